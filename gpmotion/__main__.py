@@ -1,0 +1,5 @@
+"""``python -m gpmotion``."""
+
+from gpmotion.cli.app import main
+
+main()

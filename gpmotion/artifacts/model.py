@@ -1,0 +1,106 @@
+"""The model file: what ``train`` writes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpmotion.arrays import Array, unit
+from gpmotion.artifacts.hdf5 import Provenance, open_artifact, read_record, write_artifact
+from gpmotion.config.schema import Config
+from gpmotion.gp.posterior import GaussianProcesses
+from gpmotion.motion.model import MotionModel
+from gpmotion.navigators.encoder import Encoder
+from gpmotion.raw.scan import Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The end-exhale state that fields start from."""
+
+    image: Array = unit("a.u.")
+    """(*grid.shape) float32 magnitude; tissue is about 1."""
+    time_s: Array = unit("s")
+    """(n,) times in the training scan whose mean state is the reference."""
+    frame_of_reference_uid: str
+
+
+@dataclass(frozen=True, eq=False)
+class Breathing:
+    """The training scan's own dynamics as the model estimates them; calibrates gate and forecast."""
+
+    time_s: Array = unit("s")
+    """(n,)"""
+    mean: Array = unit("mm")
+    """(n, rank)"""
+    variance: Array = unit("mm^2")
+    """(n, rank)"""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Everything that inference needs."""
+
+    provenance: Provenance
+    """``inputs`` names the training ``scan`` and its ``measurement``."""
+    setup: Setup
+    reference: Reference
+    motion: MotionModel
+    encoder: Encoder
+    gp: GaussianProcesses
+    breathing: Breathing
+
+    @property
+    def config(self) -> Config:
+        assert self.provenance.config is not None
+        return self.provenance.config
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The evidence for trusting a model. Bins are ordered from exhale to inhale."""
+
+    bin_images: Array = unit("a.u.")
+    """(n_bins, *grid.shape) float16 magnitudes on the scale of the reference image."""
+    bin_spokes: Array = unit("1")
+    """(n_bins,) spokes in each bin."""
+    bin_coefficients: Array = unit("mm")
+    """(n_bins, rank) the GP's training targets."""
+    bin_inputs: Array = unit("a.u.")
+    """(n_bins, n_inputs) the GP's training inputs."""
+    surrogates: Array = unit("a.u.")
+    """(n_dynamics, n_surrogates) at ``Breathing.time_s``; the first rises on inhaling."""
+    explained_variance: Array = unit("1")
+    """(n_components,) share of the bins' fields in each principal component, also beyond the rank."""
+    jacobian_range: Array = unit("1")
+    """(n_bins, 2) least and greatest Jacobian determinant in the body."""
+    engine: str
+    timings_s: dict[str, float]
+    warnings: list[str]
+
+
+_PARTS: dict[str, type] = {
+    "setup": Setup,
+    "reference": Reference,
+    "motion": MotionModel,
+    "encoder": Encoder,
+    "gp": GaussianProcesses,
+    "breathing": Breathing,
+}
+
+
+def save_model(path: Path, model: Model, training: Training) -> None:
+    """Write a model file."""
+    parts = {name: getattr(model, name) for name in _PARTS}
+    write_artifact(path, "model", model.provenance, **parts, training=training)
+
+
+def load_model(path: str | Path) -> Model:
+    """Read the part of a model file that inference needs."""
+    with open_artifact(Path(path), "model") as file:
+        parts = [read_record(file[name], kind) for name, kind in _PARTS.items()]
+        return Model(read_record(file, Provenance), *parts)
+
+
+def load_training(path: str | Path) -> Training:
+    """Read a model file's bin images and other evidence."""
+    with open_artifact(Path(path), "model") as file:
+        return read_record(file["training"], Training)

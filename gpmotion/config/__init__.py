@@ -1,0 +1,1 @@
+"""Configuration: its schema and the reading of TOML files."""

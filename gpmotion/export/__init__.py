@@ -1,0 +1,1 @@
+"""Images, fields and tracks in the formats that other tools open."""

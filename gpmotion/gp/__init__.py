@@ -1,0 +1,1 @@
+"""Gaussian process regression. Knows nothing of MRI."""

@@ -1,0 +1,55 @@
+"""Independent Gaussian processes on shared inputs, and their posterior at one point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmotion.arrays import Array, unit
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianProcesses:
+    """One fitted GP per output; :mod:`gpmotion.gp.kernels` defines the hyperparameters."""
+
+    inputs: Array = unit("a.u.")
+    """(n, d) training inputs."""
+    length_scales: Array = unit("a.u.")
+    """(n_outputs, d)"""
+    amplitude: Array = unit("mm")
+    """(n_outputs,)"""
+    slope: Array = unit("mm")
+    """(n_outputs,) zero without the linear term."""
+    noise: Array = unit("mm")
+    """(n_outputs,) standard deviation of the targets."""
+    prior_mean: Array = unit("mm")
+    """(n_outputs,)"""
+    whitening: Array = unit("1/mm")
+    """(n_outputs, n, n) W with Wᵀ W = (K + noise² I)⁻¹: the Cholesky factor's solve, done at training."""
+    whitened_targets: Array = unit("1")
+    """(n_outputs, n) W (targets - prior_mean)."""
+
+
+class Posterior:
+    """Mean and variance of the latent functions, arranged for one query at a time."""
+
+    def __init__(self, gp: GaussianProcesses) -> None:
+        self._inputs = np.ascontiguousarray(gp.inputs.T)
+        self._metric = 3 / gp.length_scales**2
+        self._signal, self._slope = gp.amplitude**2, gp.slope**2
+        self._prior_mean, self._targets = gp.prior_mean, gp.whitened_targets
+        # W k(x) is one product with [Matérn correlations, x, 1].
+        n, d = gp.inputs.shape
+        linear = self._slope[:, None, None] * (gp.whitening @ np.c_[gp.inputs, np.ones(n)])
+        self._whitening = np.concatenate([self._signal[:, None, None] * gp.whitening, linear], axis=2)
+        self._terms = np.ones((len(gp.amplitude), n + d + 1, 1))
+        self._correlation, self._query = self._terms[:, :n, 0], self._terms[:, n:-1, 0]
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """(n_outputs,) mean and variance at the (d,) input ``x``."""
+        offsets = self._inputs - x[:, None]
+        scaled = np.sqrt(self._metric.dot(offsets * offsets))
+        np.divide(scaled + 1.0, np.exp(np.minimum(scaled, 700.0)), out=self._correlation)
+        self._query[:] = x
+        whitened = (self._whitening @ self._terms)[:, :, 0]
+        variance = self._signal + self._slope * (1.0 + x.dot(x)) - np.vecdot(whitened, whitened)
+        return self._prior_mean + np.vecdot(whitened, self._targets), np.maximum(variance, 0.0)

@@ -1,0 +1,1 @@
+"""The MRD streaming server and its replay client."""

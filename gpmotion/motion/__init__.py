@@ -1,0 +1,1 @@
+"""Registration, the low-rank motion model and warping."""

@@ -1,0 +1,1 @@
+"""From navigator readouts to projections, surrogates, bins and GP inputs."""

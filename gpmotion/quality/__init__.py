@@ -1,0 +1,1 @@
+"""Rejection, its calibration and error statistics."""

@@ -1,0 +1,42 @@
+"""Why a dynamic is not to be trusted. Artifacts store the numbers and streams the names: neither changes."""
+
+from enum import IntEnum
+
+
+class Reason(IntEnum):
+    """The reason for a verdict; ``OK`` alone means accepted."""
+
+    OK = 0
+    NON_FINITE = 1
+    SPIKE = 2
+    NO_SIGNAL = 3
+    UNCERTAIN = 4
+    UNEXPLAINED = 5
+    BULK_SHIFT = 6
+    COIL_FAILURE = 7
+    SETTLING = 8
+    STALLED = 9
+
+    @property
+    def label(self) -> str:
+        """The name in streams, JSON and tables."""
+        return self.name.lower()
+
+    @property
+    def explanation(self) -> str:
+        """The reason in plain words."""
+        return _EXPLANATIONS[self]
+
+
+_EXPLANATIONS = {
+    Reason.OK: "accepted",
+    Reason.NON_FINITE: "a navigator holds NaN or infinite samples",
+    Reason.SPIKE: "a navigator holds a spike",
+    Reason.NO_SIGNAL: "a navigator is all zeros",
+    Reason.UNCERTAIN: "the estimate is too uncertain",
+    Reason.UNEXPLAINED: "the model cannot explain the navigators, as in a cough or a change of posture",
+    Reason.BULK_SHIFT: "the patient has shifted",
+    Reason.COIL_FAILURE: "one coil's signal differs from training",
+    Reason.SETTLING: "waiting for the navigators to stay explained after a violation",
+    Reason.STALLED: "the stream has stalled",
+}

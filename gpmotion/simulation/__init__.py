@@ -1,0 +1,1 @@
+"""Phantom, breathing and scanner. Nothing that estimates motion imports this package."""

@@ -1,0 +1,49 @@
+"""One thread limit for every numerical library and for BART."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
+)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, which a cluster job's allocation narrows."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def n_threads() -> int:
+    """The limit in force: that of :func:`limit_threads`, else ``OMP_NUM_THREADS``, else the usable cores."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return int(limit) if limit.isdecimal() and int(limit) > 0 else usable_cores()
+
+
+def limit_threads(count: int | None) -> None:
+    """Limit this process and its children, whether the libraries are loaded yet or not."""
+    count = count or n_threads()
+    os.environ.update(dict.fromkeys(_VARIABLES, str(count)))
+    if "numpy" in sys.modules:
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(count)
+    if "SimpleITK" in sys.modules:
+        sys.modules["SimpleITK"].ProcessObject.SetGlobalDefaultNumberOfThreads(count)
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map over threads, in order. ``function`` must release the GIL and use one thread itself."""
+    pool = ThreadPoolExecutor(n_threads())
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

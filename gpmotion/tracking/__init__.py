@@ -1,0 +1,1 @@
+"""The causal path from one navigator triplet to one estimate."""
