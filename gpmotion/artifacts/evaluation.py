@@ -1,0 +1,138 @@
+"""The evaluation file: what ``evaluate`` writes. Series have one row per dynamic; NaN marks a missing figure."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpmotion.arrays import Array, unit
+from gpmotion.artifacts.hdf5 import Provenance, open_artifact, read_record, write_artifact
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How a per-dynamic error is distributed over ``n`` dynamics; all NaN where ``n`` is 0."""
+
+    n: int
+    mean_mm: float
+    p25_mm: float
+    median_mm: float
+    p75_mm: float
+    max_mm: float
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The summary of :class:`Errors`. Before ``reject``, every dynamic with an estimate counts as accepted."""
+
+    epe_all: Spread
+    epe_accepted: Spread
+    epe_untracked: Spread
+    target_all: Spread
+    target_accepted: Spread
+    target_untracked: Spread
+    uncertainty_correlation: float
+    """Pearson correlation of ``Series.uncertainty`` with EPE, over all dynamics."""
+    coverage: float
+    """Share of accepted dynamics' per-axis errors inside the 95% interval."""
+    n_points: int
+    """How many voxels of the EPE mask were sampled."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The figures that ``evaluate`` prints."""
+
+    n_dynamics: int
+    n_faulty: int
+    """Dynamics without an estimate."""
+    duration_s: float
+    horizon_s: float
+    gated: bool
+    duty: float
+    """Share of dynamics accepted; NaN before ``reject``, as is the longest hold."""
+    longest_hold_s: float
+    rejections: dict[str, int]
+    """By ``Reason.label``."""
+    retrain: bool
+    uncertainty_growth: float
+    """The last 10 s average of uncertainty over the first."""
+    projection_agreement: float
+    """Absolute correlation of the estimate with the feet-head projections; NaN without the scan."""
+    accuracy: Accuracy | None
+    """``None`` without truth."""
+    limits_missed: list[str]
+    """One sentence for each limit of the user's that was missed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """What the motion file alone shows."""
+
+    time_s: Array = unit("s")
+    accepted: Array = unit("1")
+    """Before ``reject``: the dynamic has an estimate."""
+    uncertainty: Array = unit("mm^4")
+    """The paper's singular-value-weighted variance."""
+    uncertainty_average: Array = unit("mm^4")
+    """Its average over the 10 s up to each dynamic."""
+    expected_error_mm: Array = unit("mm")
+    """The RMS error over moving tissue that the model predicts."""
+    feet_head_mm: Array = unit("mm")
+    """Estimated displacement toward the head, averaged over moving tissue; inhaling is negative."""
+    feet_head_sd_mm: Array = unit("mm")
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Errors against truth, re-based to the model's reference state."""
+
+    epe_mm: Array = unit("mm")
+    epe_untracked_mm: Array = unit("mm")
+    """The error of assuming that nothing moves."""
+    target_mm: Array = unit("mm")
+    target_untracked_mm: Array = unit("mm")
+    coverage: Array = unit("1")
+    """Share of the dynamic's per-axis errors inside the 95% interval."""
+    true_feet_head_mm: Array = unit("mm")
+    """What ``Series.feet_head_mm`` should be."""
+
+
+@dataclass(frozen=True, eq=False)
+class Projections:
+    """What the navigators show without any model."""
+
+    position_mm: Array = unit("mm")
+    """(n_positions,) feet-head position in the patient, rising toward the head."""
+    feet_head: Array = unit("a.u.")
+    """(n, n_positions) float16 root sum of squares over coils, about 1 at its brightest."""
+    surrogate: Array = unit("mm")
+    """(n,) the projections' first principal component, scaled and signed to fit ``Series.feet_head_mm``."""
+    centre_of_mass_mm: Array = unit("mm")
+    """(n, 3) LPS."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The content of an evaluation file."""
+
+    provenance: Provenance
+    summary: Summary
+    series: Series
+    errors: Errors | None
+    """``None`` without truth."""
+    projections: Projections | None
+    """``None`` without the scan."""
+
+
+_PARTS: dict[str, type] = {"summary": Summary, "series": Series, "errors": Errors, "projections": Projections}
+
+
+def save_evaluation(path: Path, evaluation: Evaluation) -> None:
+    """Write an evaluation file."""
+    parts = {name: getattr(evaluation, name) for name in _PARTS}
+    write_artifact(path, "evaluation", evaluation.provenance, **parts)
+
+
+def load_evaluation(path: str | Path) -> Evaluation:
+    """Read an evaluation file."""
+    with open_artifact(Path(path), "evaluation") as file:
+        return read_record(file, Evaluation)
