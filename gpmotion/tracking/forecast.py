@@ -26,8 +26,8 @@ _LONGEST_GAP = 2.5  # steps; a longer silence starts the history afresh
 _RIDGE = np.array([0.3, 0.6])  # on the plain and the saturated changes, in dynamics' worth of evidence
 _MEMORY_S = 1.0  # of the forecasts' errors
 _RECENT_SHARE = 0.7  # of the standard deviation follows those errors; the rest stays as in training
-_SD_PER_MEAN_ERROR = 1.4  # 1.25 for a Gaussian; breathing has heavier tails
-_MARGIN_PER_S = 0.15  # of horizon: a far forecast learns late that it was wrong
+_SD_PER_MEAN_ERROR = 1.35  # 1.25 for a Gaussian; breathing has heavier tails
+_MARGIN_PER_S = 0.2  # of horizon: a far forecast learns late that it was wrong
 _CAPACITY = 2048  # dynamics
 
 
