@@ -2,8 +2,9 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -40,10 +41,24 @@ def limit_threads(count: int | None) -> None:
         sys.modules["SimpleITK"].ProcessObject.SetGlobalDefaultNumberOfThreads(count)
 
 
-def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map over threads, in order. ``function`` must release the GIL and use one thread itself."""
+def parallel_imap(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Map over threads, in order, taking items only as they are needed.
+
+    ``function`` must release the GIL and use one thread itself.
+    """
     pool = ThreadPoolExecutor(n_threads())
+    running: deque[Future[Result]] = deque()
     try:
-        return list(pool.map(function, items))
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > n_threads():
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """All results of :func:`parallel_imap`."""
+    return list(parallel_imap(function, items))

@@ -1,0 +1,57 @@
+"""Maximum-likelihood hyperparameters, with analytic gradients (Rasmussen and Williams 2006, eq. 5.9)."""
+
+import numpy as np
+from scipy import linalg, optimize
+
+from gpmotion.arrays import Array
+from gpmotion.gp.kernels import covariance
+from gpmotion.gp.posterior import GaussianProcesses
+
+_LENGTH_RANGE = (0.5, 30.0)  # times the input's own standard deviation, and the widest input's
+
+
+def negative_log_likelihood(
+    log_parameters: Array, inputs: Array, targets: Array, noise: float, slope: float
+) -> tuple[float, Array]:
+    """Its value and gradient at the logarithms of the (d,) length scales and the amplitude."""
+    *length_scales, amplitude = np.exp(log_parameters)
+    kernel, derivatives = covariance(inputs, np.array(length_scales), amplitude, slope)
+    identity = np.eye(len(inputs))
+    factor = linalg.cho_factor(kernel + noise**2 * identity, lower=True)
+    weights = linalg.cho_solve(factor, targets)
+    value = targets @ weights / 2 + np.log(np.diag(factor[0])).sum() + len(inputs) * np.log(2 * np.pi) / 2
+    sensitivity = linalg.cho_solve(factor, identity) - np.outer(weights, weights)
+    return float(value), np.tensordot(derivatives, sensitivity, 2) / 2
+
+
+def fit(inputs: Array, targets: Array, noise: Array, *, linear: bool) -> GaussianProcesses:
+    """One GP per column of (n, n_outputs) ``targets``, whose (n_outputs,) ``noise`` is given.
+
+    The linear term has a wide prior, so that the data alone decide the slope. Beside it the Matérn term
+    keeps an amplitude of at least the noise, so that the variance always grows away from the data.
+    """
+    prior_mean = targets.mean(axis=0)
+    centred = targets - prior_mean
+    spread = np.maximum(inputs.std(axis=0), 1e-6 * inputs.std(axis=0).max())
+    scale = np.maximum(centred.std(axis=0), noise)
+    slope = 3 * scale / spread.max() if linear else np.zeros_like(scale)
+    lengths = [(_LENGTH_RANGE[0] * each, _LENGTH_RANGE[1] * spread.max()) for each in spread]
+    fitted, whitening = [], []
+    for j, column in enumerate(centred.T):
+        bounds = np.log([*lengths, (noise[j], 30 * scale[j])])
+        starts = [np.log([*np.full(len(spread), factor * spread.max()), scale[j]]) for factor in (1, 4)]
+        arguments = (inputs, column, noise[j], slope[j])
+        results = [
+            optimize.minimize(negative_log_likelihood, start, arguments, "L-BFGS-B", True, bounds=bounds)
+            for start in starts
+        ]
+        fitted.append(np.exp(min(results, key=lambda result: result.fun).x))
+        kernel, _ = covariance(inputs, fitted[j][:-1], fitted[j][-1], slope[j])
+        identity = np.eye(len(inputs))
+        cholesky = linalg.cholesky(kernel + noise[j] ** 2 * identity, lower=True)
+        whitening.append(linalg.solve_triangular(cholesky, identity, lower=True))
+    parameters, factors = np.array(fitted), np.array(whitening)
+    whitened = np.einsum("jab,bj->ja", factors, centred)
+    return GaussianProcesses(
+        inputs, parameters[:, :-1], parameters[:, -1], slope, noise, prior_mean, factors, whitened
+    )

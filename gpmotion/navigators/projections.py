@@ -1,0 +1,54 @@
+"""Navigator readouts as magnitude projections, and the samples of those that the heartbeat leaves alone."""
+
+import numpy as np
+
+from gpmotion.arrays import Array
+from gpmotion.raw.scan import Setup
+
+_BEYOND_FOV = 1.2  # projections span this much of the field of view, where the readout is oversampled
+_LEAST_KEPT = 0.1
+
+
+def projection_matrix(setup: Setup, blur_mm: float = 0.0) -> Array:
+    """(3, n_samples, n_positions) complex64 Fourier matrices; ``abs(samples @ matrix)`` are projections.
+
+    Positions are evenly spaced about the grid's centre and run toward the head, the back and the left.
+    ``blur_mm`` is the standard deviation of a Gaussian filter; a blurred projection needs fewer positions.
+    """
+    k = _along_readout(setup)
+    kernel = np.exp(2j * np.pi * k[:, :, None] * projection_positions_mm(setup, blur_mm))
+    return (kernel * np.exp(-2 * (np.pi * blur_mm * k[:, :, None]) ** 2)).astype(np.complex64)
+
+
+def projection_positions_mm(setup: Setup, blur_mm: float = 0.0) -> Array:
+    """(n_positions,) where :func:`projection_matrix` samples each projection."""
+    k = _along_readout(setup)
+    step_mm = max(0.5 / np.abs(k).max(), 1.5 * blur_mm)
+    span_mm = min(_BEYOND_FOV * setup.grid.fov_mm.max(), 1 / np.diff(k).max())
+    count = round(span_mm / step_mm)
+    return (np.arange(count) - count // 2) * step_mm
+
+
+def _along_readout(setup: Setup) -> Array:
+    direction = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
+    return np.vecdot(setup.navigator_k, (direction / np.linalg.norm(direction, axis=1)[:, None])[:, None])
+
+
+def band_share(time_s: Array, series: Array, band_hz: tuple[float, float]) -> Array:
+    """(...) share of each (n, ...) series' variance that lies in a band of frequencies."""
+    period_s = float(np.median(np.diff(time_s)))
+    ticks = np.arange(time_s[0], time_s[-1] + period_s / 2, period_s)
+    even = series[np.clip(np.searchsorted(time_s, ticks - period_s / 2), 0, len(time_s) - 1)]
+    power = np.abs(np.fft.rfft(even - even.mean(axis=0), axis=0)) ** 2
+    frequency_hz = np.fft.rfftfreq(len(even), period_s)
+    inside = (frequency_hz >= band_hz[0]) & (frequency_hz <= band_hz[1])
+    return power[inside].sum(axis=0) / np.maximum(power.sum(axis=0), np.finfo(power.dtype).tiny)
+
+
+def cardiac_mask(time_s: Array, projections: Array, band_hz: tuple[float, float], fraction: float) -> Array:
+    """(3, n_coils, n_positions) true where the cardiac band holds less than ``fraction`` of the variance.
+
+    Samples of pure noise fail too. The calmest tenth of each navigator is always kept.
+    """
+    share = band_share(time_s, projections, band_hz)
+    return share <= np.maximum(fraction, np.quantile(share, _LEAST_KEPT, axis=(1, 2), keepdims=True))

@@ -1,0 +1,115 @@
+"""Breathing signals from the training scan's navigators. They only sort spokes, so need not be causal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import interpolate, ndimage, signal
+
+from gpmotion.arrays import Array
+from gpmotion.config.schema import NavigatorOptions
+from gpmotion.errors import InputError
+from gpmotion.navigators.projections import (
+    band_share,
+    cardiac_mask,
+    projection_matrix,
+    projection_positions_mm,
+)
+from gpmotion.raw.scan import Dynamics, Setup
+from gpmotion.reasons import Reason
+
+MIN_BREATHS = 6
+_MIN_DYNAMICS = 60
+_BLUR_MM = 6.0  # keeps the projections nearly linear in the displacement
+_BREATHING_HZ = (0.05, 0.8)
+_LEAST_MOTION_MM = 0.05  # RMS shift of the feet-head projections, static tissue included
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogates:
+    """The breathing state at each fault-free dynamic."""
+
+    time_s: Array
+    """(n,)"""
+    values: Array
+    """(n, 2) of unit variance: the amplitude, rising on inhaling, and what the amplitude leaves out."""
+    n_breaths: int
+
+    def at(self, time_s: Array) -> Array:
+        """(m, 2) values between the dynamics."""
+        inside = np.clip(time_s, self.time_s[0], self.time_s[-1])
+        return interpolate.PchipInterpolator(self.time_s, self.values)(inside)
+
+
+def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: NavigatorOptions) -> Surrogates:
+    """Find the breathing and its end-exhale side, or refuse the scan called ``source``."""
+    good = dynamics.fault == Reason.OK
+    time_s = dynamics.time_s[good]
+    longer = "Train on a longer stretch of free breathing, about three minutes"
+    if len(time_s) < _MIN_DYNAMICS:
+        raise InputError(source, f"too few breaths: there are only {len(time_s)} usable dynamics", longer)
+    projections = np.abs(dynamics.samples[good] @ projection_matrix(setup, _BLUR_MM)).astype(float)
+    projections /= projections.mean(axis=(1, 2, 3), keepdims=True)
+    calm = cardiac_mask(time_s, projections, options.cardiac_band_hz, options.cardiac_fraction)
+
+    candidates = principal_scores(projections[:, 0, calm[0]], 3)
+    share = band_share(time_s, candidates, _BREATHING_HZ)
+    best = np.argmax(share * candidates.var(axis=0))
+    amplitude = _standardised(_without_heartbeat(time_s, candidates[:, best], options.cardiac_band_hz[0]))
+    positions_mm = projection_positions_mm(setup, _BLUR_MM)
+    slopes = np.tensordot(amplitude, projections, 1) / len(time_s)
+    mean = projections.mean(axis=0)
+    change_mm = np.linalg.norm(slopes[0]) / np.linalg.norm(np.gradient(mean[0], positions_mm, axis=-1))
+    if share[best] < 0.5 or not change_mm > _LEAST_MOTION_MM:
+        cause = "no breathing is seen in the feet-head navigator"
+        raise InputError(source, cause, "Train on free breathing, with the diaphragm in the field of view")
+
+    amplitude *= _inhale_sign(amplitude, mean, slopes, positions_mm)
+    n_breaths = len(signal.find_peaks(amplitude, prominence=0.7)[0])
+    if n_breaths < MIN_BREATHS:
+        raise InputError(source, f"too few breaths: {n_breaths} found and {MIN_BREATHS} needed", longer)
+
+    powers = np.polynomial.legendre.legvander(np.tanh(amplitude / 3), 6)
+    series = projections[:, calm]
+    rest = series - powers @ np.linalg.lstsq(powers, series)[0]
+    rest = _without_heartbeat(time_s, rest, options.cardiac_band_hz[0])
+    return Surrogates(time_s, np.c_[amplitude, _standardised(principal_scores(rest, 1)[:, 0])], n_breaths)
+
+
+def principal_scores(series: Array, count: int) -> Array:
+    """(n, count) leading principal components of (n, d) series, each with a positive largest value."""
+    centred = series - series.mean(axis=0)
+    directions = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :count]
+    scores = centred @ directions
+    return scores * np.sign(np.take_along_axis(scores, np.abs(scores).argmax(axis=0)[None], axis=0))
+
+
+def _standardised(series: Array) -> Array:
+    return (series - series.mean()) / max(series.std(), 1e-30)
+
+
+def _without_heartbeat(time_s: Array, series: Array, lowest_hz: float) -> Array:
+    """A zero-phase low-pass filter, run at an even rate so that gaps and changes of rate do no harm."""
+    period_s = max(float(np.median(np.diff(time_s))), 0.05)
+    if lowest_hz >= 0.5 / period_s:
+        return series
+    ticks = np.arange(time_s[0], time_s[-1] + period_s, period_s)
+    even = interpolate.make_interp_spline(time_s, series, k=1)(ticks)
+    smooth = signal.sosfiltfilt(signal.butter(4, lowest_hz, fs=1 / period_s, output="sos"), even, axis=0)
+    return interpolate.make_interp_spline(ticks, smooth, k=1)(time_s)
+
+
+def _inhale_sign(amplitude: Array, mean: Array, slopes: Array, positions_mm: Array) -> float:
+    """+1 if ``amplitude`` rises on inhaling, else -1.
+
+    Inhaling moves tissue toward the feet, but mirrored data show the opposite. Two signs that no mirror
+    changes overrule it when they agree: people dwell at exhale, and the body widens on inhaling.
+    """
+    profile, change = mean.sum(axis=1), slopes.sum(axis=1)
+    away_from_slab_ends = ndimage.binary_erosion(profile[0] > 0.3 * profile[0].max(), iterations=3)
+    toward_feet = np.sum((slopes[0] * np.gradient(mean[0], axis=-1))[:, away_from_slab_ends])
+    skewness = np.mean(amplitude**3)
+    spread = (positions_mm - np.average(positions_mm, weights=profile[1])) ** 2
+    widening = np.sum(change[1] * (spread - np.average(spread, weights=profile[1])))
+    if toward_feet == 0 or (abs(skewness) > 0.2 and skewness * widening > 0):
+        return 1.0 if skewness >= 0 else -1.0
+    return float(np.sign(toward_feet))

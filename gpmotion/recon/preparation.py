@@ -1,0 +1,104 @@
+"""What all bins share: virtual coils, a working grid that fits the body, and the scale of the data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.arrays import Array
+from gpmotion.geometry import Grid
+from gpmotion.raw.scan import Spokes
+from gpmotion.recon.engine import KSpace
+from gpmotion.recon.kspace import low_resolution, make_kspace
+from gpmotion.recon.sense import gridded_coils
+
+_SURVEY = 48  # voxels across the coarse image that finds the body
+_LARGEST = 1.4  # working field of view over the nominal one
+_MARGIN_MM = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A scan's spokes, ready to be cut into bins.
+
+    The working grid shares the nominal grid's voxels. It leaves out air, which saves time, and takes in
+    tissue beyond the nominal field of view, whose signal would otherwise pile up at the edges.
+    """
+
+    spokes: Spokes
+    nominal: Grid
+    first: Array
+    """(3,) index on the nominal grid of the working grid's first voxel."""
+    shape: tuple[int, ...]
+    mixing: Array
+    """(n_virtual_coils, n_coils) compression, including the factor that brings tissue to about 1."""
+
+    @property
+    def grid(self) -> Grid:
+        centre_mm = self.nominal.to_patient(self.first + np.array(self.shape) // 2)
+        return replace(self.nominal, shape=self.shape, centre_mm=centre_mm)
+
+    @property
+    def offset_mm(self) -> Array:
+        """(3,) from the nominal centre to the working one, along the array axes."""
+        return (self.grid.centre_mm - self.nominal.centre_mm) @ self.nominal.direction
+
+    def kspace(self, chosen: Array, *, capped: bool = True, k_max: float = np.inf) -> KSpace:
+        """The spokes with the ``chosen`` indices, out to ``k_max`` cycles/mm."""
+        near = np.flatnonzero(np.linalg.norm(self.spokes.k[chosen[0]], axis=1) <= k_max)
+        span = slice(near[0], near[-1] + 1)
+        k = self.spokes.k[chosen, span]
+        samples = self.mixing @ self.spokes.samples[chosen, :, span]
+        angle = k @ (2 * np.pi * self.offset_mm).astype(np.float32)
+        samples *= (np.cos(angle) + 1j * np.sin(angle))[:, None]
+        return make_kspace(self.shape, self.nominal.spacing_mm, k, samples, capped=capped)
+
+    def centre_of_kspace(self) -> KSpace:
+        """All spokes, out to 20 cycles across the narrowest side: enough for coil maps."""
+        everything = np.arange(len(self.spokes.k))
+        return self.kspace(everything, capped=False, k_max=20 / self.grid.fov_mm.min())
+
+    def on_nominal_grid(self, volume: Array, *, repeat_edges: bool = False) -> Array:
+        """A (*shape, ...) volume cropped and padded, with zeros or its edge values, to the nominal grid."""
+        index = [np.arange(size) - first for size, first in zip(self.nominal.shape, self.first, strict=True)]
+        clipped = [np.clip(each, 0, size - 1) for each, size in zip(index, self.shape, strict=True)]
+        result = volume[np.ix_(*clipped)]
+        if not repeat_edges:
+            for axis in range(3):
+                np.moveaxis(result, axis, 0)[index[axis] != clipped[axis]] = 0
+        return result
+
+
+def prepare(spokes: Spokes, nominal: Grid, virtual_coils: int) -> Prepared:
+    """Compress the coils, then find the body and its brightness in a coarse image."""
+    n_coils = spokes.samples.shape[1]
+    some = spokes.samples[:: max(len(spokes.k) // 500, 1)].transpose(1, 0, 2).reshape(n_coils, -1)
+    radius = np.linalg.norm(spokes.k[0], axis=1)
+    some = some.astype(np.complex128) * np.tile(radius, some.shape[1] // len(radius))  # image-domain energy
+    mixing = np.linalg.eigh(some @ some.conj().T)[1][:, ::-1][:, :virtual_coils].conj().T
+    mixing /= np.abs(spokes.samples[0]).max()  # any gain fits single precision from here on
+    whole = Prepared(spokes, nominal, np.zeros(3, int), nominal.shape, mixing.astype(np.complex64))
+
+    sampled_mm = 1 / np.linalg.norm(np.diff(spokes.k[0], axis=0), axis=1).max()
+    fov_mm = np.clip(0.7 * sampled_mm, nominal.fov_mm, _LARGEST * nominal.fov_mm)
+    step = np.maximum(fov_mm / nominal.spacing_mm / _SURVEY, 1)
+    shape = tuple(int(size) for size in 2 * np.round(fov_mm / nominal.spacing_mm / step / 2))
+    k_max = 0.5 / np.max(step * nominal.spacing_mm)
+    coarse = low_resolution(whole.kspace(np.arange(len(spokes.k)), capped=False, k_max=k_max), step, shape)
+    radius = np.linalg.norm(coarse.k / (step * nominal.spacing_mm).astype(np.float32), axis=2)
+    taper = np.cos(np.pi / 2 * np.minimum(radius / np.float32(k_max), 1))
+    image = np.linalg.norm(gridded_coils(replace(coarse, weights=coarse.weights * taper)), axis=0)
+
+    level = tissue_level(image)
+    body = ndimage.binary_opening(image > 0.15 * level)
+    (box,) = ndimage.find_objects(body.astype(int)) or [tuple(slice(0, size) for size in shape)]
+    edges = np.array([(side.start - 0.5, side.stop - 0.5) for side in box]).T
+    low, high = (edges - np.array(shape) // 2) * step + np.array(nominal.shape) // 2
+    sizes = 4 * np.ceil(np.maximum(high - low + 2 * _MARGIN_MM / nominal.spacing_mm, 16) / 4).astype(int)
+    first = np.round((low + high - sizes + 1) / 2).astype(int)
+    return Prepared(spokes, nominal, first, tuple(sizes.tolist()), (mixing / level).astype(np.complex64))
+
+
+def tissue_level(image: Array) -> float:
+    """The typical brightness of tissue in a magnitude image that may be mostly air."""
+    return float(np.median(image[image > 0.2 * np.percentile(image, 99)]))
