@@ -2,14 +2,19 @@
 
 A dataclass is a group; its arrays are checksummed datasets with a ``unit`` attribute; a nested dataclass is a
 subgroup, absent when ``None``; numbers and text are attributes; anything else is an attribute holding JSON.
+HDF5 checksums its own structure and the numbers in attributes, but no text; ``text_checksum`` covers that.
 """
 
 import dataclasses
 import hashlib
+import io
 import json
+import os
 import shlex
+import struct
 import sys
 import typing
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,12 +25,13 @@ import numpy as np
 from pydantic import BaseModel
 
 from gpmotion import __version__
-from gpmotion.artifacts.atomic import replacing
+from gpmotion.artifacts.atomic import writing
 from gpmotion.config.schema import Config
 from gpmotion.errors import InputError
 
 FORMAT_VERSION = 1
 _MAKERS = {"model": "train", "motion": "infer or reject", "evaluation": "evaluate", "truth": "simulate"}
+_DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError)  # what h5py raises for a damaged file
 
 Record = TypeVar("Record")
 
@@ -71,7 +77,8 @@ def write_record(group: h5py.Group, record: Any) -> None:
             write_record(group.create_group(field.name), value)
         elif isinstance(value, np.ndarray):
             chunks = (1, *value.shape[1:]) if value.ndim > 3 and value.size else None
-            dataset = group.create_dataset(field.name, data=value, chunks=chunks, fletcher32=value.size > 1)
+            checked = value.ndim > 0 and value.size > 0  # HDF5 filters neither scalars nor empty arrays
+            dataset = group.create_dataset(field.name, data=value, chunks=chunks, fletcher32=checked)
             dataset.attrs["unit"] = field.metadata["unit"]
         elif isinstance(value, BaseModel):
             group.attrs[field.name] = value.model_dump_json()
@@ -107,21 +114,54 @@ def read_record(group: h5py.Group, kind: type[Record]) -> Record:
 
 def write_artifact(path: Path, kind: str, provenance: Provenance, **records: Any) -> None:
     """Replace ``path`` atomically with an artifact that holds one group per record."""
-    with replacing(path) as draft, h5py.File(draft, "w", locking=False) as file:
+    image = io.BytesIO()  # HDF5 cannot close a file on a full disk, and may then crash the process at exit
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["kind"] = kind
         file.attrs["format_version"] = FORMAT_VERSION
         write_record(file, provenance)
         for name, record in records.items():
             if record is not None:
                 write_record(file.create_group(name), record)
+        file.attrs["text_checksum"] = _text_checksum(file)
+    with writing(path) as draft:
+        draft.write(image.getbuffer())
+
+
+def _text_checksum(file: h5py.File) -> int:
+    """CRC-32 of the text attributes of the root and of every group."""
+    groups, texts = [file], []
+    for group in groups:
+        groups.extend(item for item in group.values() if isinstance(item, h5py.Group))
+        texts += [(group.name, name, text) for name, text in group.attrs.items() if isinstance(text, str)]
+    return zlib.crc32(json.dumps(sorted(texts)).encode())
+
+
+def _open(path: Path) -> h5py.File:
+    """Open to read, unless the heap at the file's start, which holds the text, would make HDF5 loop forever.
+
+    A heap is a list of objects, and HDF5 steps over each by its size even if that is, or wraps to, zero.
+    """
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    if (start := head.find(b"GCOL\1\0\0\0")) >= 0:
+        end = min(start + int.from_bytes(head[start + 8 : start + 16], "little"), len(head))
+        position = start + 16
+        while position + 16 <= end:
+            used, size = struct.unpack_from("<H6xQ", head, position)
+            if not (used or size) or size >= 1 << 32:
+                raise ValueError("its heap is broken")
+            position += 16 + size + -size % 8 if used else size
+    return h5py.File(path, "r", locking=False)
 
 
 def artifact_kind(path: Path) -> str | None:
     """The kind of artifact in ``path``, or ``None`` for any other file."""
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        if not path.is_file():  # reading a pipe would consume it
+            return None
+        with _open(path) as file:
             return str(file.attrs["kind"]) if "format_version" in file.attrs else None
-    except (OSError, KeyError, RuntimeError):
+    except _DAMAGE:
         return None
 
 
@@ -129,10 +169,12 @@ def artifact_kind(path: Path) -> str | None:
 def open_artifact(path: Path, kind: str) -> Iterator[h5py.File]:
     """Open an artifact of ``kind`` to read; a wrong, newer or damaged file is an ``InputError``."""
     remedy = f"Give a file written by gpmotion {_MAKERS[kind]}"
-    if not path.is_file():
-        raise InputError(path, "no such file", remedy)
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        if not path.is_file():
+            raise InputError(path, "this is not a file" if path.exists() else "no such file", remedy)
+        if not os.access(path, os.R_OK):
+            raise InputError(path, "you may not read this file", "Check its permissions")
+        with _open(path) as file:
             if "format_version" not in file.attrs:
                 raise InputError(path, f"this is not a gpmotion {kind} file", remedy)
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
@@ -140,7 +182,10 @@ def open_artifact(path: Path, kind: str) -> Iterator[h5py.File]:
                 raise InputError(path, cause, "Upgrade gpmotion")
             if (found := file.attrs["kind"]) != kind:
                 raise InputError(path, f"this is a {found} file where a {kind} file is needed", remedy)
+            if "text_checksum" in file.attrs and file.attrs["text_checksum"] != _text_checksum(file):
+                raise ValueError("its text attributes fail their checksum")
             yield file
-    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
-        cause = f"cannot be read as a {kind} file: it is truncated, damaged or not HDF5 ({error})"
+    except _DAMAGE as error:
+        detail = " ".join(str(error).split())
+        cause = f"cannot be read as a {kind} file: it is truncated, damaged or not HDF5 ({detail})"
         raise InputError(path, cause, remedy) from error
