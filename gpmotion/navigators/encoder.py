@@ -1,6 +1,64 @@
+"""From one navigator triplet to the GP's inputs, and to what the triplet says besides breathing."""
+
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmotion.arrays import Array, unit
+
+
+class Encoding(NamedTuple):
+    """One triplet in few numbers."""
+
+    inputs: Array
+    """(n_inputs,)"""
+    shift_mm: Array
+    """(3,) LPS."""
+    misfit: float
 
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    pass
+    """Linear maps of the features: each coil's magnitude projections, divided by their overall level.
+
+    Magnitudes ignore the phase of every coil, and the division ignores the scan's gain.
+    """
+
+    transform: Array = unit("1")
+    """(3, n_samples, n_positions) from samples to projections."""
+    level: Array = unit("1")
+    """(n_features,) weights whose sum over the projections is the overall level."""
+    mean: Array = unit("1")
+    """(n_features,) of the training scan."""
+    scale: Array = unit("1")
+    """(n_features,) applied after the mean is removed."""
+    readout: Array = unit("a.u.")
+    """(n_inputs + 3 + n_explained, n_features): rows for the GP's inputs, for the shift in mm, and an
+    orthonormal basis of all that the training scan showed."""
+    n_inputs: int
+    misfit_scale: float
+    """One over the largest acceptable distance from that basis; zero where there is no such test."""
+
+    def projections(self, samples: Array) -> Array:
+        """(3, n_coils, n_positions) for one (3, n_coils, n_samples) triplet."""
+        return np.abs(samples @ self.transform)
+
+    def features(self, projections: Array) -> Array:
+        """(n_features,)"""
+        flat = projections.ravel().astype(float)
+        return flat / flat.dot(self.level)
+
+    def encode(self, features: Array) -> Encoding:
+        scaled = (features - self.mean) * self.scale
+        values = self.readout.dot(scaled)
+        n = self.n_inputs
+        explained = values[n + 3 :]
+        distance = max(scaled.dot(scaled) - explained.dot(explained), 0.0) ** 0.5
+        return Encoding(values[:n], values[n : n + 3], float(distance * self.misfit_scale))
+
+    def coil_gains(self, features: Array) -> Array:
+        """(n_coils,) each coil's signal over that in training, relative to the median coil."""
+        shape = (3, -1, self.transform.shape[2])
+        gains = features.reshape(shape).sum(axis=(0, 2)) / (self.mean.reshape(shape).sum(axis=(0, 2)) + 1e-30)
+        return gains / max(np.median(gains), 1e-30)

@@ -1,5 +1,7 @@
 """ESPIRiT coil maps (Uecker et al. 2014) from radial data."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg, ndimage
@@ -16,12 +18,9 @@ _COARSE = 32  # the maps are smooth: solved on this many voxels across, then int
 _ENLARGED = 1.2  # of the field of view: maps are periodic in it, and a body that fills it is not
 
 
-def espirit_maps(data: KSpace) -> Array:
-    """(n_coils, *shape) maps of unit norm that carry the object's smooth phase. No voxel is masked."""
-    n_coils = data.samples.shape[1]
-    step = np.maximum(_ENLARGED * np.array(data.shape) / _COARSE, 1.0)
-    images = gridded_coils(low_resolution(data, step, (_COARSE,) * 3))
-    spectrum = fft.fftshift(fft.fftn(fft.ifftshift(images, axes=(1, 2, 3)), axes=(1, 2, 3)), axes=(1, 2, 3))
+def _eigenvectors(spectrum: Array) -> Array:
+    """(n_coils, 32, 32, 32) maps from centred Cartesian k-space of that shape."""
+    n_coils = len(spectrum)
     centre = slice((_COARSE - _CALIBRATION) // 2, (_COARSE + _CALIBRATION) // 2)
     windows = sliding_window_view(spectrum[:, centre, centre, centre], (_KERNEL,) * 3, axis=(1, 2, 3))
     patches = np.moveaxis(windows, 0, -1).reshape(-1, _KERNEL**3 * n_coils)
@@ -37,8 +36,18 @@ def espirit_maps(data: KSpace) -> Array:
     position = (np.arange(_COARSE) - _COARSE // 2) / _COARSE
     waves = np.exp(2j * np.pi * np.outer(position, np.arange(1 - _KERNEL, _KERNEL))).astype(np.complex64)
     matrices = np.einsum("xi,yj,zk,ijkab->xyzab", waves, waves, waves, lags, optimize=True)
-    maps = np.moveaxis(np.linalg.eigh(matrices)[1][..., -1], -1, 0)
+    return np.moveaxis(np.linalg.eigh(matrices)[1][..., -1], -1, 0)
 
+
+def espirit_maps(data: KSpace, calibrate: Callable[[Array], Array] = _eigenvectors) -> Array:
+    """(n_coils, *shape) maps of unit norm that carry the object's smooth phase. No voxel is masked.
+
+    Both engines grid and interpolate here, and differ in ``calibrate``.
+    """
+    step = np.maximum(_ENLARGED * np.array(data.shape) / _COARSE, 1.0)
+    images = gridded_coils(low_resolution(data, step, (_COARSE,) * 3))
+    spectrum = fft.fftshift(fft.fftn(fft.ifftshift(images, axes=(1, 2, 3)), axes=(1, 2, 3)), axes=(1, 2, 3))
+    maps = calibrate(spectrum)
     blurred = ndimage.gaussian_filter(images, (0, 1.5, 1.5, 1.5))
     maps = maps * np.exp(1j * np.angle(np.sum(maps.conj() * blurred, axis=0)))
     for axis, size in enumerate(data.shape, start=1):

@@ -1,0 +1,44 @@
+"""A posterior's uncertainty as one number."""
+
+import numpy as np
+
+from gpmotion.arrays import Array
+from gpmotion.motion.model import MotionModel
+
+_SPARSE = 7  # every seventh voxel is enough for a mean over tissue
+_TISSUE_MARGIN = 1.5  # of the RMS error: an average over tissue scatters less than a point does
+_POINT_MARGIN = 2.0
+
+
+def weighted_variance(motion: MotionModel, variance: Array) -> Array:
+    """(...,) the paper's score: (..., rank) variances weighted by the squared singular values."""
+    return variance @ motion.singular_values**2
+
+
+def expected_error_mm(motion: MotionModel, mean: Array, variance: Array) -> Array:
+    """(...,) predicted RMS error over the moving tissue, for (..., rank) coefficients."""
+    spread, own, floor = _error_terms(motion, None)
+    return np.sqrt(variance @ spread + mean**2 @ own + floor)[..., 0]
+
+
+class ErrorBound:
+    """The error that one estimate may have, over the moving tissue or at the worst of some points."""
+
+    def __init__(self, motion: MotionModel, points_mm: Array | None) -> None:
+        self._spread, self._own, self._floor = _error_terms(motion, points_mm)
+        self._margin = _TISSUE_MARGIN if points_mm is None else _POINT_MARGIN
+
+    def __call__(self, mean: Array, variance: Array) -> float:
+        squares = variance.dot(self._spread) + (mean * mean).dot(self._own) + self._floor
+        return self._margin * max(squares.tolist()) ** 0.5
+
+
+def _error_terms(motion: MotionModel, points_mm: Array | None) -> tuple[Array, Array, Array]:
+    """The three terms of the squared error, summed over axes: (rank, n), (rank, n) and (n,)."""
+    if points_mm is not None:
+        points = motion.at(points_mm)
+        return (points.basis**2).sum(-1), points.basis_variance.sum(-1), points.floor_variance.sum(-1)
+    where = tuple(index[::_SPARSE] for index in np.nonzero(motion.moving))
+    terms = (motion.basis[:, *where] ** 2, motion.basis_variance[:, *where], motion.floor_variance[where])
+    spread, own, floor = (term.sum(-1).mean(-1, keepdims=True, dtype=float) for term in terms)
+    return spread, own, floor

@@ -1,0 +1,63 @@
+"""The one causal path from navigators to estimates; ``infer`` and ``serve`` both go through it."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from gpmotion.arrays import Array
+from gpmotion.artifacts.model import Model
+from gpmotion.gp.posterior import Posterior
+from gpmotion.reasons import Reason
+from gpmotion.tracking.estimate import Estimate
+from gpmotion.tracking.forecast import Forecaster
+
+_COIL_GAIN = (0.7, 1.4)  # breathing and shifts leave a coil's total signal well within this
+_LONGEST_GAP_S = 0.5  # an average never reaches back across a longer pause
+
+
+class Tracker:
+    """Turns each triplet into an estimate, using that triplet and earlier ones only."""
+
+    def __init__(self, model: Model, average: int = 1, horizon_s: float = 0.0) -> None:
+        """``average`` is the paper's moving mean of the inputs; ``horizon_s`` asks for a forecast."""
+        self._encoder = model.encoder
+        self._posterior = Posterior(model.gp)
+        self._rank = model.motion.rank
+        self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
+        self._lag_counts = model.config.gate.criterion == "tolerance"
+        self._forecaster = Forecaster(model.breathing, horizon_s) if horizon_s > 0 else None
+
+    def update(self, time_s: float, samples: Array, fault: Reason = Reason.OK) -> Estimate:
+        """Estimate from (3, n_coils, n_samples) samples. A faulty triplet leaves the state as it was."""
+        if fault:
+            return self._faulty(time_s, Reason(fault))
+        with np.errstate(all="ignore"):
+            features = self._encoder.features(self._encoder.projections(samples))
+            inputs, shift_mm, misfit = self._encoder.encode(features)
+        if not math.isfinite(misfit):
+            return self._faulty(time_s, Reason.NON_FINITE if samples.any() else Reason.NO_SIGNAL)
+        if misfit > 1:
+            gains = self._encoder.coil_gains(features)
+            if gains.min() < _COIL_GAIN[0] or gains.max() > _COIL_GAIN[1]:
+                return self._faulty(time_s, Reason.COIL_FAILURE)
+
+        mean, variance = self._posterior(inputs)
+        if self._recent.maxlen != 1:
+            latest = mean
+            mean, variance = self._posterior(self._averaged(time_s, inputs))
+            if self._lag_counts:  # in millimetres, the lag is part of the error
+                variance = variance + (mean - latest) ** 2
+        if self._forecaster and misfit <= 1:
+            mean, variance = self._forecaster.update(time_s, mean, variance)
+        return Estimate(time_s, mean, variance, misfit, shift_mm, Reason.OK)
+
+    def _averaged(self, time_s: float, inputs: Array) -> Array:
+        if self._recent and time_s - self._recent[-1][0] > _LONGEST_GAP_S:
+            self._recent.clear()
+        self._recent.append((time_s, inputs))
+        return np.mean([each for _, each in self._recent], axis=0)
+
+    def _faulty(self, time_s: float, fault: Reason) -> Estimate:
+        unknown = np.full(self._rank, np.nan)
+        return Estimate(time_s, unknown, unknown, math.nan, np.full(3, np.nan), fault)
