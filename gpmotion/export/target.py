@@ -1,0 +1,101 @@
+"""A contoured target: its centroid's motion, and how much of it stays within a gating margin."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.arrays import Array
+from gpmotion.errors import InputError
+from gpmotion.export.volumes import read_scalar_volume
+from gpmotion.geometry import Grid
+from gpmotion.motion.model import MotionModel, PointModel
+from gpmotion.threads import parallel_map
+
+_SAMPLES = 2048  # of the target's volume, for the overlap
+_SEQUENCE = 1.1673039782614187 ** -np.arange(1.0, 5.0)  # x⁵ = x + 1: its multiples fill a 4D cube evenly
+_LATTICE_MM = 0.5
+_LATTICE_NODES = 4e6
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The union of some voxels of any grid, on the reference image."""
+
+    grid: Grid
+    voxels: Array
+    """(n, 3) indices."""
+
+    def centroid(self, model: MotionModel) -> PointModel:
+        """The model of the centroid, as one point.
+
+        The model's own errors are averaged as if they all pointed the same way, which neighbours' nearly do.
+        """
+        blocks = np.array_split(self.voxels, len(self.voxels) // 100_000 + 1)
+        sums = []
+        for block in blocks:
+            points = model.at(self.grid.to_patient(block))
+            parts = (points.reference_mm, points.basis, points.basis_variance, points.floor_variance)
+            sums.append([part.sum(axis=-2, keepdims=True) for part in parts])
+        return PointModel(*(np.sum(part, axis=0) / len(self.voxels) for part in zip(*sums, strict=True)))
+
+    def overlap(self, model: MotionModel, mean: Array, margin_mm: float) -> Array:
+        """(n,) share of the moved target within ``margin_mm`` of its reference contour, for (n, rank) means.
+
+        NaN for a dynamic without an estimate.
+        """
+        lattice, distance_mm = self._distance_map(margin_mm)
+        points = model.at(self._samples_mm())
+        start, basis = lattice.to_index(points.reference_mm).T, lattice.to_voxels(points.basis)
+
+        def share_inside(block: Array) -> Array:
+            index = start[:, None] + block @ np.moveaxis(basis, -1, 0)
+            moved_mm = ndimage.map_coordinates(distance_mm, index, order=1, cval=np.inf)
+            return np.mean(moved_mm <= margin_mm, axis=1)
+
+        blocks = np.array_split(np.nan_to_num(mean), len(mean) // 256 + 1)
+        return np.where(
+            np.isfinite(mean).all(axis=1), np.concatenate(parallel_map(share_inside, blocks)), np.nan
+        )
+
+    def _samples_mm(self) -> Array:
+        """(_SAMPLES, 3) positions spread evenly through the volume, however few or many voxels it has."""
+        counter = np.arange(_SAMPLES)
+        spread = (0.5 + counter[:, None] * _SEQUENCE) % 1
+        chosen = ((counter + spread[:, 3]) * len(self.voxels) / _SAMPLES).astype(int)
+        return self.grid.to_patient(self.voxels[chosen] + spread[:, :3] - 0.5)
+
+    def _distance_map(self, reach_mm: float) -> tuple[Grid, Array]:
+        """The distance to the target out to ``reach_mm``, on a fine lattice through its voxels' corners.
+
+        The nearest point of a voxel is then a node as well, so the distance at the nodes is exact.
+        """
+        low = self.voxels.min(axis=0)
+        solid = np.zeros(self.voxels.max(axis=0) - low + 1, bool)
+        solid[tuple((self.voxels - low).T)] = True
+        spacing_mm = self.grid.spacing_mm
+        volume_mm3 = np.prod(solid.shape * spacing_mm + 2 * reach_mm)
+        split = np.ceil(spacing_mm / max(_LATTICE_MM, np.cbrt(volume_mm3 / _LATTICE_NODES))).astype(int)
+        for axis in range(3):
+            cells = np.insert(solid.repeat(split[axis], axis), solid.shape[axis] * split[axis], False, axis)
+            solid = cells | np.roll(cells, 1, axis)  # a node belongs to the cells on both its sides
+        step_mm = spacing_mm / split
+        pad = np.ceil(reach_mm / step_mm).astype(int) + 1
+        solid = np.pad(solid, np.c_[pad, pad])
+        centre_mm = self.grid.to_patient(low - 0.5 + (np.array(solid.shape) // 2 - pad) / split)
+        lattice = Grid(solid.shape, step_mm, centre_mm, self.grid.direction)
+        return lattice, ndimage.distance_transform_edt(~solid, step_mm).astype(np.float32)
+
+
+def read_target(path: Path) -> Target:
+    """Read a mask: one value on a background of zeros, or fractions that count from half their peak."""
+    remedy = "Give one target as a 3D mask in MHA, NIfTI or NRRD format: 1 inside it and 0 elsewhere"
+    grid, mask = read_scalar_volume(path, remedy)
+    values = np.unique(mask[mask != 0])
+    if not len(values):
+        raise InputError(path, "the mask is empty", remedy)
+    if not np.all(values > 0) or (len(values) > 1 and values[-1] > 1):
+        found = f"{len(values)} different values besides 0, from {values[0]:g} to {values[-1]:g}"
+        raise InputError(path, f"it is no mask of one target: it holds {found}", remedy)
+    return Target(grid, np.argwhere(mask >= values[-1] / 2))

@@ -1,0 +1,163 @@
+"""Export: fields and images in formats that other tools open, each marked with the gate's verdict."""
+
+import logging
+import re
+from pathlib import Path
+
+import numpy as np
+
+from gpmotion import __version__
+from gpmotion.arrays import Array
+from gpmotion.artifacts.atomic import check_output, writing
+from gpmotion.artifacts.model import Model, load_model
+from gpmotion.artifacts.motion import Motion, load_motion
+from gpmotion.errors import InputError
+from gpmotion.export.dicom import frame_of_reference, write_registration
+from gpmotion.export.label import MEANINGS, Content, Label
+from gpmotion.export.tracks import text_cell
+from gpmotion.export.volumes import write_volume
+from gpmotion.motion.warp import inverse_field, pull_back
+from gpmotion.progress import Progress, silent
+from gpmotion.reasons import Reason
+
+log = logging.getLogger(__name__)
+
+_SUFFIX = re.compile(r"\.(mha|nii|nii\.gz|dcm)$", re.IGNORECASE)
+
+
+def export(
+    model: str | Path,
+    motion: str | Path | None,
+    output: str | Path,
+    *,
+    dynamic: int | range | None = None,
+    what: Content = "field",
+    progress: Progress = silent,
+) -> None:
+    """Write one dynamic to ``output``, or a range to numbered files beside it with an index."""
+    output, inputs = Path(output), [Path(each) for each in (model, motion) if each]
+    _check_request(output, motion, dynamic, what)
+    check_output(output, inputs)
+    trained = load_model(model)
+    moved = load_motion(motion, trained) if motion else None
+    grid = trained.motion.grid
+    details = {
+        "gpmotion_content": MEANINGS[what],
+        "gpmotion_model": trained.provenance.identity,
+        "gpmotion_version": __version__,
+    }
+    if moved is None or dynamic is None:
+        write_volume(output, grid, trained.reference.image, "reference image, end-exhale", details)
+        return
+
+    labels = _select(inputs[1], moved, dynamic)
+    paths = (
+        [_beside(output, f"{label.dynamic:06d}") for label in labels]
+        if isinstance(dynamic, range)
+        else [output]
+    )
+    index = _beside(output, "index", ".csv") if isinstance(dynamic, range) else None
+    for path in (*paths, index):
+        if path and path.exists():
+            check_output(path, inputs)
+    frame_uid = frame_of_reference(trained) if _is_dicom(output) else ""
+    details["gpmotion_motion"] = moved.provenance.identity
+    if index:
+        index.unlink(missing_ok=True)  # an index vouches for a finished export
+    for done, (label, path) in enumerate(zip(labels, paths, strict=True), 1):
+        if not _has_estimate(moved, label):
+            path.unlink(missing_ok=True)  # an earlier export's file must not pass for this one
+        elif frame_uid:
+            write_registration(
+                path, grid, _volume(trained, moved, label, what), frame_uid, moved, what, label
+            )
+        else:
+            marked = details | {"gpmotion_verdict": label.verdict}
+            write_volume(path, grid, _volume(trained, moved, label, what), label.headline(what), marked)
+        if index:
+            progress("Exporting", done, len(labels))
+    if index:
+        _write_index(index, moved, labels, paths)
+    _warn_of_verdicts(moved, labels)
+
+
+def _check_request(output: Path, motion: str | Path | None, dynamic: int | range | None, what: str) -> None:
+    if what not in MEANINGS:
+        raise InputError("--what", f"cannot export {what!r}", f"Choose from {', '.join(MEANINGS)}")
+    if not _SUFFIX.search(output.name):
+        raise InputError(output, "the name gives no known format", "End it in .mha, .nii, .nii.gz or .dcm")
+    if _is_dicom(output) and what not in ("field", "inverse"):
+        cause = f"a DICOM registration holds only a field or its inverse, not --what {what}"
+        raise InputError(output, cause, "Write .mha or .nii.gz")
+    if what == "reference":
+        if dynamic is not None:
+            raise InputError("--dynamic", "the reference image belongs to no dynamic", "Leave it out")
+    elif not motion:
+        raise InputError("MOTION", f"--what {what} needs a motion file", "Give the output of infer or reject")
+    elif dynamic is None:
+        raise InputError(
+            "--dynamic", "no dynamic was chosen", "Give a number from 0, or a range such as 0-99"
+        )
+
+
+def _select(source: Path, motion: Motion, dynamic: int | range) -> list[Label]:
+    wanted, count = (
+        dynamic if isinstance(dynamic, range) else range(dynamic, dynamic + 1),
+        len(motion.estimates),
+    )
+    if not wanted:
+        raise InputError("--dynamic", "the range is empty", "Give the first dynamic and then the last")
+    for end in (wanted[0], wanted[-1]):
+        if not 0 <= end < count:
+            raise InputError(source, f"it has no dynamic {end}", f"Choose from 0 to {count - 1}")
+    labels = [Label.of(motion, each) for each in wanted]
+    if not any(_has_estimate(motion, label) for label in labels):
+        why = Reason(motion.estimates.fault[wanted[0]]).explanation
+        raise InputError(source, f"dynamic {wanted[0]} has no estimate: {why}", "Choose another dynamic")
+    return labels
+
+
+def _volume(model: Model, motion: Motion, label: Label, what: Content) -> Array:
+    estimates, grid = motion.estimates, model.motion.grid
+    field_mm, sd_mm = model.motion.expand(estimates.mean[label.dynamic], estimates.variance[label.dynamic])
+    if what in ("field", "uncertainty"):
+        return field_mm if what == "field" else sd_mm
+    inverse_mm = inverse_field(grid, field_mm)
+    return inverse_mm if what == "inverse" else pull_back(grid, model.reference.image, inverse_mm)
+
+
+def _write_index(path: Path, motion: Motion, labels: list[Label], files: list[Path]) -> None:
+    rows = ["dynamic,time_s,accepted,reason,file\n"]
+    for label, file in zip(labels, files, strict=True):
+        verdict = "," if label.reason is None else f"{label.reason is Reason.OK:d},{label.reason.label}"
+        name = text_cell(file.name) if _has_estimate(motion, label) else ""
+        rows.append(f"{label.dynamic},{label.time_s:.6f},{verdict},{name}\n")
+    with writing(path) as table:
+        table.write("".join(rows).encode(errors="backslashreplace"))
+
+
+def _warn_of_verdicts(motion: Motion, labels: list[Label]) -> None:
+    if motion.verdicts is None:
+        log.warning(
+            "The motion is not gated yet, and the export is marked NOT_GATED. Run gpmotion reject first."
+        )
+    rejected = [(label.dynamic, label.reason) for label in labels if label.reason]
+    if rejected and len(labels) == 1:
+        log.warning("Dynamic %d is marked REJECTED: %s.", rejected[0][0], rejected[0][1].explanation)
+    elif rejected:
+        log.warning(
+            "%d of the %d dynamics are marked REJECTED; the index lists them.", len(rejected), len(labels)
+        )
+
+
+def _has_estimate(motion: Motion, label: Label) -> bool:
+    return bool(np.isfinite(motion.estimates.mean[label.dynamic]).all())
+
+
+def _is_dicom(path: Path) -> bool:
+    return path.name.lower().endswith(".dcm")
+
+
+def _beside(output: Path, tag: str, suffix: str = "") -> Path:
+    """``field.nii.gz`` becomes ``field_<tag>.nii.gz``."""
+    return output.with_name(_SUFFIX.sub(lambda found: f"_{tag}{suffix or found[0]}", output.name))
