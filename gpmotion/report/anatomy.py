@@ -1,0 +1,164 @@
+"""The pictures of a model's images and fields."""
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import TwoSlopeNorm
+from PIL import Image
+
+from gpmotion.arrays import Array
+from gpmotion.artifacts.model import Training
+from gpmotion.motion.warp import jacobian_determinant, pull_back
+from gpmotion.report.planes import OUTLINED, image_row, place, row_height_in
+from gpmotion.report.scene import MotionPanels, Scene, colour_bar, typical_breath
+from gpmotion.report.style import (
+    ESTIMATE,
+    GREY,
+    REJECTED,
+    TARGETS,
+    WIDTH_IN,
+    Picture,
+    anatomy_picture,
+    encode,
+    new_figure,
+)
+
+_FRAMES = 20
+_BINS_SHOWN = 5
+
+
+def animation(scene: Scene, training: Training) -> Picture:
+    """One breath of the training scan, as the model estimates it."""
+    breathing = scene.model.breathing
+    breath = typical_breath(breathing, np.nan_to_num(training.surrogates[:, 0]))
+    known = np.isfinite(breathing.mean[breath]).all(axis=1)
+    time_s, *moments = (
+        each[breath][known] for each in (breathing.time_s, breathing.mean, breathing.variance)
+    )
+    frame_s = np.linspace(time_s[0], time_s[-1], _FRAMES, endpoint=False)
+    means, variances = (np.stack([np.interp(frame_s, time_s, y) for y in each.T], axis=1) for each in moments)
+    deepest = int(np.argmax(np.linalg.norm(means, axis=1)))
+
+    height_in = row_height_in(scene.planes, WIDTH_IN - 0.8)
+    figure = new_figure(2 * height_in + 0.32, automatic=False)
+    figure.set_dpi(110)
+    extreme = (means[deepest], variances.max(axis=0))
+    panels = MotionPanels(scene, figure, scene.planes, (0, 0.26), height_in, 0.04, extreme)
+    for plane, axes in zip(scene.planes, panels.upper, strict=True):
+        axes.set_title(plane.name.capitalize(), pad=4)
+    clock = panels.upper[0].text(0.03, 0.03, "", color="white", transform=panels.upper[0].transAxes)
+    clock.set_path_effects(OUTLINED)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    frames = []
+    for index in np.roll(np.arange(_FRAMES), -deepest):  # a printed page shows the first frame
+        panels.show(means[index], variances[index])
+        clock.set_text(f"{frame_s[index] - frame_s[0]:.1f} s")
+        for artist in panels.artists:
+            figure.draw_artist(artist)
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    duration_ms = max(20, round(1000 * (time_s[-1] - time_s[0]) / _FRAMES))
+    film = encode(
+        frames[0], "webp", save_all=True, append_images=frames[1:], duration=duration_ms, quality=80
+    )
+    where = ", ".join(f"{x:.0f}" for x in scene.through_mm)
+    caption = (
+        "A breath of median depth from the training scan, at its own pace. Above: the reference image warped "
+        "by the estimated field; arrows run to scale from where tissue was at end-exhale to where it is. "
+        "Below: the standard deviation of that position, over all three axes. The planes pass through the "
+        f"region that moves most, at LPS ({where}) mm. H is head, F feet."
+    )
+    return Picture("One breath, with its field and uncertainty map", caption, "image/webp", film)
+
+
+def bins(scene: Scene, training: Training) -> Picture:
+    """Bins from exhale to inhale, a row per plane."""
+    n_bins = len(training.bin_images)
+    shown = np.unique(np.linspace(0, n_bins - 1, _BINS_SHOWN).round().astype(int))
+    heights_in = [row_height_in([plane] * len(shown), WIDTH_IN) for plane in scene.planes]
+    figure, top_in = new_figure(sum(heights_in) + 0.36, automatic=False), 0.26
+    for plane, height_in in zip(scene.planes, heights_in, strict=True):
+        row = image_row(figure, [plane] * len(shown), 0, top_in, height_in)
+        for index, axes in zip(shown, row, strict=True):
+            plane.show(axes, scene.grey(plane, training.bin_images[index]), vmin=0, vmax=1)
+            if plane.name != "axial":
+                axes.axhline(_dome_mm(scene), color=TARGETS, linewidth=0.7, dashes=(4, 4))
+            if plane is scene.planes[0]:
+                axes.set_title(f"Bin {index}, {training.bin_spokes[index]:,} spokes", pad=4)
+        plane.label(row[0])
+        top_in += height_in + 0.04
+    caption = (
+        f"{len(shown)} of the {n_bins} bins, from exhale to inhale: coronal, sagittal and axial. "
+        "The diaphragm should be sharp, and should sink toward the feet against the fixed dashed line."
+    )
+    return anatomy_picture(figure, "Respiratory bins", caption)
+
+
+def registration(scene: Scene, training: Training) -> Picture:
+    """The deepest bin against the reference, before and after the model's field brings it back."""
+    index, field_mm = _deepest_bin(scene, training)
+    before = training.bin_images[index].astype(np.float32)
+    height_in = row_height_in(scene.planes, WIDTH_IN)
+    figure, differences = new_figure(2 * height_in + 0.56, automatic=False), []
+    for row, (name, volume) in enumerate(
+        {"Before": before, "After": pull_back(scene.grid, before, field_mm)}.items()
+    ):
+        differences.append(np.sqrt(np.mean((volume - scene.image)[scene.body] ** 2)) / scene.white)
+        panels = image_row(figure, scene.planes, 0, 0.26 + row * (height_in + 0.28), height_in)
+        panels[0].set_title(f"{name}: RMS difference {differences[-1]:.1%} of white", pad=4)
+        for plane, axes in zip(scene.planes, panels, strict=True):
+            fixed, moved = scene.grey(plane, scene.image), scene.grey(plane, volume)
+            plane.show(axes, np.stack([fixed, moved, fixed], axis=-1))
+            plane.label(axes)
+    caption = (
+        f"The reference in magenta and the deepest bin ({index}) in green; where they agree the picture is "
+        "grey. After the model's field has brought the bin back, coloured rims show what it missed, and "
+        "speckle is noise."
+    )
+    return anatomy_picture(figure, "Registration", caption)
+
+
+def jacobians(scene: Scene, training: Training) -> Picture:
+    """The deepest bin's change of volume, and every bin's range."""
+    index, field_mm = _deepest_bin(scene, training)
+    determinant = jacobian_determinant(scene.grid, field_mm)
+    height_in = row_height_in(scene.planes, WIDTH_IN - 0.8)
+    figure = new_figure(height_in + 2.2, automatic=False)
+    panels = image_row(figure, scene.planes, 0, 0.04, height_in)
+    for plane, axes in zip(scene.planes, panels, strict=True):
+        values = scene.in_body(plane, determinant)
+        shade = plane.show(axes, values, cmap="RdBu", norm=TwoSlopeNorm(1, 0, 2))
+        plane.show(
+            axes, np.dstack([np.zeros((*values.shape, 3)), 0.3 * (1 - scene.grey(plane, scene.image))])
+        )
+        plane.show(axes, np.where(values <= 0, 1, np.nan), cmap="spring", vmin=0, vmax=1)
+        plane.label(axes)
+    colour_bar(panels[-1], shade, "Jacobian determinant")
+    axes = place(figure, 0.6, height_in + 0.3, WIDTH_IN - 1.4, 1.45)
+    least, greatest = training.jacobian_range.T
+    numbers = np.arange(len(least))
+    axes.bar(numbers, greatest - least, 0.5, least, color=[REJECTED if x <= 0 else ESTIMATE for x in least])
+    axes.axhline(1, color=GREY, linewidth=0.7)
+    axes.axhline(0, color=REJECTED, linewidth=0.9, dashes=(4, 3))
+    axes.set(xlabel="bin", ylabel="range in the body", xticks=numbers[:: len(numbers) // 25 + 1])
+    axes.set_ylim(min(least.min(), 0) - 0.1, greatest.max() + 0.1)
+    caption = (
+        f"Above: local change of volume in the deepest bin ({index}). Lungs should expand (blue) and solid "
+        "organs keep their volume (1). At zero or below the field folds, which no tissue can; such places "
+        "are yellow. Below: the least and greatest value of every bin."
+    )
+    return anatomy_picture(figure, "Jacobians", caption)
+
+
+def _deepest_bin(scene: Scene, training: Training) -> tuple[int, Array]:
+    index = int(np.argmax(np.linalg.norm(training.bin_coefficients, axis=1)))
+    mean = training.bin_coefficients[index]
+    return index, scene.model.motion.expand(mean, np.zeros_like(mean))[0]
+
+
+def _dome_mm(scene: Scene) -> float:
+    """The height of the sharpest step from bright below to dark above, over the region that moves most."""
+    plane = scene.planes[0]
+    near = np.abs(plane.right_mm - scene.through_mm[0]) < 15
+    profile = scene.grey(plane, scene.image)[:, near].mean(axis=1)
+    step = np.where(plane.inside[:, near].all(axis=1), -np.gradient(profile), 0)
+    return float(plane.up_mm[np.argmax(step * np.exp(-(((plane.up_mm - scene.through_mm[2]) / 80) ** 2)))])

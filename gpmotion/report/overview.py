@@ -1,0 +1,93 @@
+"""One picture of the whole method: the field, its uncertainty, and estimates against truth."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from PIL import Image
+
+from gpmotion.artifacts.atomic import writing
+from gpmotion.artifacts.evaluation import Evaluation
+from gpmotion.artifacts.model import Model, Training
+from gpmotion.artifacts.motion import Motion
+from gpmotion.reasons import Reason
+from gpmotion.report.planes import place, row_height_in
+from gpmotion.report.scene import MotionPanels, Scene
+from gpmotion.report.style import GREY, REJECTED, WIDTH_IN, encode, house_style, new_figure, render
+from gpmotion.report.traces import draw_estimate, draw_truth, shade_rejections
+from gpmotion.report.verdict import percent
+
+_TITLES = {
+    "normal": "Normal breathing",
+    "abdominal": "Abdomen only",
+    "chest": "Chest only",
+    "drift": "Drifting baseline",
+    "bulk": "Bulk shift",
+}
+_ANATOMY_IN, _TRACES_LEFT_IN = 4.2, 5.55
+
+
+def draw_overview(
+    path: str | Path, model: Model, training: Training, runs: Mapping[str, tuple[Motion, Evaluation]]
+) -> None:
+    """Replace ``path`` with a PNG of the model at its deepest bin, beside one trace for each named run."""
+    scene, breathing = Scene(model), model.breathing
+    deepest = training.bin_coefficients[np.argmax(np.linalg.norm(training.bin_coefficients, axis=1))]
+    inhale = np.nanargmin(np.linalg.norm(breathing.mean - deepest, axis=1))
+    state, planes = (breathing.mean[inhale], breathing.variance[inhale]), scene.planes[:2]
+    row_in = row_height_in(planes, _ANATOMY_IN, 2.5)
+    height_in = max(2 * row_in + 0.76, 0.82 * len(runs) + 0.8)
+    with house_style():
+        figure = new_figure(height_in, automatic=False)
+        panels = MotionPanels(scene, figure, planes, (0.08, 0.34), row_in, 0.34, state)
+        panels.show(*state)
+        panels.upper[0].set_title("3D motion from three readouts, at inhale", weight="bold")
+        panels.lower[0].set_title("Its uncertainty", weight="bold")
+
+        pitch_in = (height_in - 0.78) / len(runs)
+        width_in = WIDTH_IN - _TRACES_LEFT_IN - 0.1
+        rows = [
+            place(figure, _TRACES_LEFT_IN, 0.56 + row * pitch_in, width_in, pitch_in - 0.25)
+            for row in range(len(runs))
+        ]
+        longest_s = max(np.ptp(evaluation.series.time_s) for _, evaluation in runs.values())
+        for axes, (name, (motion, evaluation)) in zip(rows, runs.items(), strict=True):
+            _draw_run(axes, _TITLES.get(name, name), motion, evaluation)
+            start_s = evaluation.series.time_s[0]
+            axes.set_xlim(start_s, start_s + max(longest_s, 0.1))
+            axes.tick_params(labelbottom=axes is rows[-1], length=2)
+        rows[-1].set_xlabel("time (s)", labelpad=1)
+        rows[len(rows) // 2].set_ylabel("feet-head displacement (mm)", labelpad=2)
+        keys: dict[str, Artist] = {}
+        for axes in rows:
+            handles, labels = axes.get_legend_handles_labels()
+            keys |= dict(zip(labels, handles, strict=True))
+        corner = ((_TRACES_LEFT_IN - 0.05) / WIDTH_IN, 1 - 0.04 / height_in)
+        figure.legend(keys.values(), keys, loc="upper left", bbox_to_anchor=corner, ncols=4, borderaxespad=0)
+        image = render(figure)
+    with writing(Path(path)) as file:
+        palette = image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE)
+        file.write(encode(palette, "png", optimize=True))
+
+
+def _draw_run(axes: Axes, title: str, motion: Motion, evaluation: Evaluation) -> None:
+    series, errors, summary = evaluation.series, evaluation.errors, evaluation.summary
+    draw_estimate(axes, series)
+    draw_truth(axes, series, errors)
+    shade_rejections(axes, series)
+    axes.set_title(title, weight="bold", size=8.5, pad=3)
+    axes.locator_params(axis="y", nbins=3)
+    figures = []
+    if summary.accuracy and summary.accuracy.epe_accepted.n:
+        figures.append(f"median error {summary.accuracy.epe_accepted.median_mm:.2f} mm")
+    if summary.gated:
+        figures.append(f"{percent(summary.duty)} accepted")
+    axes.set_title(", ".join(figures), loc="right", size=8, color=GREY, pad=3)
+    if motion.verdicts and (shifted := motion.verdicts.reason == Reason.BULK_SHIFT).any():
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
+        axes.annotate(
+            "patient shifted: gate closed", (series.time_s[np.argmax(shifted)], 0.05), (4, 0),
+            ("data", "axes fraction"), "offset points", color=REJECTED, size=8, va="bottom", bbox=box,
+        )  # fmt: skip

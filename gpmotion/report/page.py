@@ -1,0 +1,73 @@
+"""The report: one HTML page that needs no other file, no script and no network."""
+
+import base64
+import json
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+
+from gpmotion import __version__
+from gpmotion.artifacts.atomic import writing
+from gpmotion.artifacts.evaluation import Evaluation
+from gpmotion.artifacts.model import Model, Training
+from gpmotion.artifacts.motion import Motion
+from gpmotion.report import accuracy, anatomy, facts, fits, traces
+from gpmotion.report.scene import Scene
+from gpmotion.report.style import Picture, house_style
+from gpmotion.report.verdict import judge
+
+
+def write_report(
+    path: str | Path,
+    model: Model,
+    training: Training,
+    motion: Motion | None = None,
+    evaluation: Evaluation | None = None,
+) -> None:
+    """Replace ``path`` with the report on a model and, given both, on its motion and their evaluation."""
+    with house_style():
+        scan_pictures = _scan_pictures(motion, evaluation) if motion and evaluation else []
+        accuracy_pictures = _accuracy_pictures(evaluation) if evaluation else []
+        scene = Scene(model)
+        model_pictures = [
+            anatomy.animation(scene, training),
+            anatomy.bins(scene, training),
+            anatomy.registration(scene, training),
+            anatomy.jacobians(scene, training),
+            fits.components(model, training, motion),
+            fits.gp_fits(model, training),
+        ]
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    page = environment.from_string((files("gpmotion.report") / "page.html").read_text("utf-8")).render(
+        judgement=judge(model, training, motion, evaluation),
+        headlines=facts.headlines(model, training, motion, evaluation),
+        scan_pictures=scan_pictures,
+        accuracy_pictures=accuracy_pictures,
+        error_rows=facts.error_rows(evaluation.summary) if evaluation else [],
+        model_pictures=model_pictures,
+        details=facts.details(model, training, motion),
+        config=json.dumps(model.config.model_dump(mode="json"), indent=2, ensure_ascii=False),
+        version=__version__,
+    )
+    with writing(Path(path)) as file:
+        file.write(page.encode(errors="backslashreplace"))
+
+
+def _scan_pictures(motion: Motion, evaluation: Evaluation) -> list[Picture]:
+    series, projections = evaluation.series, evaluation.projections
+    pictures = [traces.feet_head(series, evaluation.errors, projections), traces.uncertainty(series, motion)]
+    return [*pictures, traces.centre_of_mass(series, projections)] if projections else pictures
+
+
+def _accuracy_pictures(evaluation: Evaluation) -> list[Picture]:
+    series, errors, summary = evaluation.series, evaluation.errors, evaluation.summary
+    if errors is None or summary.accuracy is None:
+        return []
+    return [
+        accuracy.box_plots(series, errors, summary.gated),
+        accuracy.error_against_uncertainty(series, errors, summary.accuracy, summary.gated),
+    ]

@@ -1,0 +1,114 @@
+"""Coronal, sagittal and axial cuts through a volume of any orientation, as a radiologist views them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from scipy import ndimage
+
+from gpmotion.arrays import Array
+from gpmotion.geometry import Grid
+
+# The LPS directions to the right and to the top of each picture, and the letters left, right, top, bottom.
+_VIEWS = {
+    "coronal": ((1, 0, 0), (0, 0, 1), "RLHF"),
+    "sagittal": ((0, 1, 0), (0, 0, 1), "APHF"),
+    "axial": ((1, 0, 0), (0, -1, 0), "RLAP"),
+}
+_PIXELS = 200  # along the longest side
+_GAP_IN = 0.04
+OUTLINED: list[patheffects.AbstractPathEffect] = [patheffects.withStroke(linewidth=1.6, foreground="black")]
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """One cut. Its pictures are indexed [up, right]."""
+
+    name: str
+    letters: str
+    axes: Array
+    """(2, 3) LPS directions of right and up."""
+    right_mm: Array
+    up_mm: Array
+    index: Array
+    """(3, n_up, n_right) continuous voxel index of each pixel."""
+    inside: Array
+    """(n_up, n_right) whether the grid covers the pixel."""
+
+    @property
+    def aspect(self) -> float:
+        """Width over height."""
+        return len(self.right_mm) / len(self.up_mm)
+
+    def cut(self, volume: Array) -> Array:
+        """(n_up, n_right) values of a (*grid.shape) volume; NaN outside it."""
+        values = ndimage.map_coordinates(np.asarray(volume, np.float32), self.index, order=1, mode="nearest")
+        return np.where(self.inside, values, np.nan)
+
+    def cut_vectors(self, field_mm: Array) -> Array:
+        """(n_up, n_right, 3) LPS vectors of a (*grid.shape, 3) field."""
+        return np.stack([self.cut(field_mm[..., axis]) for axis in range(3)], axis=-1)
+
+    def show(self, axes: Axes, picture: Array, **options: Any) -> AxesImage:
+        """Draw a cut, with millimetres as the axes' coordinates."""
+        half = (self.right_mm[1] - self.right_mm[0]) / 2
+        (left, right), (low, high) = self.right_mm[[0, -1]], self.up_mm[[0, -1]]
+        extent = (left - half, right + half, low - half, high + half)
+        options = {"cmap": "gray", "interpolation": "bilinear"} | options
+        return axes.imshow(picture, origin="lower", extent=extent, **options)
+
+    def label(self, axes: Axes, size: float = 8) -> None:
+        """Write the patient's directions on the four sides."""
+        places = ((0.02, 0.5, "left", "center"), (0.98, 0.5, "right", "center"))
+        places_up = ((0.5, 0.98, "center", "top"), (0.5, 0.015, "center", "bottom"))
+        for letter, (x, y, across, along) in zip(self.letters, places + places_up, strict=True):
+            style: dict[str, Any] = {"color": "white", "size": size, "path_effects": OUTLINED}
+            axes.text(x, y, letter, ha=across, va=along, transform=axes.transAxes, **style)
+
+
+def anatomical_planes(grid: Grid, through_mm: Array, region: Array) -> list[Plane]:
+    """The three planes through an LPS position, each framing the (*grid.shape) bool ``region``."""
+    corners_mm = grid.to_patient(np.argwhere(region))
+    pad_mm = grid.spacing_mm.max() / 2
+    pixel_mm = (np.ptp(corners_mm, axis=0).max() + 2 * pad_mm) / _PIXELS
+    planes = []
+    for name, (*directions, letters) in _VIEWS.items():
+        axes = np.array(directions, float)
+        right_mm, up_mm = (
+            np.arange(x.min() - pad_mm, x.max() + pad_mm, pixel_mm) for x in axes @ corners_mm.T
+        )
+        offsets_mm = np.stack(np.meshgrid(right_mm, up_mm), axis=-1) - axes @ through_mm
+        positions_mm = through_mm + offsets_mm @ axes
+        index = np.moveaxis(grid.to_index(positions_mm), -1, 0)
+        planes.append(Plane(name, letters, axes, right_mm, up_mm, index, grid.contains(positions_mm)))
+    return planes
+
+
+def place(figure: Figure, left_in: float, top_in: float, width_in: float, height_in: float) -> Axes:
+    """Axes at a distance from the figure's upper left corner."""
+    width, height = figure.get_size_inches()
+    box = (left_in / width, 1 - (top_in + height_in) / height, width_in / width, height_in / height)
+    return figure.add_axes(box)
+
+
+def image_row(
+    figure: Figure, planes: list[Plane], left_in: float, top_in: float, height_in: float
+) -> list[Axes]:
+    """Black, bare axes side by side, one in the shape of each plane."""
+    row = []
+    for plane in planes:
+        axes = place(figure, left_in, top_in, plane.aspect * height_in, height_in)
+        axes.set(facecolor="black", xticks=[], yticks=[])
+        axes.spines[:].set_visible(False)
+        row.append(axes)
+        left_in += plane.aspect * height_in + _GAP_IN
+    return row
+
+
+def row_height_in(planes: list[Plane], width_in: float, at_most_in: float = 3.0) -> float:
+    """The height at which :func:`image_row` fills a width."""
+    return min((width_in - _GAP_IN * (len(planes) - 1)) / sum(plane.aspect for plane in planes), at_most_in)

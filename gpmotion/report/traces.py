@@ -1,0 +1,203 @@
+"""The plots of one scan over time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gpmotion.arrays import Array
+from gpmotion.artifacts.evaluation import Errors, Projections, Series
+from gpmotion.artifacts.motion import Motion
+from gpmotion.report.style import (
+    ESTIMATE,
+    GREY,
+    INK,
+    PURPLE,
+    REJECTED,
+    TARGETS,
+    Z_95,
+    Picture,
+    legend_above,
+    new_figure,
+    plot_picture,
+)
+
+_CLOSE_UP_S = 30.0
+_COLUMNS = 1500
+_GAP_S = 1.0
+_ON_IMAGE = "#35e0ff"
+
+
+def shade_rejections(axes: Axes, series: Series, alpha: float = 0.13) -> None:
+    """Tint every stretch of rejected dynamics, under a solid mark along the top."""
+    time_s = series.time_s
+    edges = np.flatnonzero(np.diff(np.r_[False, ~series.accepted, False]))
+    if len(edges):
+        clock_s = np.r_[time_s, time_s[-1] + (time_s[-1] - time_s[-2] if len(time_s) > 1 else 0)]
+        spans = list(zip(clock_s[edges[::2]], clock_s[edges[1::2]] - clock_s[edges[::2]], strict=True))
+        style: dict[str, Any] = {"color": REJECTED, "transform": axes.get_xaxis_transform()}
+        axes.broken_barh(spans, (0, 1), alpha=alpha, linewidth=0, **style)
+        axes.broken_barh(spans, (0.965, 0.035), linewidth=0.5, label="rejected", zorder=3, **style)
+
+
+def draw_estimate(axes: Axes, series: Series, offset_mm: float = 0.0, colour: str = ESTIMATE) -> None:
+    """The feet-head estimate in its 95% band."""
+    mean_mm, half_mm = series.feet_head_mm + offset_mm, Z_95 * series.feet_head_sd_mm
+    axes.plot(series.time_s, mean_mm, color=colour, linewidth=1.1, label="estimate")
+    band = (mean_mm - half_mm, mean_mm + half_mm)
+    axes.fill_between(series.time_s, *band, color=colour, alpha=0.25, linewidth=0, label="95% interval")
+
+
+def draw_truth(axes: Axes, series: Series, errors: Errors | None) -> None:
+    """Add any truth, and scale to the traces, which the band of a rejected dynamic may exceed many times."""
+    values = np.r_[0.0, series.feet_head_mm]
+    if errors:
+        axes.plot(series.time_s, errors.true_feet_head_mm, color=INK, lw=0.8, dashes=(3, 2), label="truth")
+        values = np.r_[values, errors.true_feet_head_mm]
+    low, high = np.nanmin(values), np.nanmax(values)
+    pad = 0.16 * max(high - low, 1.0)
+    axes.set_ylim(low - pad, high + pad)
+
+
+def feet_head(series: Series, errors: Errors | None, projections: Projections | None) -> Picture:
+    """The estimate over the projections and against truth; a long scan gets a close-up as well."""
+    time_s = series.time_s
+    windows = [("", time_s[0], max(time_s[-1], time_s[0] + 0.1))]
+    if time_s[-1] - time_s[0] > 2 * _CLOSE_UP_S:
+        rejected = not series.accepted.all()
+        middle_s = time_s[_longest_rejection(series) if rejected else np.argmax(series.expected_error_mm)]
+        start_s = np.clip(middle_s - _CLOSE_UP_S / 2, time_s[0], time_s[-1] - _CLOSE_UP_S)
+        name = "the start of the longest hold" if rejected else "the greatest uncertainty"
+        windows.append((f"Close-up of {name}", start_s, start_s + _CLOSE_UP_S))
+    backgrounds = [projections, None] if projections and errors else [projections]
+    rows = [(*window, background) for background in backgrounds for window in windows]
+    figure = new_figure(0.3 + 2.3 * len(rows))
+    panels = figure.subplots(len(rows), squeeze=False)[:, 0]
+    for axes, (title, start_s, stop_s, background) in zip(panels, rows, strict=True):
+        if background:
+            draw_estimate(
+                axes, series, _draw_projections(axes, series, background, start_s, stop_s), _ON_IMAGE
+            )
+            axes.set(title=title or "Over the projections", ylabel="position toward the head (mm)")
+        else:
+            draw_estimate(axes, series)
+            draw_truth(axes, series, errors)
+            axes.set(title=title or ("Against truth" if errors else ""), ylabel="toward the head (mm)")
+        shade_rejections(axes, series)
+        axes.set_xlim(start_s, stop_s)
+        if not title:
+            legend_above(axes)
+    panels[-1].set_xlabel("time (s)")
+    caption = "The estimated feet-head displacement, averaged over moving tissue; inhaling goes down."
+    if projections:
+        caption += (
+            " The projections are the Fourier transform of the feet-head navigator and owe nothing to the "
+            "model. The estimate is drawn to scale at the height where they change most, and should rise and "
+            "fall with them."
+        )
+    else:
+        caption += " Give evaluate the scan (--scan) to see it over the navigators' projections."
+    return plot_picture(figure, "Feet-head motion", caption)
+
+
+def uncertainty(series: Series, motion: Motion) -> Picture:
+    """The paper's uncertainty, and the evidence that the gate acts on."""
+    verdicts, time_s = motion.verdicts, series.time_s
+    figure = new_figure(5.4)
+    variance, error, misfit = figure.subplots(3, sharex=True, height_ratios=(4, 4, 3))
+    variance.plot(time_s, series.uncertainty, color=ESTIMATE, linewidth=0.6, alpha=0.55, label="each dynamic")
+    variance.plot(time_s, series.uncertainty_average, color=INK, linewidth=1.4, label="10 s average")
+    variance.set(title="Weighted posterior variance", ylabel="mm⁴")
+    logarithmic(variance, "y", series.uncertainty)
+    error.plot(time_s, series.expected_error_mm, color=ESTIMATE, linewidth=0.9, label="expected RMS error")
+    error.set(title="Predicted error", ylabel="mm")
+    if verdicts:
+        gated = error if verdicts.criterion == "tolerance" else variance
+        if gated is error:
+            score_mm = np.where(np.isfinite(verdicts.score), verdicts.score, np.nan)
+            error.plot(time_s, score_mm, color=PURPLE, linewidth=0.9, label="the gate's bound")
+        gated.axhline(verdicts.threshold, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="threshold")
+    ceiling_mm = 4 * verdicts.threshold if verdicts and verdicts.criterion == "tolerance" else np.inf
+    error.set_ylim(0, min(1.05 * error.get_ylim()[1], ceiling_mm))
+    misfit.plot(time_s, motion.estimates.misfit, color=ESTIMATE, linewidth=0.9, label="misfit")
+    misfit.axhline(1, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="violation")
+    misfit.set(title="What no breathing explains in the navigators", ylabel="misfit", xlabel="time (s)")
+    misfit.set_ylim(0, np.clip(1.1 * misfit.get_ylim()[1], 1.3, 10))
+    for axes in (variance, error, misfit):
+        axes.margins(x=0)
+        shade_rejections(axes, series)
+        legend_above(axes)
+    caption = (
+        "Uncertainty rises with each deep breath. An average that keeps rising means that the breathing is "
+        "moving away from what was trained; a misfit that stays above 1, that the patient or a coil "
+        "has changed."
+    )
+    return plot_picture(figure, "Uncertainty over the whole scan", caption)
+
+
+def centre_of_mass(series: Series, projections: Projections) -> Picture:
+    """The navigators' centre of mass along the three patient axes."""
+    figure = new_figure(2.6)
+    axes = figure.subplots()
+    known = np.isfinite(projections.centre_of_mass_mm).all(axis=1)
+    if known.any():
+        early = known & (series.time_s <= series.time_s[known][0] + 5)
+        change_mm = projections.centre_of_mass_mm - projections.centre_of_mass_mm[early].mean(axis=0)
+        directions = {"toward the left": TARGETS, "toward the back": GREY, "toward the head": PURPLE}
+        for trace_mm, (name, colour) in zip(change_mm.T, directions.items(), strict=True):
+            axes.plot(series.time_s, trace_mm, color=colour, linewidth=1, label=name)
+    axes.set(xlabel="time (s)", ylabel="change (mm)")
+    axes.margins(x=0)
+    shade_rejections(axes, series)
+    legend_above(axes)
+    caption = (
+        "The centre of mass of the three navigators' projections, relative to the first five seconds; it "
+        "owes nothing to the model. A step is a bulk shift, and rejection should begin with it."
+    )
+    return plot_picture(figure, "Centre of mass", caption)
+
+
+def logarithmic(axes: Axes, axis: str, values: Array) -> None:
+    """Use a logarithmic scale where the values span more than a factor of 30."""
+    positive = values[np.isfinite(values) & (values > 0)]
+    if len(positive) and positive.max() > 30 * positive.min():
+        axes.set(**{f"{axis}scale": "log"})
+        which = getattr(axes, f"{axis}axis")
+        which.set_major_formatter("{x:g}")
+        which.set_ticks([], minor=True)
+
+
+def _longest_rejection(series: Series) -> int:
+    edges = np.flatnonzero(np.diff(np.r_[False, ~series.accepted, False]))
+    return int(edges[::2][np.argmax(series.time_s[edges[1::2] - 1] - series.time_s[edges[::2]])])
+
+
+def _draw_projections(
+    axes: Axes, series: Series, projections: Projections, start_s: float, stop_s: float
+) -> float:
+    """Draw the projections around their busiest edge; return the offset that puts the estimate on it."""
+    time_s, position_mm = series.time_s, projections.position_mm
+    column_s = np.linspace(start_s, stop_s, _COLUMNS)  # the rate may change within a scan
+    nearest = np.interp(column_s, time_s, np.arange(len(time_s))).round().astype(int)
+    image = projections.feet_head[nearest].astype(np.float32)
+    image[np.abs(time_s[nearest] - column_s) > _GAP_S] = np.nan
+
+    usable = np.isfinite(series.feet_head_mm) & np.isfinite(projections.feet_head).all(axis=1)
+    if (usable & series.accepted).sum() > 1:
+        usable &= series.accepted
+    if not usable.any():
+        return 0.0
+    rows = np.flatnonzero(usable)[:: usable.sum() // _COLUMNS + 1]
+    profiles, estimate_mm = projections.feet_head[rows].astype(np.float32), series.feet_head_mm[rows]
+    edge_mm = position_mm[np.argmax(profiles.std(axis=0))]
+    reach_mm = max(30.0, 2 * np.ptp(estimate_mm))
+    near = np.abs(position_mm - edge_mm) <= reach_mm
+    black, white = np.percentile(profiles[:, near], (1, 99))
+    half_mm = (position_mm[1] - position_mm[0]) / 2
+    extent = (start_s, stop_s, position_mm[0] - half_mm, position_mm[-1] + half_mm)
+    axes.imshow(
+        image.T, "gray", vmin=black, vmax=white, origin="lower", extent=extent, aspect="auto",
+        interpolation="bilinear",
+    )  # fmt: skip
+    axes.set(ylim=(max(edge_mm - reach_mm, extent[2]), min(edge_mm + reach_mm, extent[3])), facecolor="black")
+    return float(edge_mm - (estimate_mm.min() + estimate_mm.max()) / 2)

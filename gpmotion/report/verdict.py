@@ -1,0 +1,160 @@
+"""The report's opening words: what speaks against trusting a model or its estimates."""
+
+import math
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmotion.artifacts.evaluation import Evaluation
+from gpmotion.artifacts.model import Model, Training
+from gpmotion.artifacts.motion import Motion
+from gpmotion.reasons import Reason
+
+# Where the wording turns to caution. None of these takes part in gating.
+_GOOD_DUTY, _LEAST_DUTY = 0.8, 0.5
+_LEAST_EXPLAINED = 0.9
+_LEAST_AGREEMENT = 0.9
+_LEAST_COVERAGE = 0.9
+_MOST_GROWTH = 2.0
+_CHANGES = (Reason.UNEXPLAINED, Reason.BULK_SHIFT, Reason.COIL_FAILURE)
+
+
+class Level(IntEnum):
+    """How much a finding weighs."""
+
+    FINE = 0
+    NOTE = 1
+    CAUTION = 2
+    STOP = 3
+
+
+class Finding(NamedTuple):
+    level: Level
+    text: str
+
+
+class Judgement(NamedTuple):
+    level: Level
+    headline: str
+    findings: list[Finding]
+    """The gravest first."""
+
+
+def judge(
+    model: Model, training: Training, motion: Motion | None, evaluation: Evaluation | None
+) -> Judgement:
+    """Weigh everything that is known; the gravest finding sets the headline."""
+    findings = list(_of_motion(model, motion)) if motion else []
+    if motion and evaluation:
+        findings += _of_evaluation(model, motion, evaluation)
+    if motion and not (evaluation and evaluation.errors):
+        findings.append(Finding(Level.NOTE, "There is no ground truth, so the true error was not measured."))
+    findings += _of_model(model, training)
+    if motion is None:
+        findings.append(
+            Finding(Level.NOTE, "This is the model alone: it has not been tried on new data here.")
+        )
+    findings.sort(key=lambda finding: (-max(finding.level, Level.NOTE), finding.level))
+    worst, subject = max(finding.level for finding in findings), "these estimates" if motion else "this model"
+    if worst is Level.STOP:
+        return Judgement(worst, f"Do not rely on {subject}", findings)
+    if worst is Level.CAUTION:
+        ungated = motion is not None and motion.verdicts is None
+        return Judgement(worst, "Not gated yet" if ungated else f"Treat {subject} with caution", findings)
+    return Judgement(Level.FINE, f"These checks found nothing wrong with {subject}", findings)
+
+
+def percent(share: float) -> str:
+    """A share that reads 0% or 100% only if it is."""
+    return f"{100 * share:.0f}%" if share in (0, 1) else f"{np.clip(100 * share, 0.1, 99.9):.1f}%"
+
+
+def _of_model(model: Model, training: Training) -> Iterator[Finding]:
+    for warning in training.warnings:
+        yield Finding(Level.CAUTION, f"Training warned: {warning}")
+    least, greatest = training.jacobian_range[:, 0], training.jacobian_range[:, 1].max()
+    if folded := np.sum(~(least > 0)):
+        where = f"in {folded} of {len(least)} bins (Jacobian down to {least.min():.2f})"
+        yield Finding(Level.STOP, f"The model's field folds {where}. No tissue moves like that.")
+    else:
+        yield Finding(
+            Level.FINE, f"No bin's field folds: Jacobians lie between {least.min():.2f} and {greatest:.2f}."
+        )
+    if (explained := training.explained_variance[: model.motion.rank].sum()) < _LEAST_EXPLAINED:
+        text = f"The model holds only {percent(explained)} of the variance of the bins' motion."
+        yield Finding(Level.CAUTION, text)
+
+
+def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
+    estimates, verdicts, count = motion.estimates, motion.verdicts, len(motion.estimates)
+    if verdicts is None:
+        yield Finding(Level.CAUTION, "No estimate has been accepted or rejected yet. Run gpmotion reject.")
+        if faulty := np.count_nonzero(estimates.fault):
+            yield Finding(
+                Level.CAUTION, f"{faulty:,} of {count:,} dynamics have faulty navigators and no estimate."
+            )
+    else:
+        if verdicts.retrain.any():
+            at_s = estimates.time_s[np.argmax(verdicts.retrain)]
+            yield Finding(
+                Level.STOP, f"Train again: by {at_s:.1f} s, rejection had lasted too long for this model."
+            )
+        level = Level.FINE if verdicts.duty >= _GOOD_DUTY else Level.CAUTION
+        hold_s = verdicts.longest_hold_s(estimates.time_s)
+        text = f"The gate accepted {percent(verdicts.duty)} of {count:,} dynamics"
+        text += f"; its longest hold lasted {hold_s:.2f} s." if hold_s else "."
+        yield Finding(level if verdicts.duty >= _LEAST_DUTY else Level.STOP, text)
+        for reason, rejected in verdicts.rejections().items():
+            first_s = estimates.time_s[np.argmax(verdicts.reason == reason)]
+            text = f"{rejected:,} rejected, the first at {first_s:.1f} s: {reason.explanation}."
+            yield Finding(Level.CAUTION if reason in _CHANGES else Level.NOTE, text)
+        if verdicts.criterion == "percentile":
+            text = "The gate used the paper's criterion, which bounds no error and can miss a bulk shift."
+            yield Finding(Level.NOTE, text)
+    if verdicts is None or verdicts.criterion == "percentile":
+        passed = verdicts.accepted if verdicts else True
+        if unexplained := np.count_nonzero(passed & (estimates.misfit > 1)):
+            text = (
+                f"The model cannot explain the navigators of {unexplained:,} dynamics that are not rejected."
+            )
+            yield Finding(Level.CAUTION, text)
+    if (scan := motion.provenance.inputs.get("scan")) and scan == model.provenance.inputs.get("scan"):
+        yield Finding(Level.NOTE, "These are the model's own training data, which flatter it.")
+    if estimates.delay_s:
+        text = f"Averaging delays each estimate by {1000 * estimates.delay_s:.0f} ms."
+        yield Finding(Level.NOTE, text)
+    if estimates.horizon_s:
+        yield Finding(Level.NOTE, f"Each estimate is a forecast, {1000 * estimates.horizon_s:.0f} ms ahead.")
+
+
+def _of_evaluation(model: Model, motion: Motion, evaluation: Evaluation) -> Iterator[Finding]:
+    summary, errors, verdicts = evaluation.summary, evaluation.errors, motion.verdicts
+    for sentence in summary.limits_missed:
+        yield Finding(Level.STOP, f"A limit was missed: {sentence}")
+    if summary.uncertainty_growth > _MOST_GROWTH:
+        text = f"Uncertainty grew {summary.uncertainty_growth:.1f}-fold in the course of the scan."
+        yield Finding(Level.CAUTION, text)
+    if not math.isnan(agreement := summary.projection_agreement):
+        good = agreement >= _LEAST_AGREEMENT
+        text = f"The estimate {'follows' if good else 'departs from'} the feet-head projections"
+        yield Finding(Level.FINE if good else Level.CAUTION, f"{text} (correlation {agreement:.3f}).")
+    if errors is None or (accuracy := summary.accuracy) is None or not accuracy.epe_accepted.n:
+        return
+    which, spread = "accepted dynamics" if verdicts else "dynamics", accuracy.epe_accepted
+    by_tolerance = verdicts is not None and verdicts.criterion == "tolerance"
+    tolerance_mm = verdicts.threshold if verdicts and by_tolerance else model.config.gate.tolerance_mm
+    if wrong := np.count_nonzero(evaluation.series.accepted & (errors.epe_mm > tolerance_mm)):
+        text = f"{wrong:,} of the {which} were more than {tolerance_mm:g} mm wrong."
+        yield Finding(Level.STOP, text)
+    text = (
+        f"Against truth, three in four {which} were within {spread.p75_mm:.2f} mm and the worst was "
+        f"{spread.max_mm:.2f} mm off; without tracking, three in four are within "
+        f"{accuracy.epe_untracked.p75_mm:.2f} mm."
+    )
+    useless = spread.p75_mm >= accuracy.epe_untracked.p75_mm
+    yield Finding(Level.CAUTION if useless else Level.NOTE if wrong else Level.FINE, text)
+    if accuracy.coverage < _LEAST_COVERAGE:
+        text = f"The 95% interval is too narrow: it holds only {percent(accuracy.coverage)} of the errors."
+        yield Finding(Level.CAUTION, text)
