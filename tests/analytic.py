@@ -1,6 +1,6 @@
 """A hand-made model whose fields are affine, so that positions, inverses and volumes are known exactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +56,13 @@ def sd_at(positions_mm, mean, variance):
     return np.sqrt(np.tensordot(variance, basis_at(positions_mm) ** 2, 1) + own)
 
 
+def unused(kind):
+    """A part of the model that only inference reads, filled with zeros."""
+    if is_dataclass(kind):
+        return kind(*(unused(field.type) for field in fields(kind)))
+    return kind() if kind in (int, float, bool, str) else np.zeros(2)
+
+
 def make_model(orientation="left-handed", frame_uid=FRAME_UID):
     """A ball of tissue with one bright spot, on an anisotropic grid with odd and even sizes."""
     grid = Grid((24, 21, 18), np.array([5.0, 6.0, 7.0]), CENTRE_MM, DIRECTIONS[orientation])
@@ -79,7 +86,7 @@ def make_model(orientation="left-handed", frame_uid=FRAME_UID):
         Setup(grid, 4, 0.0048, np.zeros((3, 8, 3))),
         Reference(image(positions_mm).astype(np.float32), np.zeros(1), frame_uid),
         motion,
-        Encoder(),
+        unused(Encoder),
         fit(bins, bins, np.array([0.2, 0.2]), linear=True),
         Breathing(time_s, np.c_[8 * depth, np.sin(np.pi * time_s / 2)], np.full((len(time_s), 2), 0.02)),
     )
