@@ -1,0 +1,115 @@
+"""L1-ESPIRiT through BART's ``ecalib`` and ``pics``, with flags that versions 0.8 to 1.0 share."""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from scipy import linalg
+
+from gpmotion.arrays import Array
+from gpmotion.config.schema import ReconOptions
+from gpmotion.recon.bart_session import BartSession, bart_session, find_bart
+from gpmotion.recon.engine import KSpace
+from gpmotion.recon.espirit import espirit_maps
+from gpmotion.recon.sense import Coils, Sense
+from gpmotion.threads import n_threads
+
+__all__ = ["BartEngine", "find_bart"]
+
+_ECALIB = ("ecalib", "-m1", "-r22", "-k4", "-t0.0004", "-c0")
+_LANCZOS_STEPS = 6
+
+
+class BartEngine:
+    """See :class:`gpmotion.recon.engine.Engine`. Scratch files go in ``scratch``, by default ``TMPDIR``."""
+
+    name = "bart"
+
+    def __init__(self, program: Path, options: ReconOptions, scratch: Path | None = None) -> None:
+        self._program, self._options, self._scratch = program, options, scratch
+        with bart_session(program, scratch) as bart:
+            self.version = bart.run("version").strip().rpartition("\n")[2] or "unknown"
+
+    def coil_maps(self, data: KSpace) -> Array:
+        return espirit_maps(data, self._ecalib)
+
+    def _ecalib(self, spectrum: Array) -> Array:
+        calibration = np.moveaxis(spectrum, 0, -1)
+        with bart_session(self._program, self._scratch) as bart:
+            return np.moveaxis(bart.compute(_ECALIB, {}, calibration, shape=calibration.shape), -1, 0)
+
+    def reconstruct(self, bins: Iterable[KSpace], maps: Array, start: Array) -> Iterator[Array]:
+        """One BART process per thread, each with a bin; on a GPU, one at a time."""
+        workers = 1 if "-g" in self._options.bart_options else n_threads()
+        coils = Coils(maps)
+        running: deque[Future[Array]] = deque()
+        with bart_session(self._program, self._scratch) as bart, ThreadPoolExecutor(workers) as pool:
+            try:
+                gain = _measure_gain(bart)
+                for data in bins:
+                    running.append(pool.submit(self._solve, bart, gain, data, maps, coils, start))
+                    if len(running) > workers:
+                        yield running.popleft().result()
+                while running:
+                    yield running.popleft().result()
+            finally:
+                bart.stop()  # or the pool would wait for bins that nobody wants any more
+
+    def _solve(
+        self, bart: BartSession, gain: float, data: KSpace, maps: Array, coils: Coils, start: Array
+    ) -> Array:
+        options = self._options
+        flags = ["-l1", f"-r{options.regularisation}", f"-i{options.bart_iterations}"]
+        if "-e" not in options.bart_options:
+            flags.append(f"-s{0.9 / largest_eigenvalue(Sense(data, coils), data.shape):.3g}")
+        return _pics(bart, [*flags, *options.bart_options], gain, data, maps, start)
+
+
+def largest_eigenvalue(sense: Sense, shape: tuple[int, ...]) -> float:
+    """The norm of AᴴWA, from below, by a few Lanczos steps.
+
+    ``pics -e`` spends 30 iterations on this. Nor can bins share one value safely: it depends on how a bin's
+    spokes happen to cluster, and FISTA diverges once its step is a third too long.
+    """
+    vector = np.random.default_rng(0).standard_normal(shape, np.float32).astype(np.complex64)
+    vector /= np.linalg.norm(vector)
+    previous, diagonal, beside = np.zeros_like(vector), [], [0.0]
+    for _ in range(_LANCZOS_STEPS):
+        following = sense.adjoint(sense.weights * sense.forward(vector)) - beside[-1] * previous
+        diagonal.append(float(np.vdot(vector, following).real))
+        following -= diagonal[-1] * vector
+        beside.append(float(np.linalg.norm(following)))
+        previous, vector = vector, following / max(beside[-1], 1e-20)
+    return float(linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
+
+
+def _pics(
+    bart: BartSession, flags: Sequence[str], gain: float, data: KSpace, maps: Array, start: Array
+) -> Array:
+    """Minimise ½‖W^½ (A x - y)‖² plus the penalty in ``flags``, on the scale of the data.
+
+    BART's transform is ours times ``gain / sqrt(voxels)``. Its pattern multiplies model and data alike.
+    """
+    scale = gain / math.sqrt(math.prod(data.shape))
+    files = {
+        "-t": (data.k * np.array(data.shape, np.float32)).T,
+        "-p": np.sqrt(data.weights).T[None] / scale,
+        "-W": start,
+    }
+    samples = scale * data.samples.transpose(2, 0, 1)[None]
+    return bart.compute(["pics", "-w1", *flags], files, samples, np.moveaxis(maps, 0, -1), shape=data.shape)
+
+
+def _measure_gain(bart: BartSession) -> float:
+    """BART's normalisation depends on its version, so let it invert samples whose image is known.
+
+    They are those of a point, in the central eighth of k-space: BART's gridding loses signal at the edge.
+    """
+    shape = (16, 16, 16)
+    k = np.moveaxis(np.indices((8, 8, 8)) - 4, 0, -1).reshape(64, 8, 3) / 16
+    point = KSpace(shape, k, np.ones((64, 1, 8), np.complex64), np.full((64, 8), 16.0**-3))
+    image = _pics(bart, ["-l2", "-r0", "-i1"], 1.0, point, np.ones((1, *shape)), np.zeros(shape))
+    return 1 / 8 / float(np.abs(image).max())
