@@ -45,20 +45,21 @@ def track(
 
     if points:
         table = read_points(source)
-        _check_inside(source, fields.grid, table.positions_mm, table.names)
+        check_inside(source, fields.grid, table.positions_mm, table.names)
         write_tracks(output, table.names, fields.at(table.positions_mm), moved)
     else:
         from gpmotion.export.target import read_target  # points need neither SimpleITK nor SciPy
 
         target = read_target(source)
-        _check_inside(source, fields.grid, target.grid.to_patient(target.voxels))
+        check_inside(source, fields.grid, target.grid.to_patient(target.voxels))
         overlap = target.overlap(fields, moved.estimates.mean, margin_mm)
         name = Path(source.name.removesuffix(".gz")).stem
         write_tracks(output, [name], target.centroid(fields), moved, overlap)
     _remark_on(moved)
 
 
-def _check_inside(source: Path, grid: Grid, positions_mm: Array, names: Sequence[str] = ()) -> None:
+def check_inside(source: Path, grid: Grid, positions_mm: Array, names: Sequence[str] = ()) -> None:
+    """Refuse (n, 3) positions outside ``grid``: points with ``names``, or else the voxels of a mask."""
     outside = np.flatnonzero(~grid.contains(positions_mm))
     if len(outside):
         what = (
