@@ -1,0 +1,87 @@
+"""What to simulate. The defaults are the standard case."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from gpmotion.config.section import Section
+from gpmotion.geometry import Grid
+
+FOV_MM = 300.0
+TRAINING_S = 180.0
+TEST_S = 30.0
+BULK_SHIFT_MM = (5.6, 1.6, -1.45)  # 6 mm, mostly sideways
+_AXES = {
+    "axial": np.eye(3),
+    "coronal": np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]]).T,
+    "sagittal": np.array([[0.0, 1, 0], [0, 0, -1], [-1, 0, 0]]).T,
+    "oblique": np.array([[96, -42, -16], [38, 96, -24], [24, 16, 102]])
+    / 106,  # turned by 28°, the slab tilted by 16°
+}
+
+_Size = Annotated[int, Field(ge=16, le=256)]
+_Voxel = Annotated[float, Field(ge=0.5, le=40)]
+_Shift = Annotated[float, Field(ge=-50, le=50)]
+_Position = Annotated[float, Field(ge=-2000, le=2000)]
+
+
+class Settings(Section):
+    """The options of ``gpmotion simulate``, which ``docs/simulator.md`` describes."""
+
+    pattern: Literal["normal", "abdominal", "chest", "drift", "bulk"] = "normal"
+    mode: Literal["interleaved", "navigators"] = "interleaved"
+    duration_s: float | None = Field(None, ge=0.2, le=7200)
+    switch_at_s: float | None = Field(None, gt=0)
+    seed: int = Field(0, ge=0)
+    anatomy: Path | None = None
+    trace: tuple[Path, ...] = Field((), max_length=2)
+    trace_start_s: float | None = Field(None, ge=0)
+    matrix: tuple[_Size, _Size, _Size] = (100, 100, 100)
+    voxel_mm: tuple[_Voxel, _Voxel, _Voxel] | None = None
+    orientation: Literal["axial", "coronal", "sagittal", "oblique"] = "axial"
+    left_handed: bool = False
+    centre_mm: tuple[_Position, _Position, _Position] = (0.0, 0.0, 0.0)
+    coils: int = Field(8, ge=1, le=128)
+    snr: float = Field(20.0, gt=0)
+    heartbeat: bool = False
+    phase_drift_deg: float = 0.0
+    shift_mm: tuple[_Shift, _Shift, _Shift] | None = None
+
+    @field_validator("matrix", "voxel_mm", mode="before")
+    @classmethod
+    def _one_for_all_axes(cls, value: object) -> object:
+        if isinstance(value, str):
+            value = value.replace(",", " ").replace("x", " ").split()
+        elif isinstance(value, int | float):
+            value = [value]
+        if isinstance(value, list | tuple) and len(value) not in (1, 3):
+            raise ValueError("give one number or three")
+        return value * 3 if isinstance(value, list | tuple) and len(value) == 1 else value
+
+    @field_validator("trace", mode="before")
+    @classmethod
+    def _one_file(cls, value: object) -> object:
+        return (value,) if isinstance(value, str | Path) else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.shift_mm is not None and self.pattern != "bulk":
+            raise ValueError("--shift-mm needs --pattern bulk")
+        if self.trace_start_s is not None and not self.trace:
+            raise ValueError("--trace-start needs --trace")
+        if self.switch_at_s is not None and self.mode != "interleaved":
+            raise ValueError("--switch-at needs --mode interleaved")
+        if self.switch_at_s and self.duration_s and self.switch_at_s >= self.duration_s:
+            raise ValueError("--switch-at must come before the end of --duration")
+        if not np.all((self.grid.fov_mm >= 100) & (self.grid.fov_mm <= 800)):
+            raise ValueError("the field of view, --matrix times --voxel-mm, must be 100 to 800 mm")
+        return self
+
+    @property
+    def grid(self) -> Grid:
+        """The scan's grid."""
+        spacing_mm = np.array(self.voxel_mm) if self.voxel_mm else FOV_MM / np.array(self.matrix)
+        direction = _AXES[self.orientation] * [1, 1, -1 if self.left_handed else 1]
+        return Grid(self.matrix, spacing_mm, np.array(self.centre_mm), direction + 0.0)

@@ -1,0 +1,63 @@
+"""One subject in one scanner: everything that the seed and the geometry fix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmotion.arrays import Array
+from gpmotion.artifacts.hdf5 import content_identity
+from gpmotion.geometry import Grid
+from gpmotion.simulation.anatomy import Anatomy
+from gpmotion.simulation.coils import Coils, make_coils
+from gpmotion.simulation.deformation import Deformation, make_deformation
+from gpmotion.simulation.renderer import FINENESS, Renderer
+from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.torso import make_torso
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """The subject lies at the centre of ``grid``, wherever that is."""
+
+    identity: str
+    grid: Grid
+    anatomy: Anatomy
+    phase: Array
+    """(*anatomy.canvas.shape) rad; it moves with the tissue."""
+    deformation: Deformation
+    coils: Coils
+
+    @property
+    def liver_signal(self) -> float:
+        """The coils' mean combined gain in a 40 mm cube of liver around the lesion."""
+        cube_mm = np.array(list(np.ndindex(5, 5, 5))) * 10.0 - 20
+        return float(self.coils.combined_gain(self.anatomy.lesion_mm + cube_mm).mean())
+
+    def renderer(self, shift_mm: float = 0.0) -> Renderer:
+        """A renderer with room for a bulk shift of this length."""
+        return Renderer(self.grid, self.anatomy, self.phase, self.deformation, self.coils, shift_mm)
+
+
+def make_subject(settings: Settings) -> Subject:
+    """Draw the subject of a seed."""
+    body, breath, phase, coils = np.random.default_rng([settings.seed, 0]).spawn(4)
+    grid = settings.grid
+    spacing_mm = float(np.clip(0.8 * grid.spacing_mm.min() / FINENESS, 1.2, 5.0))
+    if settings.anatomy:
+        from gpmotion.simulation.volume import fit_anatomy, read_volume  # SimpleITK is slow to import
+
+        volume = read_volume(settings.anatomy)
+        anatomy, identity = (
+            fit_anatomy(settings.anatomy, *volume, body, spacing_mm),
+            content_identity(*volume),
+        )
+    else:
+        anatomy, identity = make_torso(body, spacing_mm), "torso"
+    return Subject(
+        content_identity(identity, settings.seed, grid),
+        grid,
+        anatomy,
+        0.5 * anatomy.canvas.noise(phase, 70),
+        make_deformation(anatomy, breath),
+        make_coils(anatomy, settings.coils, coils),
+    )

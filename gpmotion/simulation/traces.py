@@ -1,0 +1,69 @@
+"""Recorded breathing as the simulator's two waveforms."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy  # its subpackages are slow to import, and load on first use
+
+from gpmotion.arrays import Array
+from gpmotion.errors import InputError
+from gpmotion.tables import read_trace
+
+CHEST_DELAY_S = 0.3
+_RANGE = (-3.0, 4.0)  # typical breaths; the deformation is invertible well past these
+_STEP_S = 0.05
+
+
+class Recording:
+    """Abdominal and chest signals, scaled so that a typical breath runs from 0 to 1. Drift and sighs stay."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        """Take one file with both signals or with the abdomen's alone, or two files with one signal each."""
+        self.source = paths[0]
+        abdomen = _signal(paths[0], "abdomen")
+        chest = _signal(paths[-1], "chest")
+        self._delay_s = CHEST_DELAY_S if len(paths) == 1 and np.array_equal(abdomen[1], chest[1]) else 0.0
+        self.signals = (*abdomen, *chest)
+        self._curves = [
+            scipy.interpolate.Akima1DInterpolator(*each, method="makima") for each in (abdomen, chest)
+        ]
+        self.duration_s = float(min(abdomen[0][-1], chest[0][-1]))
+
+    def __call__(self, time_s: Array) -> Array:
+        """(n, 2) at (n,) times; constant past the ends."""
+        times = (np.clip(time_s - delay_s, 0, self.duration_s) for delay_s in (0, self._delay_s))
+        return np.column_stack([curve(time) for curve, time in zip(self._curves, times, strict=True)])
+
+
+def _signal(path: Path, part: str) -> tuple[Array, Array]:
+    """The times and the scaled signal that stand for ``part`` in a file."""
+    trace = read_trace(path)
+    names = [name for name in trace.columns if name not in ("frame", "index")]
+    for prefix in (part, "z", "abdomen", "" if len(names) == 1 else "z"):
+        if matches := [name for name in names if name.startswith(prefix)]:
+            return trace.time_s, _scaled(path, trace.time_s, trace.columns[matches[0]])
+    cause = f"it is unclear which of the columns {', '.join(names)} is the breathing"
+    raise InputError(path, cause, "Name the columns abdomen_mm and chest_mm")
+
+
+def _scaled(path: Path, time_s: Array, height: Array) -> Array:
+    if time_s[-1] > 86400:
+        raise InputError(
+            path, f"it seems to last {time_s[-1]:.0f} s", "Name the time column time_s or time_ms"
+        )
+    even = np.interp(np.arange(0, time_s[-1], _STEP_S), time_s, height)
+    smooth = scipy.ndimage.gaussian_filter1d(even, 0.1 / _STEP_S)
+    swing = np.ptp(np.percentile(smooth - scipy.ndimage.gaussian_filter1d(even, 4 / _STEP_S), [5, 95]))
+    peaks, _ = scipy.signal.find_peaks(
+        smooth, prominence=max(0.3 * swing, 1e-9 * np.abs(even).max()), distance=20
+    )
+    if len(peaks) < 3:
+        raise InputError(path, "it holds fewer than three breaths", "Give a longer recording of breathing")
+    troughs = np.minimum.reduceat(smooth, peaks)[:-1]
+    depth = np.median((smooth[peaks[:-1]] + smooth[peaks[1:]]) / 2 - troughs)
+    scaled = (height - np.median(troughs)) / depth
+    if (wild := (scaled < _RANGE[0]) | (scaled > _RANGE[1])).any():
+        cause = f"at {time_s[wild][0]:.1f} s it is {scaled[wild][0]:.1f} typical breaths from end-exhale"
+        raise InputError(path, cause, f"Keep to a part that stays between {_RANGE[0]:g} and {_RANGE[1]:g}")
+    return scaled

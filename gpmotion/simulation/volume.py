@@ -1,0 +1,132 @@
+"""A subject made from the user's CT or MR volume."""
+
+from pathlib import Path
+
+import numpy as np
+import SimpleITK as sitk
+from scipy import ndimage
+
+from gpmotion.arrays import Array
+from gpmotion.errors import InputError
+from gpmotion.geometry import Grid
+from gpmotion.motion.itk import from_itk
+from gpmotion.simulation.anatomy import DOME_MM, LUNG, Anatomy, Canvas, Cavity, paint
+
+_CT_CONTRAST = {
+    -1000: 0,
+    -820: LUNG,
+    -500: 0.4,
+    -120: 1.3,
+    -80: 1.3,
+    0: 0.8,
+    60: 1,
+    150: 1,
+    300: 0.6,
+    700: 0.15,
+}
+"""T1-weighted signal by Hounsfield unit: bright fat, dark fluid and dark bone."""
+_SOLID = 0.25
+_WALL_MM = 24.0
+_SURVEY_MM = 4.0
+_MAX_VOXELS = 1024**3
+_REMEDY = "Give a 3D CT or MR volume of the torso, with its spacing in millimetres"
+
+
+def read_volume(path: Path) -> tuple[Grid, Array]:
+    """A volume's grid and its values in MR-like contrast, where soft tissue is about 1."""
+    if not path.is_file():
+        raise InputError(path, "no such file", _REMEDY)
+    reader = sitk.ImageFileReader()
+    try:
+        reader.SetFileName(str(path))
+        reader.ReadImageInformation()
+        size = reader.GetSize()
+        if len(size) != 3 or min(size) < 2 or reader.GetNumberOfComponents() != 1:
+            raise InputError(path, f"this is not a scalar 3D volume (its size is {size})", _REMEDY)
+        if np.prod(size, dtype=float) > _MAX_VOXELS:
+            raise InputError(path, f"its size {size} is over the limit of 1024³ voxels", "Resample it")
+        grid, values = from_itk(reader.Execute())
+    except (RuntimeError, TypeError) as error:
+        raise InputError(path, "SimpleITK cannot read it as an image", _REMEDY) from error
+    values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+    if np.mean(values < -500) > 0.02:
+        values = ndimage.gaussian_filter(values, 1.4 / grid.spacing_mm)  # CT noise would pass for texture
+        return grid, np.interp(values, list(_CT_CONTRAST), list(_CT_CONTRAST.values())).astype(np.float32)
+    values = np.maximum(values, 0)
+    if not np.ptp(values):
+        raise InputError(path, "the volume is blank", _REMEDY)
+    return grid, values / np.median(values[values >= values.mean()])
+
+
+def fit_anatomy(
+    path: Path, grid: Grid, values: Array, rng: np.random.Generator, spacing_mm: float
+) -> Anatomy:
+    """Centre a volume on its upper abdomen, fit the sliding surface into it and insert a lesion."""
+    corners_mm = grid.to_patient(np.array(list(np.ndindex(2, 2, 2))) * (np.array(grid.shape) - 1))
+    middle_mm, size_mm = corners_mm.mean(axis=0), np.ptp(corners_mm, axis=0)
+    if size_mm.min() < 100 or size_mm.max() > 2500:
+        raise InputError(path, f"it spans {np.round(size_mm).tolist()} mm, which is no torso", _REMEDY)
+    survey = Canvas(tuple(size_mm / 2), _SURVEY_MM)
+    cavity, centre_mm, has_lungs = _survey(path, survey, _resample(grid, values, survey, middle_mm))
+
+    canvas = Canvas((cavity.half_width_mm + 70, cavity.half_depth_mm + 60, 205), spacing_mm)
+    blur = np.sqrt(np.maximum((spacing_mm / grid.spacing_mm) ** 2 - 1, 0)) / 2.4
+    image = _resample(grid, ndimage.gaussian_filter(values, blur), canvas, middle_mm + centre_mm)
+    image *= ndimage.binary_dilation(_body(image), iterations=3)
+    image[[0, -1]] = image[:, [0, -1]] = 0
+    if not has_lungs:  # the volume ends below the diaphragm: close it with a dome
+        dome = DOME_MM - (canvas.x / 24) ** 2 - (canvas.y / 20) ** 2
+        paint(image, canvas.soft(np.minimum(canvas.z - dome, cavity.depth_mm(canvas.x, canvas.y))), LUNG)
+    solid = image > _SOLID
+    solid |= ndimage.binary_closing(solid) & (image > 2 * LUNG)  # cortical bone is dark but solid
+
+    lesion_mm = np.array([-0.5 * cavity.half_width_mm, -8, DOME_MM - 55]) + rng.uniform(-10, 10, 3)
+    box, depth = canvas.ellipsoid(lesion_mm, rng.uniform(8, 12, 3))
+    around = image[box][solid[box]]
+    image /= np.clip(np.median(around), 0.5, 2) if around.size else 1  # the liver, which SNR refers to
+    paint(image[box], canvas.soft(depth), 0.6)
+    solid[box] |= depth > 0
+    dome_mm = np.array([-0.4 * cavity.half_width_mm, 0, DOME_MM])
+    return Anatomy(canvas, image, solid, cavity, dome_mm, lesion_mm, np.array([20, -28, DOME_MM + 15]))
+
+
+def _resample(grid: Grid, values: Array, canvas: Canvas, centre_mm: Array) -> Array:
+    """Values on a canvas around ``centre_mm``; the volume's end slices continue toward the head and feet."""
+    along = int(np.abs(grid.direction[2]).argmax())
+    padding = np.where(np.arange(3) == along, 0, 1)
+    padded = np.pad(values, np.column_stack([padding, padding]))
+    matrix = np.linalg.inv(grid.axes_mm) * canvas.spacing_mm
+    offset = grid.to_index(centre_mm + canvas.origin_mm) + padding
+    return ndimage.affine_transform(padded, matrix, offset, canvas.shape, order=1, mode="nearest")
+
+
+def _body(image: Array) -> Array:
+    """The largest connected object with its lungs and gas, which leaves the couch out."""
+    labels, count = ndimage.label(ndimage.grey_opening(image > _SOLID, size=(3, 3, 1)))
+    body = labels == 1 + np.bincount(labels.ravel(), minlength=2)[1:].argmax() if count else labels > 0
+    in_plane = np.zeros((3, 3, 3), bool)
+    in_plane[..., 1] = ndimage.generate_binary_structure(2, 1)
+    outside, _ = ndimage.label(np.pad(~body, [(1, 1), (1, 1), (0, 0)], constant_values=True), in_plane)
+    return (outside != outside[:1, :1])[1:-1, 1:-1]
+
+
+def _survey(path: Path, canvas: Canvas, image: Array) -> tuple[Cavity, Array, bool]:
+    """The cavity, where on the canvas to centre the scan, and whether the volume reaches the lungs."""
+    body = _body(image)
+    area = body.sum(axis=(0, 1))
+    if area.max() * canvas.spacing_mm**2 < 120**2:
+        raise InputError(path, "no torso was found in it", _REMEDY)
+    air = (body & (image < _SOLID)).sum(axis=(0, 1)) / np.maximum(area, area.max() / 2)
+    z = canvas.axes[2]
+    has_lungs = bool(air.max() > 0.3)
+    if has_lungs:
+        below = np.flatnonzero(air[: air.argmax()] < 0.7 * air.max())
+        dome_mm = z[below[-1] if len(below) else 0]
+    else:
+        dome_mm = z[area > area.max() / 2].max() + 20
+    upper_abdomen = np.abs(z - np.clip(dome_mm - 60, z[area > 0].min(), z[area > 0].max())) < 40
+    outline = body[..., upper_abdomen].sum(axis=2) >= body[..., upper_abdomen].sum(axis=2).max() / 2
+    x, y = canvas.axes[0][outline.any(axis=1)], canvas.axes[1][outline.any(axis=0)]
+    half_width, half_depth = (max(float(np.ptp(axis)) / 2 - _WALL_MM, 40) for axis in (x, y))
+    centre_mm = np.array([(x[0] + x[-1]) / 2, (y[0] + y[-1]) / 2, dome_mm - DOME_MM], float)
+    return Cavity(half_width, half_depth, 0.42 * half_depth), centre_mm, has_lungs

@@ -1,0 +1,60 @@
+"""Simulate a free-breathing scan, and keep its truth in a file of its own."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError
+
+from gpmotion.artifacts.atomic import check_output
+from gpmotion.artifacts.truth import save_truth
+from gpmotion.errors import InputError
+from gpmotion.progress import Progress, silent
+from gpmotion.raw.writer import write_scan
+from gpmotion.simulation.breathing import make_breathing
+from gpmotion.simulation.scanner import Scanner
+from gpmotion.simulation.sequence import TR_S
+from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.subject import make_subject
+from gpmotion.simulation.traces import Recording
+from gpmotion.simulation.truth import make_truth, measurement_id
+
+
+class Simulation(NamedTuple):
+    """What ``simulate`` wrote."""
+
+    scan: Path
+    truth: Path
+    duration_s: float
+
+
+def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: Any) -> Simulation:
+    """Write ``scan.h5`` and ``truth.h5`` into ``output_dir``. ``options`` are the fields of ``Settings``."""
+    settings = _settings(options)
+    recording = Recording(settings.trace) if settings.trace else None
+    breathing = make_breathing(settings, recording)
+    folder = Path(output_dir)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = f"cannot make this folder ({error.strerror})"
+        raise InputError(folder, cause, "Choose a folder that you may write to") from error
+    result = Simulation(folder / "scan.h5", folder / "truth.h5", breathing.duration_s)
+    for path in (result.scan, result.truth):
+        check_output(path, [settings.anatomy, *settings.trace])
+
+    subject = make_subject(settings)
+    readouts = Scanner(settings, subject, breathing).acquire(folder, progress)
+    write_scan(result.scan, subject.grid, TR_S, readouts, measurement_id(subject, breathing))
+    save_truth(result.truth, make_truth(settings, subject, breathing, recording))
+    return result
+
+
+def _settings(options: dict[str, Any]) -> Settings:
+    try:
+        return Settings(**options)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        names = [str(name).removesuffix("_s").replace("_", "-") for name in problem["loc"][:1]]
+        source = f"--{names[0]}" if names else "simulate"
+        cause = problem["msg"].removeprefix("Value error, ").replace("Input", "the value")
+        raise InputError(source, cause, "See gpmotion simulate --help") from error
