@@ -14,6 +14,20 @@ NAVIGATOR_NAMES = ("feet-head", "anterior-posterior", "left-right")
 
 
 @dataclass(frozen=True, eq=False)
+class Signature:
+    """What the training scan's navigators look like: tells spikes, and navigators that have no trajectory."""
+
+    order: tuple[int, ...]
+    """The navigators in the order of acquisition, as indices into ``NAVIGATOR_NAMES``."""
+    mean: Array = unit("a.u.")
+    """(3, n_coils, n_samples) complex64."""
+    power: Array = unit("a.u.")
+    """(3, n_samples) typical squared magnitude, summed over coils."""
+    least_match: float
+    """The likeness to ``mean`` that navigators reach and three imaging spokes in a row do not."""
+
+
+@dataclass(frozen=True, eq=False)
 class Setup:
     """What a scan must share with a model's training scan."""
 
@@ -25,6 +39,7 @@ class Setup:
 
     Samples are evenly spaced and run toward the head, the back and the left respectively.
     """
+    signature: Signature | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +51,7 @@ class Dynamics:
     samples: Array
     """(n, 3, n_coils, n_samples) complex64, at ``Setup.navigator_k``."""
     fault: Array
-    """(n,) uint8 ``Reason``: ``OK``, ``NON_FINITE``, ``SPIKE`` or ``NO_SIGNAL``."""
+    """(n,) uint8 ``Reason``: ``OK``, ``NON_FINITE``, ``SPIKE`` or ``NO_SIGNAL``; faulty samples are zeroed."""
 
 
 @dataclass(frozen=True, eq=False)

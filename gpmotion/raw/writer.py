@@ -31,7 +31,9 @@ class Readouts:
     """(n,) bool: which readouts to flag as navigators."""
 
 
-def write_scan(path: Path, grid: Grid, tr_s: float, blocks: Iterable[Readouts], measurement_id: str = "") -> None:
+def write_scan(
+    path: Path, grid: Grid, tr_s: float, blocks: Iterable[Readouts], measurement_id: str = ""
+) -> None:
     """Replace ``path`` with a scan whose readouts are ``tr_s`` apart, holding one block at a time."""
     with replacing(path) as draft, h5py.File(draft, "w", locking=False) as file:
         group = file.create_group("dataset")
