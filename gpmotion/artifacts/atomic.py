@@ -17,7 +17,6 @@ from gpmotion.errors import GpmotionError, InputError
 from gpmotion.scratch import Scratch
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_PROBE_BYTES = 4096
 
 
 def check_output(path: Path, inputs: Iterable[Path | None] = ()) -> None:
@@ -75,9 +74,20 @@ def replacing(path: Path) -> Iterator[Path]:
         try:
             yield draft
         except (OSError, RuntimeError):
-            _check_room(draft)
+            check_room(draft)
             raise
-        _check_room(draft)
+        check_room(draft)
+
+
+def check_room(draft: Path, n_bytes: int = 4096) -> None:
+    """Raise ``OSError`` unless a draft can grow by ``n_bytes``. For HDF5, which crashes if a write fails."""
+    size = draft.stat().st_size if draft.exists() else 0
+    with tempfile.TemporaryFile(dir=draft.parent) as probe:
+        try:
+            os.posix_fallocate(probe.fileno(), size, n_bytes)
+        except (AttributeError, OSError):  # no room, or no such call here: writing will tell
+            probe.seek(size)
+            probe.write(bytes(n_bytes))
 
 
 @contextmanager
@@ -106,14 +116,6 @@ def _unnamed_draft(path: Path) -> int | None:
         with suppress(OSError):
             return os.open(path.resolve().parent, os.O_TMPFILE | os.O_RDWR, 0o666)
     return None
-
-
-def _check_room(draft: Path) -> None:
-    if draft.exists():
-        size = draft.stat().st_size
-        with draft.open("ab") as file:
-            file.write(bytes(_PROBE_BYTES))
-        os.truncate(draft, size)
 
 
 @contextmanager
