@@ -139,12 +139,12 @@ def jacobians(scene: Scene, training: Training) -> Picture:
     axes.bar(numbers, greatest - least, 0.5, least, color=[REJECTED if x <= 0 else ESTIMATE for x in least])
     axes.axhline(1, color=GREY, linewidth=0.7)
     axes.axhline(0, color=REJECTED, linewidth=0.9, dashes=(4, 3))
-    axes.set(xlabel="bin", ylabel="range in the body", xticks=numbers[:: len(numbers) // 25 + 1])
+    axes.set(xlabel="bin", ylabel="range in tissue", xticks=numbers[:: len(numbers) // 25 + 1])
     axes.set_ylim(min(least.min(), 0) - 0.1, greatest.max() + 0.1)
     caption = (
         f"Above: local change of volume in the deepest bin ({index}). Lungs should expand (blue) and solid "
         "organs keep their volume (1). At zero or below the field folds, which no tissue can; such places "
-        "are yellow. Below: the least and greatest value of every bin."
+        "are yellow. Below: the least and greatest value in solid tissue, for every bin."
     )
     return anatomy_picture(figure, "Jacobians", caption)
 

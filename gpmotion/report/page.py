@@ -12,6 +12,7 @@ from gpmotion.artifacts.atomic import writing
 from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion
+from gpmotion.quality.invivo import make_series
 from gpmotion.report import accuracy, anatomy, facts, fits, traces
 from gpmotion.report.scene import Scene
 from gpmotion.report.style import Picture, house_style
@@ -25,9 +26,9 @@ def write_report(
     motion: Motion | None = None,
     evaluation: Evaluation | None = None,
 ) -> None:
-    """Replace ``path`` with the report on a model and, given both, on its motion and their evaluation."""
+    """Replace ``path`` with the report on a model, and on its motion and evaluation where given."""
     with house_style():
-        scan_pictures = _scan_pictures(motion, evaluation) if motion and evaluation else []
+        scan_pictures = _scan_pictures(model, motion, evaluation) if motion else []
         accuracy_pictures = _accuracy_pictures(evaluation) if evaluation else []
         scene = Scene(model)
         model_pictures = [
@@ -57,9 +58,10 @@ def write_report(
         file.write(page.encode(errors="backslashreplace"))
 
 
-def _scan_pictures(motion: Motion, evaluation: Evaluation) -> list[Picture]:
-    series, projections = evaluation.series, evaluation.projections
-    pictures = [traces.feet_head(series, evaluation.errors, projections), traces.uncertainty(series, motion)]
+def _scan_pictures(model: Model, motion: Motion, evaluation: Evaluation | None) -> list[Picture]:
+    series = evaluation.series if evaluation else make_series(model.motion, motion)
+    errors, projections = (evaluation.errors, evaluation.projections) if evaluation else (None, None)
+    pictures = [traces.feet_head(series, errors, projections), traces.uncertainty(series, motion)]
     return [*pictures, traces.centre_of_mass(series, projections)] if projections else pictures
 
 

@@ -76,7 +76,7 @@ def feet_head(series: Series, errors: Errors | None, projections: Projections | 
     for axes, (title, start_s, stop_s, background) in zip(panels, rows, strict=True):
         if background:
             draw_estimate(
-                axes, series, _draw_projections(axes, series, background, start_s, stop_s), _ON_IMAGE
+                axes, series, draw_projections(axes, series, background, start_s, stop_s), _ON_IMAGE
             )
             axes.set(title=title or "Over the projections", ylabel="position toward the head (mm)")
         else:
@@ -103,8 +103,9 @@ def feet_head(series: Series, errors: Errors | None, projections: Projections | 
 def uncertainty(series: Series, motion: Motion) -> Picture:
     """The paper's uncertainty, and the evidence that the gate acts on."""
     verdicts, time_s = motion.verdicts, series.time_s
-    figure = new_figure(5.4)
-    variance, error, misfit = figure.subplots(3, sharex=True, height_ratios=(4, 4, 3))
+    tested = bool(np.any(motion.estimates.misfit > 0))  # a model may have no such test
+    figure = new_figure(6.0 if tested else 3.8)
+    variance, error, *others = figure.subplots(4 if tested else 2, sharex=True)
     variance.plot(time_s, series.uncertainty, color=ESTIMATE, linewidth=0.6, alpha=0.55, label="each dynamic")
     variance.plot(time_s, series.uncertainty_average, color=INK, linewidth=1.4, label="10 s average")
     variance.set(title="Weighted posterior variance", ylabel="mm⁴")
@@ -119,19 +120,24 @@ def uncertainty(series: Series, motion: Motion) -> Picture:
         gated.axhline(verdicts.threshold, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="threshold")
     ceiling_mm = 4 * verdicts.threshold if verdicts and verdicts.criterion == "tolerance" else np.inf
     error.set_ylim(0, min(1.05 * error.get_ylim()[1], ceiling_mm))
-    misfit.plot(time_s, motion.estimates.misfit, color=ESTIMATE, linewidth=0.9, label="misfit")
-    misfit.axhline(1, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="violation")
-    misfit.set(title="What no breathing explains in the navigators", ylabel="misfit", xlabel="time (s)")
-    misfit.set_ylim(0, np.clip(1.1 * misfit.get_ylim()[1], 1.3, 10))
-    for axes in (variance, error, misfit):
+    caption = (
+        "Uncertainty rises with each deep breath. An average that keeps rising means that the breathing is "
+        "moving away from what was trained."
+    )
+    if tested:
+        misfit, shift = others
+        misfit.plot(time_s, motion.estimates.misfit, color=ESTIMATE, linewidth=0.9, label="misfit")
+        misfit.axhline(1, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="violation")
+        misfit.set(title="What no breathing explains in the navigators", ylabel="misfit")
+        misfit.set_ylim(0, np.clip(1.1 * misfit.get_ylim()[1], 1.3, 10))
+        _draw_along_axes(shift, time_s, motion.estimates.shift_mm)
+        shift.set(title="Bulk shift since training", ylabel="mm")
+        caption += " A misfit that stays above 1 means that the patient or a coil has changed."
+    for axes in figure.axes:
         axes.margins(x=0)
         shade_rejections(axes, series)
         legend_above(axes)
-    caption = (
-        "Uncertainty rises with each deep breath. An average that keeps rising means that the breathing is "
-        "moving away from what was trained; a misfit that stays above 1, that the patient or a coil "
-        "has changed."
-    )
+    figure.axes[-1].set_xlabel("time (s)")
     return plot_picture(figure, "Uncertainty over the whole scan", caption)
 
 
@@ -143,9 +149,7 @@ def centre_of_mass(series: Series, projections: Projections) -> Picture:
     if known.any():
         early = known & (series.time_s <= series.time_s[known][0] + 5)
         change_mm = projections.centre_of_mass_mm - projections.centre_of_mass_mm[early].mean(axis=0)
-        directions = {"toward the left": TARGETS, "toward the back": GREY, "toward the head": PURPLE}
-        for trace_mm, (name, colour) in zip(change_mm.T, directions.items(), strict=True):
-            axes.plot(series.time_s, trace_mm, color=colour, linewidth=1, label=name)
+        _draw_along_axes(axes, series.time_s, change_mm)
     axes.set(xlabel="time (s)", ylabel="change (mm)")
     axes.margins(x=0)
     shade_rejections(axes, series)
@@ -167,12 +171,20 @@ def logarithmic(axes: Axes, axis: str, values: Array) -> None:
         which.set_ticks([], minor=True)
 
 
+def _draw_along_axes(axes: Axes, time_s: Array, vectors_mm: Array) -> None:
+    directions = {"to the left": TARGETS, "to the back": GREY, "to the head": PURPLE}
+    for trace_mm, (name, colour) in zip(vectors_mm.T, directions.items(), strict=True):
+        axes.plot(time_s, trace_mm, color=colour, linewidth=0.9, label=name)
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, -1), max(high, 1))  # so that noise alone looks small
+
+
 def _longest_rejection(series: Series) -> int:
     edges = np.flatnonzero(np.diff(np.r_[False, ~series.accepted, False]))
     return int(edges[::2][np.argmax(series.time_s[edges[1::2] - 1] - series.time_s[edges[::2]])])
 
 
-def _draw_projections(
+def draw_projections(
     axes: Axes, series: Series, projections: Projections, start_s: float, stop_s: float
 ) -> float:
     """Draw the projections around their busiest edge; return the offset that puts the estimate on it."""

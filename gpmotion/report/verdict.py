@@ -74,6 +74,8 @@ def percent(share: float) -> str:
 def _of_model(model: Model, training: Training) -> Iterator[Finding]:
     for warning in training.warnings:
         yield Finding(Level.CAUTION, f"Training warned: {warning}")
+    if training.bin_coefficients[-1] @ model.motion.basis[:, model.motion.moving, 2].mean(axis=1) > 0:
+        yield Finding(Level.STOP, "Inhaling moves the model's tissue toward the head, the wrong way.")
     least, greatest = training.jacobian_range[:, 0], training.jacobian_range[:, 1].max()
     if folded := np.sum(~(least > 0)):
         where = f"in {folded} of {len(least)} bins (Jacobian down to {least.min():.2f})"
@@ -132,7 +134,7 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
 def _of_evaluation(model: Model, motion: Motion, evaluation: Evaluation) -> Iterator[Finding]:
     summary, errors, verdicts = evaluation.summary, evaluation.errors, motion.verdicts
     for sentence in summary.limits_missed:
-        yield Finding(Level.STOP, f"A limit was missed: {sentence}")
+        yield Finding(Level.STOP, sentence)
     if summary.uncertainty_growth > _MOST_GROWTH:
         text = f"Uncertainty grew {summary.uncertainty_growth:.1f}-fold in the course of the scan."
         yield Finding(Level.CAUTION, text)

@@ -1,0 +1,85 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gpmotion.reasons import Reason
+from gpmotion.report.verdict import Level, judge, percent
+from tests.report.cases import MODEL, TRAINING, make_evaluation, make_motion
+
+GOOD = make_motion()
+
+
+def rejecting(count, reason, **options):
+    return make_motion([Reason.OK] * (200 - count) + [reason] * count, **options)
+
+
+def assert_gravest(judgement, level, words):
+    assert judgement.level is level
+    assert judgement.findings[0].level is level
+    assert any(words in text for each, text in judgement.findings if each is level), judgement
+
+
+def test_nothing_wrong_is_said_with_what_was_not_checked():
+    assert judge(MODEL, TRAINING, GOOD, make_evaluation(GOOD)).level is Level.FINE
+    without_truth = judge(MODEL, TRAINING, GOOD, None)
+    assert without_truth.level is Level.FINE
+    assert any("true error was not measured" in text for _, text in without_truth.findings)
+
+
+@pytest.mark.parametrize(
+    ("changes", "level", "words"),
+    [
+        ({"warnings": ["The data look mirrored."]}, Level.CAUTION, "The data look mirrored."),
+        ({"jacobian_range": np.array([[0.9, 1.1], [-0.2, 2.0]])}, Level.STOP, "folds in 1 of 2 bins"),
+        ({"bin_coefficients": -TRAINING.bin_coefficients}, Level.STOP, "toward the head"),
+        ({"explained_variance": np.array([0.5, 0.2, 0.3])}, Level.CAUTION, "only 70.0%"),
+    ],
+)
+def test_doubts_about_the_model_reach_every_report(changes, level, words):
+    training = replace(TRAINING, **changes)
+    assert_gravest(judge(MODEL, training, None, None), level, words)
+    assert_gravest(judge(MODEL, training, GOOD, make_evaluation(GOOD)), level, words)
+
+
+@pytest.mark.parametrize(
+    ("motion", "level", "words"),
+    [
+        (make_motion(gated=False), Level.CAUTION, "Run gpmotion reject"),
+        (rejecting(3, Reason.SPIKE, gated=False), Level.CAUTION, "3 of 200 dynamics have faulty"),
+        (
+            rejecting(50, Reason.UNCERTAIN),
+            Level.CAUTION,
+            "75.0% of 200 dynamics; its longest hold lasted 5.00 s",
+        ),
+        (rejecting(200, Reason.UNCERTAIN), Level.STOP, "accepted 0% of"),
+        (rejecting(10, Reason.BULK_SHIFT), Level.CAUTION, "first at 19.0 s: the patient has shifted"),
+        (rejecting(10, Reason.BULK_SHIFT, retrain=True), Level.STOP, "Train again"),
+    ],
+)
+def test_doubts_about_the_motion(motion, level, words):
+    assert_gravest(judge(MODEL, TRAINING, motion, make_evaluation(motion)), level, words)
+
+
+@pytest.mark.parametrize(
+    ("changes", "level", "words"),
+    [
+        ({"epe_mm": np.r_[np.full(199, 0.5), 2.1]}, Level.STOP, "1 of the accepted dynamics"),
+        ({"coverage": 0.6}, Level.CAUTION, "only 60.0% of the errors"),
+        ({"projection_agreement": 0.5}, Level.CAUTION, "departs from"),
+        ({"uncertainty_growth": 3.0}, Level.CAUTION, "3.0-fold"),
+        ({"limits_missed": ["The duty is too low."]}, Level.STOP, "The duty is too low."),
+    ],
+)
+def test_doubts_from_the_evaluation(changes, level, words):
+    assert_gravest(judge(MODEL, TRAINING, GOOD, make_evaluation(GOOD, **changes)), level, words)
+
+
+def test_an_error_that_was_rejected_is_no_fault():
+    motion = rejecting(1, Reason.UNCERTAIN)
+    evaluation = make_evaluation(motion, epe_mm=np.r_[np.full(199, 0.5), 9.0])
+    assert judge(MODEL, TRAINING, motion, evaluation).level is Level.FINE
+
+
+def test_a_share_is_never_rounded_to_all_or_none():
+    assert [percent(x) for x in (0, 1e-5, 0.5, 0.99999, 1)] == ["0%", "0.1%", "50.0%", "99.9%", "100%"]
