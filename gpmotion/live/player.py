@@ -1,0 +1,106 @@
+"""A client that sends readouts at the scanner's pace and times the replies."""
+
+import json
+import logging
+import math
+import socket
+import time
+from array import array
+from collections import Counter, deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpmotion.errors import GpmotionError, InputError
+from gpmotion.raw.stream import CLOSE_MESSAGE, header_message, read_texts
+from gpmotion.reasons import Reason
+
+log = logging.getLogger(__name__)
+
+_PATIENCE_S = 30.0
+
+
+@dataclass
+class Playback:
+    """What a server made of a scan."""
+
+    latencies_s: array = field(default_factory=lambda: array("d"))
+    """From sending each dynamic's last readout to having its reply."""
+    reasons: Counter[str] = field(default_factory=Counter)
+    """How many dynamics had each verdict."""
+    n_stalls: int = 0
+    ending: tuple[str, str] | None = None
+    """The reason and detail with which the server ended the connection early."""
+
+    def latency_ms(self) -> dict[str, float]:
+        """Median, 99th percentile and maximum."""
+        figures = 1000 * np.percentile(self.latencies_s or [math.nan], [50, 99, 100])
+        return dict(zip(("median", "p99", "max"), figures.tolist(), strict=True))
+
+
+def play(
+    host: str, port: int, xml: bytes, readouts: Iterator[tuple[float, bytes]], tr_s: float, speed: float = 1.0
+) -> Playback:
+    """Send a header, then acquisition messages, each at its time in seconds divided by ``speed``."""
+    server = f"{host}:{port}"
+    try:
+        connection = socket.create_connection((host, port), timeout=_PATIENCE_S)
+    except (OSError, UnicodeError) as error:
+        remedy = "Start gpmotion serve first, and give its --port"
+        raise InputError(server, f"cannot connect: {error}", remedy) from error
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    sent: deque[tuple[float, float]] = deque()
+    with connection, ThreadPoolExecutor(1) as pool:
+        listening = pool.submit(_listen, connection, server, sent, tr_s)
+        try:
+            with suppress(ConnectionError, TimeoutError):  # the replies say why
+                connection.sendall(header_message(xml))
+                upcoming = next(readouts, None)
+                start_s = time.perf_counter()
+                while upcoming and not listening.done():
+                    time_s, message = upcoming
+                    time.sleep(max(0.0, start_s + time_s / speed - time.perf_counter()))
+                    upcoming = next(readouts, None)  # before sending, so that no latency includes the disk
+                    sent.append((time_s, time.perf_counter()))
+                    connection.sendall(message)
+                connection.sendall(CLOSE_MESSAGE)
+            return listening.result()
+        finally:
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+
+def _listen(
+    connection: socket.socket, server: str, sent: deque[tuple[float, float]], tr_s: float
+) -> Playback:
+    playback, shown = Playback(), ""
+    try:
+        with connection.makefile("rb") as file:
+            for text in read_texts(file, server):
+                received_s = time.perf_counter()
+                reply = json.loads(text)
+                time_s, reason = reply["time_s"], reply["reason"]
+                if time_s is not None:
+                    while len(sent) > 1 and sent[0][0] < time_s + tr_s / 2:  # time_s is the middle readout's
+                        sent.popleft()
+                    playback.latencies_s.append(received_s - sent[0][1])
+                    playback.reasons[reason] += 1
+                elif reason == Reason.STALLED.label:
+                    playback.n_stalls += 1
+                else:
+                    playback.ending = reason, reply["detail"]
+                    break
+                if reason != shown:
+                    shown = reason
+                    gate = "open" if reply["accepted"] else f"closed: {reply['detail']}"
+                    log.info("%8.2f s  gate %s", sent[0][0] if time_s is None and sent else time_s or 0, gate)
+    except (InputError, OSError) as error:
+        cause = error.cause if isinstance(error, InputError) else error
+        raise GpmotionError(f"{server}: the server's replies broke off: {cause}") from error
+    except (ValueError, LookupError, TypeError) as error:
+        remedy = "Give the --port of gpmotion serve"
+        raise InputError(server, "the replies are not those of gpmotion serve", remedy) from error
+    return playback

@@ -1,0 +1,81 @@
+"""A connection's results as an ordinary motion file, without holding them in memory meanwhile."""
+
+import itertools
+import logging
+import struct
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from gpmotion.artifacts.model import Model
+from gpmotion.artifacts.motion import Estimates, Verdicts, save_motion
+from gpmotion.quality.gate import Gate
+from gpmotion.reasons import Reason
+from gpmotion.tracking.estimate import Estimate, Verdict
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def _unused_name(path: Path) -> Iterator[Path]:
+    """Hold the first of motion.h5, motion-2.h5, ... that is not there and that nobody else is writing."""
+    for number in itertools.count(1):
+        name = path if number == 1 else path.with_stem(f"{path.stem}-{number}")
+        claim = name.with_name(f".{name.name}.claim")
+        try:
+            claim.mkdir()
+        except FileExistsError:
+            continue
+        try:
+            if not name.exists():
+                yield name
+                return
+        finally:
+            claim.rmdir()
+
+
+class Recording:
+    """Spools one row per dynamic to a scratch file."""
+
+    def __init__(self, model: Model, average: int, horizon_s: float) -> None:
+        self._model, self._average, self._horizon_s = model, average, horizon_s
+        self._row = struct.Struct(f"{2 * model.motion.rank + 9}d")
+        self._spool = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  (``close`` closes it)
+        self._full = False
+
+    def add(self, estimate: Estimate, verdict: Verdict) -> None:
+        """Keep one dynamic. A full disk ends the recording, not the tracking."""
+        if self._full:
+            return
+        time_s, mean, variance, misfit, shift_mm, fault = estimate
+        row = self._row.pack(time_s, misfit, fault, *verdict, *shift_mm, *mean, *variance)
+        try:
+            self._full = self._spool.write(row) != len(row)
+        except OSError:
+            self._full = True
+        if self._full:
+            log.warning("the recording stops at %.1f s: no room in %s", time_s, tempfile.gettempdir())
+
+    def save(self, path: Path, inputs: dict[str, str], gate: Gate) -> Path:
+        """Write the motion file under ``path``, or the next free name after it, and return that name."""
+        rank = self._model.motion.rank
+        self._spool.seek(0)
+        content = self._spool.read()
+        table = np.frombuffer(content, (float, 2 * rank + 9), count=len(content) // self._row.size)
+        rows = (
+            Estimate(row[0], row[9:-rank], row[-rank:], row[1], row[6:9], Reason(int(row[2])))
+            for row in table
+        )
+        estimates = Estimates.collect(rows, rank, self._average, self._horizon_s)
+        decisions = (Verdict(Reason(int(row[3])), row[4], bool(row[5])) for row in table)
+        verdicts = Verdicts.collect(decisions, gate.criterion, gate.threshold)
+        with _unused_name(path) as name:
+            save_motion(name, self._model, inputs, estimates, verdicts)
+        return name
+
+    def close(self) -> None:
+        """Drop the scratch file."""
+        self._spool.close()

@@ -1,0 +1,163 @@
+"""One connection: one scan, with a tracker and a gate of its own."""
+
+import logging
+import math
+import re
+import socket
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpmotion.artifacts.model import Model
+from gpmotion.config.scan import ScanOptions
+from gpmotion.errors import GpmotionError, InputError
+from gpmotion.live import replies
+from gpmotion.live.link import Ended, Link
+from gpmotion.live.recording import Recording
+from gpmotion.motion.model import PointModel
+from gpmotion.quality.gate import Gate
+from gpmotion.raw.assembler import Assembler, Dynamic
+from gpmotion.raw.stream import CLOSE_MESSAGE, read_messages
+from gpmotion.reasons import Reason
+from gpmotion.tracking.tracker import Tracker
+
+log = logging.getLogger(__name__)
+
+STALL_S = 0.2
+_RUN_UP_S = 2.0  # of dummy or imaging readouts before the first dynamic is overdue
+_VANISHED_S = 60.0  # of stall, after which the client is given up
+_POLL_S = 0.1
+
+
+@dataclass(frozen=True)
+class Service:
+    """What every connection gets."""
+
+    model: Model
+    scan_options: ScanOptions
+    points: PointModel
+    new_gate: Callable[[], Gate]
+    average: int = 1
+    horizon_s: float = 0.0
+    record: Path | None = None
+
+
+@contextmanager
+def _as_wrong_scan() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise Ended("wrong_scan", f"{error.cause}. {error.remedy}") from error
+
+
+class Session:
+    """Answers one client until the scan ends. Only ``end`` and ``quiet_s`` are for other threads."""
+
+    def __init__(self, service: Service, connection: socket.socket, client: str) -> None:
+        self._service, self._client = service, client
+        self._link = Link(connection, self._watch)
+        self._assembler: Assembler | None = None
+        self._recording: Recording | None = None
+        self._ending: Ended | None = None
+        self._n_dynamics = self._n_accepted = 0
+        self._active_at_s = time.monotonic()
+        self._overdue_at_s = self._first_overdue_at_s = math.inf
+        self._stalled = False
+
+    def end(self, reason: str, detail: str) -> None:
+        """Ask the session to stop."""
+        self._ending = Ended(reason, detail)
+
+    def quiet_s(self) -> float:
+        """The time since the last dynamic, or since connecting."""
+        return time.monotonic() - self._active_at_s
+
+    def run(self) -> None:
+        """Serve the scan. However that ends, the client hears why and the recording is kept."""
+        log.info("%s: connected", self._client)
+        try:
+            self._track()
+        except Ended as ended:
+            self._alarm(ended.reason, ended.detail)
+        except InputError as error:
+            self._alarm("bad_stream", f"{error.cause}. {error.remedy}")
+        except Exception:
+            self._alarm("server_error", "the server failed; its log has the details")
+            log.exception("%s: this is a bug", self._client)
+        try:
+            log.info(
+                "%s: ended; %d of %d dynamics accepted", self._client, self._n_accepted, self._n_dynamics
+            )
+            self._save()
+        finally:
+            self._link.send(CLOSE_MESSAGE)
+            self._link.close(hurried=lambda: self._ending is not None)
+
+    def _track(self) -> None:
+        service, model = self._service, self._service.model
+        self._tracker, self._gate = Tracker(model, service.average, service.horizon_s), service.new_gate()
+        if service.record:
+            self._recording = Recording(model, service.average, service.horizon_s)
+        messages = read_messages(self._link, self._client)
+        if not isinstance(xml := next(messages, None), bytes):
+            return
+        with _as_wrong_scan():
+            self._assembler = assembler = Assembler(self._client, xml, service.scan_options, model.setup)
+        for readout in messages:
+            assert not isinstance(readout, bytes), "the parser refuses a second header"
+            with _as_wrong_scan():
+                dynamic = assembler.push(readout)
+            if dynamic:
+                self._answer(dynamic)
+            elif not self._n_dynamics and not readout.is_noise:
+                now_s = time.monotonic()
+                self._first_overdue_at_s = min(self._first_overdue_at_s, now_s + _RUN_UP_S)
+                self._overdue_at_s = min(now_s + STALL_S, self._first_overdue_at_s)
+        if math.isfinite(self._overdue_at_s):  # a noise measurement needs no navigators
+            with _as_wrong_scan():
+                assembler.finish()
+
+    def _answer(self, dynamic: Dynamic) -> None:
+        estimate = self._tracker.update(dynamic.time_s, dynamic.samples, dynamic.fault)
+        verdict = self._gate.update(estimate)
+        self._link.send(replies.answer(self._service.points, estimate, verdict))
+        if self._recording:
+            self._recording.add(estimate, verdict)
+        self._n_dynamics += 1
+        self._n_accepted += verdict.accepted
+        self._active_at_s = time.monotonic()
+        self._overdue_at_s, self._stalled = self._active_at_s + STALL_S, False
+
+    def _watch(self) -> float:
+        """Raise the alarms that are due; return how long the link may wait for bytes."""
+        if self._ending:
+            raise self._ending
+        late_s = time.monotonic() - self._overdue_at_s
+        if late_s < 0:
+            return min(-late_s, _POLL_S)
+        if not self._stalled:
+            self._stalled = True
+            self._alarm(Reason.STALLED.label, f"no dynamic for {STALL_S * 1000:.0f} ms")
+        if late_s > _VANISHED_S:
+            raise Ended("disconnected", f"no dynamic for {_VANISHED_S:.0f} s")
+        return _POLL_S
+
+    def _alarm(self, reason: str, detail: str) -> None:
+        self._link.send(replies.alarm(self._service.points, reason, detail))
+        log.warning("%s: %s: %s", self._client, reason, re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", detail))
+
+    def _save(self) -> None:
+        if not (self._recording and self._service.record):
+            return
+        with closing(self._recording):
+            if not (self._assembler and self._n_dynamics):
+                return
+            inputs = {"scan": self._assembler.identity, "measurement": self._assembler.measurement}
+            try:
+                path = self._recording.save(self._service.record, inputs, self._gate)
+            except (GpmotionError, OSError) as error:
+                log.error("%s: the recording could not be saved: %s", self._client, error)
+            else:
+                log.info("%s: recorded in %s", self._client, path)

@@ -1,0 +1,38 @@
+"""Replay: play a scan to a server at the scanner's pace."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from gpmotion.config.load import load_config
+from gpmotion.errors import InputError
+from gpmotion.live.player import Playback, play
+from gpmotion.raw.clock import Clock
+from gpmotion.raw.header import parse_header
+from gpmotion.raw.source import Source, open_source
+from gpmotion.raw.stream import acquisition_message
+
+
+def replay(
+    scan: str | Path,
+    *,
+    host: str = "127.0.0.1",
+    port: int = 9002,
+    speed: float = 1.0,
+    config: str | Path | None = None,
+) -> Playback:
+    """Send ``scan`` at ``speed`` times its own pace, and return what the server made of it."""
+    if not speed >= 0.1:
+        raise InputError("--speed", f"{speed:g} is too slow", "Give at least 0.1; 1 is the scanner's pace")
+    options = load_config(config or "default").scan
+    with open_source(scan, options.group) as source:
+        tr_s = options.tr_ms / 1000 if options.tr_ms else parse_header(source.xml, source.name).tr_s
+        if not tr_s:
+            raise InputError(
+                scan, "its header gives no TR, so its pace is unknown", "Give a --config that sets scan.tr_ms"
+            )
+        return play(host, port, source.xml, _timed(source, Clock(tr_s)), tr_s, speed)
+
+
+def _timed(source: Source, clock: Clock) -> Iterator[tuple[float, bytes]]:
+    for readout in source:
+        yield clock.time_s if readout.is_noise else clock.advance(readout), acquisition_message(readout)

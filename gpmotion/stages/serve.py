@@ -1,0 +1,58 @@
+"""Serve: ``infer``, ``reject`` and ``track`` on a live MRD stream."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from gpmotion.artifacts.atomic import check_output
+from gpmotion.artifacts.model import load_model
+from gpmotion.config.load import load_config
+from gpmotion.errors import InputError
+from gpmotion.live.server import listen, serve_forever
+from gpmotion.live.session import Service
+from gpmotion.quality.gate import Gate
+from gpmotion.stages.track import check_inside
+from gpmotion.tables import read_points
+
+
+def serve(
+    model: str | Path,
+    points: str | Path,
+    *,
+    host: str = "127.0.0.1",
+    port: int = 9002,
+    record: str | Path | None = None,
+    average: int = 1,
+    predict_ms: float = 0.0,
+    alpha: float | None = None,
+    tolerance_mm: float | None = None,
+    gate_at_points: bool = False,
+    config: str | Path | None = None,
+    ready: Callable[[str, int], None] = lambda host, port: None,
+) -> None:
+    """Answer clients until interrupted. ``ready`` is told the address once the port is open.
+
+    The options are those of ``infer`` and ``reject``. Each connection's motion file goes to ``record``, or
+    to the next free name after it.
+    """
+    if not predict_ms >= 0:
+        raise InputError("--predict-ms", f"{predict_ms:g} is no time", "Give 0 to 1000 milliseconds")
+    if gate_at_points and alpha is not None:
+        raise InputError("--alpha", "it selects another criterion than --gate-at-points", "Give one of them")
+    if record:
+        check_output(Path(record), [Path(model), Path(points), Path(config) if config else None])
+    trained, table = load_model(model), read_points(Path(points))
+    check_inside(Path(points), trained.motion.grid, table.positions_mm, table.names)
+    service = Service(
+        trained,
+        load_config(config).scan if config else trained.config.scan,
+        trained.motion.at(table.positions_mm),
+        partial(Gate, trained, alpha, tolerance_mm, table.positions_mm if gate_at_points else None),
+        average,
+        predict_ms / 1000,
+        Path(record) if record else None,
+    )
+    service.new_gate()  # refuses contradictory options now rather than at the first scan
+    with listen(host, port) as listener:
+        ready(*listener.getsockname()[:2])
+        serve_forever(listener, service)

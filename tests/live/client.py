@@ -1,0 +1,91 @@
+"""A real server on a free loopback port, and a client made of the ismrmrd library's own serializer."""
+
+import io
+import json
+import socket
+import subprocess
+from contextlib import contextmanager, suppress
+from types import SimpleNamespace
+
+import ismrmrd
+from ismrmrd.serialization import ProtocolDeserializer, ProtocolSerializer
+
+from tests.support import GPMOTION
+
+KEYS = {"time_s", "accepted", "reason", "positions_mm", "sd_mm", "retrain", "detail"}
+CLOSE = b"\x04\x00"
+
+
+@contextmanager
+def running_server(model, points, folder, *options):
+    """Yield the process, its port, and the path of its log."""
+    command = [*GPMOTION, "serve", model, "--points", points, "--port", 0, *options]
+    log = folder / "server.log"
+    with (
+        log.open("w") as errors,
+        subprocess.Popen(
+            list(map(str, command)), stdout=subprocess.PIPE, stderr=errors, text=True
+        ) as process,
+    ):
+        try:
+            host, _, port = process.stdout.readline().removeprefix("listening on ").partition(":")
+            assert host == "127.0.0.1", log.read_text()
+            yield SimpleNamespace(process=process, port=int(port), log=log)
+        finally:
+            process.terminate()
+    assert "Traceback" not in log.read_text()
+
+
+def read_scan(path, n_readouts):
+    """The header, the noise readouts and the first others."""
+    with ismrmrd.File(str(path), "r") as file:
+        scan = file["dataset"]
+        header, readouts = scan.header, scan.acquisitions[: n_readouts + 512]
+    n_noise = sum(each.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT) for each in readouts)
+    return SimpleNamespace(header=header, noise=readouts[:n_noise], readouts=readouts[n_noise:][:n_readouts])
+
+
+def serialized(*messages):
+    stream = io.BytesIO()
+    serializer = ProtocolSerializer(stream)
+    for message in messages:
+        stream.write(message) if isinstance(message, bytes) else serializer.serialize(message)
+    return stream.getvalue()
+
+
+def _not_json(constant):
+    raise AssertionError(f"{constant} is not JSON")
+
+
+class Client:
+    def __init__(self, server):
+        self.socket = socket.create_connection(("127.0.0.1", server.port), timeout=30)
+        self._file = self.socket.makefile("rb")
+        self._texts = ProtocolDeserializer(self._file).deserialize()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self._file.close()
+        self.socket.close()
+
+    def send(self, *messages):
+        self.socket.sendall(serialized(*messages))
+
+    def replies(self, stalls=False):
+        """Until the close message. A busy test machine can stall a stream, so stalls show only on request."""
+        for text in self._texts:
+            reply = json.loads(text, parse_constant=_not_json)
+            assert set(reply) == KEYS
+            assert reply["accepted"] is (reply["reason"] == "ok")
+            if stalls or reply["reason"] != "stalled":
+                yield reply
+
+
+def converse(server, *messages):
+    """Send everything and close, and only then read the replies."""
+    with Client(server) as client:
+        with suppress(ConnectionError):
+            client.send(*messages, CLOSE)
+        return list(client.replies())
