@@ -83,3 +83,9 @@ def load_truth(path: str | Path) -> Truth:
     """Read a truth file."""
     with open_artifact(Path(path), "truth") as file:
         return read_record(file["truth"], Truth)
+
+
+def truth_identity(path: Path) -> str:
+    """The identity that a truth file records."""
+    with open_artifact(path, "truth") as file:
+        return read_record(file, Provenance).identity

@@ -3,13 +3,12 @@
 from pathlib import Path
 
 import numpy as np
-import SimpleITK as sitk
 from scipy import ndimage
 
 from gpmotion.arrays import Array
 from gpmotion.errors import InputError
+from gpmotion.export.volumes import read_scalar_volume
 from gpmotion.geometry import Grid
-from gpmotion.motion.itk import from_itk
 from gpmotion.simulation.anatomy import DOME_MM, LUNG, Anatomy, Canvas, Cavity, paint
 
 _CT_CONTRAST = {
@@ -28,26 +27,12 @@ _CT_CONTRAST = {
 _SOLID = 0.25
 _WALL_MM = 24.0
 _SURVEY_MM = 4.0
-_MAX_VOXELS = 1024**3
 _REMEDY = "Give a 3D CT or MR volume of the torso, with its spacing in millimetres"
 
 
 def read_volume(path: Path) -> tuple[Grid, Array]:
     """A volume's grid and its values in MR-like contrast, where soft tissue is about 1."""
-    if not path.is_file():
-        raise InputError(path, "no such file", _REMEDY)
-    reader = sitk.ImageFileReader()
-    try:
-        reader.SetFileName(str(path))
-        reader.ReadImageInformation()
-        size = reader.GetSize()
-        if len(size) != 3 or min(size) < 2 or reader.GetNumberOfComponents() != 1:
-            raise InputError(path, f"this is not a scalar 3D volume (its size is {size})", _REMEDY)
-        if np.prod(size, dtype=float) > _MAX_VOXELS:
-            raise InputError(path, f"its size {size} is over the limit of 1024³ voxels", "Resample it")
-        grid, values = from_itk(reader.Execute())
-    except (RuntimeError, TypeError) as error:
-        raise InputError(path, "SimpleITK cannot read it as an image", _REMEDY) from error
+    grid, values = read_scalar_volume(path, _REMEDY)
     values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
     if np.mean(values < -500) > 0.02:
         values = ndimage.gaussian_filter(values, 1.4 / grid.spacing_mm)  # CT noise would pass for texture

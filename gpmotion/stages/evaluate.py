@@ -1,0 +1,184 @@
+"""How good the motion is: against the truth where there is one, and against the navigators themselves."""
+
+import dataclasses
+import math
+from pathlib import Path
+
+import numpy as np
+
+from gpmotion.artifacts.atomic import check_output
+from gpmotion.artifacts.evaluation import Accuracy, Evaluation, Projections, Series, Summary, save_evaluation
+from gpmotion.artifacts.hdf5 import Provenance, content_identity
+from gpmotion.artifacts.model import Model, load_model, load_training
+from gpmotion.artifacts.motion import Motion, load_motion
+from gpmotion.artifacts.truth import Timeline, Truth, load_truth, truth_identity
+from gpmotion.config.load import load_config
+from gpmotion.errors import InputError, LimitMissedError
+from gpmotion.quality.errors import measure_errors, summarise_errors
+from gpmotion.quality.invivo import compare_projections, make_series, project, uncertainty_growth
+from gpmotion.raw.reader import DynamicsReader
+
+
+class EvaluationFailedError(LimitMissedError):
+    """A limit was missed. The outputs are written, and ``evaluation`` is their content."""
+
+    def __init__(self, evaluation: Evaluation) -> None:
+        super().__init__(evaluation)
+        self.evaluation = evaluation
+
+    def __str__(self) -> str:
+        return " ".join(self.evaluation.summary.limits_missed)
+
+
+def evaluate(
+    model: str | Path,
+    motion: str | Path,
+    output: str | Path,
+    *,
+    truth: str | Path | None = None,
+    training_truth: str | Path | None = None,
+    scan: str | Path | None = None,
+    config: str | Path | None = None,
+    report: str | Path | None = None,
+    min_duty: float | None = None,
+    max_error_mm: float | None = None,
+) -> Evaluation:
+    """Write the evaluation file ``output`` and, if asked, the HTML ``report``.
+
+    ``truth`` and ``scan`` belong to the scan that ``motion`` came from; ``config`` is the one that ``infer`` was
+    given. ``training_truth`` is needed where the model's scan is not the subject's usual training scan. A missed
+    ``min_duty`` (a share) or ``max_error_mm`` (the largest accepted EPE) raises ``LimitMissedError`` at the end.
+    """
+    given = [Path(each) for each in (model, motion, truth, training_truth, scan, config) if each]
+    for path in [Path(each) for each in (output, report) if each]:
+        check_output(path, given)
+    if report and Path(report).resolve() == Path(output).resolve():
+        raise InputError(report, "the report and the evaluation have the same name", "Choose another for one")
+    if training_truth and not truth:
+        raise InputError("--training-truth", "it is of no use without the test scan's truth", "Give --truth too")
+    if config and not scan:
+        raise InputError("--config", "it only tells how to read a scan", "Give --scan too, or leave it out")
+    trained = load_model(model)
+    moved = load_motion(motion, trained)
+    if not len(moved.estimates):
+        raise InputError(motion, "it holds no dynamics", "Give the motion of a scan with navigators")
+    _check_limits(min_duty, max_error_mm, Path(motion), gated=moved.verdicts is not None, has_truth=bool(truth))
+
+    inputs = {"model": trained.provenance.identity, "motion": moved.provenance.identity}
+    series = make_series(trained.motion, moved)
+    errors = accuracy = projections = None
+    agreement = math.nan
+    if truth:
+        true = load_truth(truth)
+        _check_truth(Path(truth), true, moved)
+        training = _training_timeline(Path(truth), true, trained, training_truth)
+        errors = measure_errors(trained, moved.estimates, true, training)
+        accuracy = summarise_errors(errors, series, true)
+        inputs["truth"] = truth_identity(Path(truth))
+    if scan:
+        projections, agreement = _projections(Path(scan), config, trained, moved, series)
+        inputs["scan"] = moved.provenance.inputs["scan"]
+
+    summary = _summarise(moved, series, accuracy, agreement)
+    summary = dataclasses.replace(summary, limits_missed=_missed(summary, min_duty, max_error_mm))
+    identity = content_identity(inputs, summary, series, errors, projections)
+    provenance = Provenance(identity, inputs, trained.config, trained.provenance.bart_version)
+    evaluation = Evaluation(provenance, summary, series, errors, projections)
+    save_evaluation(Path(output), evaluation)
+    if report:
+        from gpmotion.report.page import write_report  # matplotlib is slow to import
+
+        write_report(Path(report), trained, load_training(model), moved, evaluation)
+    if summary.limits_missed:
+        raise EvaluationFailedError(evaluation)
+    return evaluation
+
+
+def _check_limits(
+    min_duty: float | None, max_error_mm: float | None, motion: Path, gated: bool, has_truth: bool
+) -> None:
+    if min_duty is not None:
+        if not 0 <= min_duty <= 1:
+            raise InputError("--min-duty", f"{min_duty:g} is not between 0 and 1", "Give a share: 0.9 for 90%")
+        if not gated:
+            raise InputError(motion, "it has no verdicts, so no duty to check", "Run gpmotion reject on it first")
+    if max_error_mm is not None:
+        if not 0 <= max_error_mm < math.inf:
+            raise InputError("--max-error-mm", f"{max_error_mm:g} is not a length", "Give one such as 2")
+        if not has_truth:
+            raise InputError("--max-error-mm", "errors are unknown without the truth", "Give --truth too")
+
+
+def _missed(summary: Summary, min_duty: float | None, max_error_mm: float | None) -> list[str]:
+    missed = []
+    if min_duty is not None and summary.duty < min_duty:
+        missed.append(f"The duty of {summary.duty:.2%} is under the limit of {min_duty:.2%}.")
+    if max_error_mm is not None and summary.accuracy:
+        accepted = summary.accuracy.epe_accepted
+        if not accepted.n:
+            missed.append(f"No dynamic was accepted, so none meets the limit of {max_error_mm:g} mm.")
+        elif accepted.max_mm > max_error_mm:
+            which = f"accepted error, at {summary.duty:.1%} duty," if summary.gated else "error"
+            missed.append(f"The largest {which} is {accepted.max_mm:.3f} mm, over the limit of {max_error_mm:g} mm.")
+    return missed
+
+
+def _check_truth(path: Path, truth: Truth, motion: Motion) -> None:
+    remedy = "Give the truth.h5 that gpmotion simulate wrote beside the scan that the motion came from"
+    if motion.provenance.inputs.get("measurement") != truth.timeline.measurement:
+        raise InputError(path, "it is the truth of another scan than the motion's", remedy)
+    if (end_s := motion.estimates.time_s[-1] + motion.estimates.horizon_s) > truth.timeline.time_s[-1]:
+        raise InputError(path, f"it ends before the motion does, at {end_s:.1f} s", remedy)
+    if not truth.moving.any():
+        raise InputError(path, "no solid tissue moves in its field of view", "Simulate another anatomy")
+
+
+def _training_timeline(path: Path, truth: Truth, model: Model, training_truth: str | Path | None) -> Timeline:
+    """What the subject did in the model's own scan, which fixes the posture that its fields start from."""
+    timelines = [truth.training, truth.timeline]
+    cause = "it does not describe the scan that the model was trained on"
+    remedy = "Simulate both scans with the same seed, anatomy and geometry, or give --training-truth"
+    if training_truth:
+        path, other = Path(training_truth), load_truth(training_truth)
+        remedy = "Give the truth.h5 of the training scan, simulated with the test scan's seed, anatomy and geometry"
+        if other.subject != truth.subject:
+            raise InputError(path, "it shows another subject than the test scan", remedy)
+        timelines = [other.timeline]
+    for timeline in timelines:
+        covers = model.reference.time_s.max() <= timeline.time_s[-1]
+        if covers and timeline.measurement == model.provenance.inputs.get("measurement"):
+            return timeline
+    raise InputError(path, cause, remedy)
+
+
+def _projections(
+    path: Path, config: str | Path | None, model: Model, motion: Motion, series: Series
+) -> tuple[Projections, float]:
+    options = load_config(config).scan if config else model.config.scan
+    slack_s = model.setup.tr_s / 2
+    start_s, stop_s = max(series.time_s[0] - slack_s, 0), series.time_s[-1] + slack_s
+    reader = DynamicsReader(path, options, model.setup, start_s, stop_s)
+    time_s, feet_head, centre_of_mass_mm = project(model.setup, reader)
+    if reader.identity != motion.provenance.inputs.get("scan") or len(time_s) != len(series.time_s):
+        remedy = "Give the scan that gpmotion infer read, and its --config if it had one"
+        raise InputError(path, "the motion did not come from this scan", remedy)
+    return compare_projections(model.setup, feet_head, centre_of_mass_mm, series, motion.estimates.horizon_s)
+
+
+def _summarise(motion: Motion, series: Series, accuracy: Accuracy | None, agreement: float) -> Summary:
+    verdicts, time_s = motion.verdicts, series.time_s
+    return Summary(
+        n_dynamics=len(time_s),
+        n_faulty=int(np.isnan(motion.estimates.mean).any(axis=1).sum()),
+        duration_s=float(time_s[-1] - time_s[0]),
+        horizon_s=motion.estimates.horizon_s,
+        gated=verdicts is not None,
+        duty=verdicts.duty if verdicts else math.nan,
+        longest_hold_s=verdicts.longest_hold_s(time_s) if verdicts else math.nan,
+        rejections={why.label: count for why, count in verdicts.rejections().items()} if verdicts else {},
+        retrain=bool(verdicts and verdicts.retrain.any()),
+        uncertainty_growth=uncertainty_growth(series),
+        projection_agreement=agreement,
+        accuracy=accuracy,
+        limits_missed=[],
+    )
