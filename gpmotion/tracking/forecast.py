@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gpmotion.artifacts.model import Breathing
 
 _STEP_S = 0.15  # rounded to whole training dynamics, so that the fit sees no interpolated past
-_LAGS = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 14, 20])  # steps
+_LAGS = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 14, 20, 30, 40])  # steps
 _FEWEST_LAGS = 2
 _LONGEST_GAP = 2.5  # steps; a longer silence starts the history afresh
 _RIDGE = np.array([0.3, 0.6])  # on the plain and the saturated changes, in dynamics' worth of evidence

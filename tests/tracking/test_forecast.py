@@ -112,7 +112,7 @@ def marker(recording, name, range_mm):
 @pytest.mark.parametrize("period_s", [SLOW_S, FAST_S])
 @pytest.mark.parametrize(
     ("recording", "limit"),
-    [("201205181211", 0.4), ("201205101522", 0.5), ("201205101541", 0.6), ("201205101519", 0.75)],
+    [("201205181211", 0.4), ("201205101522", 0.5), ("201205101541", 0.55), ("201205101519", 0.75)],
 )
 def test_recorded_breathing(recording, limit, period_s):
     """The last two have erratic stretches, where the error is not halved but the intervals still hold."""
