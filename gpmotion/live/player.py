@@ -20,7 +20,8 @@ from gpmotion.reasons import Reason
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_S = 30.0
+_PATIENCE_S = 30.0  # with a server that takes no readouts, or does not close
+_LONGEST_PAUSE_S = 86400.0  # between replies, since a scan may pause
 
 
 @dataclass
@@ -67,7 +68,9 @@ def play(
                     sent.append((time_s, time.perf_counter()))
                     connection.sendall(message)
                 connection.sendall(CLOSE_MESSAGE)
-            return listening.result()
+            return listening.result(_PATIENCE_S)
+        except TimeoutError:
+            raise GpmotionError(f"{server}: the server has stopped answering") from None
         finally:
             with suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
@@ -76,9 +79,10 @@ def play(
 def _listen(
     connection: socket.socket, server: str, sent: deque[tuple[float, float]], tr_s: float
 ) -> Playback:
-    playback, shown = Playback(), ""
+    playback, shown = Playback(), None
     try:
-        with connection.makefile("rb") as file:
+        with connection.dup() as patient, patient.makefile("rb") as file:
+            patient.settimeout(_LONGEST_PAUSE_S)
             for text in read_texts(file, server):
                 received_s = time.perf_counter()
                 reply = json.loads(text)
@@ -93,8 +97,8 @@ def _listen(
                 else:
                     playback.ending = reason, reply["detail"]
                     break
-                if reason != shown:
-                    shown = reason
+                if (state := (reply["accepted"], time_s is None)) != shown:
+                    shown = state
                     gate = "open" if reply["accepted"] else f"closed: {reply['detail']}"
                     log.info("%8.2f s  gate %s", sent[0][0] if time_s is None and sent else time_s or 0, gate)
     except (InputError, OSError) as error:

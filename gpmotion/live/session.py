@@ -65,6 +65,7 @@ class Session:
         self._active_at_s = time.monotonic()
         self._overdue_at_s = self._first_overdue_at_s = math.inf
         self._stalled = False
+        self._warned: set[str] = set()
 
     def end(self, reason: str, detail: str) -> None:
         """Ask the session to stop."""
@@ -125,6 +126,8 @@ class Session:
         self._link.send(replies.answer(self._service.points, estimate, verdict))
         if self._recording:
             self._recording.add(estimate, verdict)
+        if verdict.retrain:
+            self._warn("retrain", "most dynamics are rejected; check the patient's position and retrain")
         self._n_dynamics += 1
         self._n_accepted += verdict.accepted
         self._active_at_s = time.monotonic()
@@ -146,7 +149,13 @@ class Session:
 
     def _alarm(self, reason: str, detail: str) -> None:
         self._link.send(replies.alarm(self._service.points, reason, detail))
-        log.warning("%s: %s: %s", self._client, reason, re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", detail))
+        self._warn(reason, detail)
+
+    def _warn(self, topic: str, detail: str) -> None:
+        """Log each topic once, so that a faltering stream cannot flood the log."""
+        if topic not in self._warned:
+            self._warned.add(topic)
+            log.warning("%s: %s: %s", self._client, topic, re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", detail))
 
     def _save(self) -> None:
         if not (self._recording and self._service.record):
