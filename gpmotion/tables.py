@@ -50,7 +50,9 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class _Table:
+class Table:
+    """A table's cells as text, under column names in lower case."""
+
     path: Path
     header: list[str]
     rows: list[tuple[int, list[str]]]
@@ -95,7 +97,7 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return [(line, row) for line, row in rows if any(row)]
 
 
-def _read_table(path: Path, is_header: Callable[[list[str]], bool], example: str) -> _Table:
+def read_table(path: Path, is_header: Callable[[list[str]], bool], example: str) -> Table:
     """Find the header, under any title, and with it the delimiter."""
     lines = read_text(path).split("\n")
     for delimiter in ",;\t| ":
@@ -107,7 +109,7 @@ def _read_table(path: Path, is_header: Callable[[list[str]], bool], example: str
                 rows = _split("\n".join(lines[start + 1 :]), delimiter)
             except csv.Error as error:
                 raise InputError(path, f"this is not a CSV table ({error})", "Save it as CSV") from error
-            return _Table(path, header, _fit_rows(path, header, [(start + 1 + n, row) for n, row in rows]))
+            return Table(path, header, _fit_rows(path, header, [(start + 1 + n, row) for n, row in rows]))
     raise InputError(path, "no header line was found", f"Start the table with a line such as {example}")
 
 
@@ -135,10 +137,10 @@ def read_points(path: str | Path) -> Points:
     def renamed(header: list[str]) -> list[str]:
         return [name if _POINT_ALIASES.get(name, name) in header else _POINT_ALIASES[name] for name in header]
 
-    table = _read_table(
+    table = read_table(
         Path(path), lambda header: set(_POINT_COLUMNS) <= set(renamed(header)), ",".join(_POINT_COLUMNS)
     )
-    table = _Table(table.path, renamed(table.header), table.rows)
+    table = Table(table.path, renamed(table.header), table.rows)
     lines: dict[str, int] = {}
     for line, cell in table.cells("name"):
         name = unicodedata.normalize("NFC", cell)
@@ -156,7 +158,7 @@ def read_trace(path: str | Path) -> Trace:
 
     Last rows of zeros are dropped, and so are rows whose time is out of order, if they are few.
     """
-    table = _read_table(
+    table = read_table(
         Path(path),
         lambda header: sum(map(bool, header)) > 1 and any(name in _TIME_UNITS_S for name in header),
         "time_s,abdomen_mm,chest_mm",

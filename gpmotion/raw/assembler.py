@@ -16,7 +16,7 @@ from gpmotion.raw.acquisition import Acquisition
 from gpmotion.raw.clock import Clock
 from gpmotion.raw.faults import TripletCheck
 from gpmotion.raw.header import parse_header
-from gpmotion.raw.likeness import LikenessFinder
+from gpmotion.raw.likeness import Likeness, LikenessFinder
 from gpmotion.raw.placement import acquired_grid, grid_difference, settle_grid
 from gpmotion.raw.scan import Dynamics, Setup
 from gpmotion.raw.triplets import MismatchError, Navigator, TrajectoryFinder
@@ -145,7 +145,9 @@ class Assembler:
             # The model's stated unit comes first, but a later scan may be stored in another.
             units = (self._options.trajectory_unit, None)
             scales = [scale for unit in units for scale in unit_scales(grid, self._header, unit).values()]
-            self._finder = TrajectoryFinder(self._setup, scales, self._options, self._order)
+            signature = self._setup.signature
+            likeness = Likeness(self._setup, signature.mean) if signature else None
+            self._finder = TrajectoryFinder(self._setup, scales, self._options, self._order, likeness)
         elif n_columns:
             raise MismatchError(f"it holds 2D data: its trajectory has {n_columns} columns")
         elif self._finder is not None or self._setup.signature is None:

@@ -58,3 +58,41 @@ def as_trajectory(source: Path, array: Array, lengths: Collection[int] = ()) -> 
 def read_trajectory(path: Path, lengths: Collection[int] = ()) -> Array:
     """As :func:`as_trajectory`, from a file."""
     return as_trajectory(path, read_array(path), lengths)
+
+
+def as_samples(source: Path, array: Array, k: Array | None, *, bart_order: bool) -> Array:
+    """(n_readouts, n_coils, n_samples), from that layout or with samples first and coils last.
+
+    A trajectory ``k`` tells which; without one, ``bart_order`` or a fourth dimension means samples first.
+    """
+    if array.dtype.kind != "c":
+        raise InputError(source, f"it holds {array.dtype}, not complex samples", "Save the raw complex data")
+    shape = array.shape
+    if array.ndim > 4 and shape[0] == 1:  # BART's further dimensions, such as time, continue the readouts
+        array = np.moveaxis(array, 3, -1).reshape(shape[1], -1, shape[3], order="F")
+    array, bart_order = array.squeeze(), bart_order or array.ndim > 3
+    readings = []
+    if array.ndim == 2:
+        readings = [array[:, None], array.T[:, None]]
+    elif array.ndim == 3:
+        readings = [array, array.transpose(1, 2, 0), array.transpose(1, 0, 2), array.transpose(0, 2, 1)]
+    if bart_order:
+        readings = readings[1:2] + readings
+    for samples in readings:
+        if samples.size and (k is None or samples.shape[::2] == k.shape[:2]):
+            return samples
+    n_readouts, n_samples = ("readouts", "samples") if k is None else k.shape[:2]
+    remedy = f"Give [1, {n_samples}, {n_readouts}, coils] or [{n_readouts}, coils, {n_samples}]"
+    fit = "" if k is None else ", which does not fit the trajectory"
+    raise InputError(source, f"its shape is {list(shape)}{fit}", remedy)
+
+
+def as_noise(source: Path, array: Array, n_coils: int) -> Array:
+    """(n_coils, n) from an array of any layout in which one dimension counts the coils."""
+    axes = [axis for axis, length in enumerate(array.shape) if length == n_coils]
+    if n_coils == 1 and array.size:
+        return array.reshape(1, -1)
+    if len(axes) != 1 or not array.size:
+        cause = f"its shape {list(array.shape)} has not exactly one dimension of {n_coils} coils"
+        raise InputError(source, cause, f"Give the noise samples as [{n_coils}, samples]")
+    return np.moveaxis(array, axes[0], 0).reshape(n_coils, -1)

@@ -32,7 +32,7 @@ class Fit:
 
 
 def _half_spokes(k: Array, samples: Array, fov_mm: float) -> tuple[Array, Array, Array]:
-    """Each half of a spoke that reaches ``_RADII``: its spoke, its direction, and its samples at those radii."""
+    """For each half of a spoke that reaches ``_RADII``: the spoke, its direction, its samples there."""
     span = k[:, -1] - k[:, 0]
     direction = span / np.linalg.norm(span, axis=1, keepdims=True)
     along = np.einsum("nsi,ni->ns", k, direction) * np.float32(fov_mm)
@@ -61,7 +61,7 @@ def _difference(first: Array, second: Array) -> Array:
 
 
 def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
-    """``navigators`` (3, n_coils, n_samples) are whitened like the spokes. ``None`` if too few spokes tell."""
+    """``navigators`` (3, n_coils, n_samples) are whitened like the spokes. ``None`` for too few spokes."""
     from scipy.spatial import KDTree
 
     fov_mm = float(setup.grid.fov_mm.max())

@@ -10,6 +10,7 @@ from gpmotion.errors import InputError
 from gpmotion.text import marked_encoding
 
 Triple = tuple[float, ...]
+_SHORTEST_TR_MS = 0.1
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,14 @@ class Header:
     measurement: str
     """SHA-256 of the measurement ID, or empty."""
     frame_of_reference_uid: str
+    notes: tuple[str, ...]
+    """Liberties taken in reading it."""
 
 
 def parse_header(xml: bytes, source: str) -> Header:
     """Read a header in any encoding and namespace. An empty one leaves everything to the configuration."""
     root = _parse(xml, source)
+    notes: dict[str, None] = {}
 
     def text(path: str) -> str:
         return (root.findtext(path) or "").strip()
@@ -42,27 +46,31 @@ def parse_header(xml: bytes, source: str) -> Header:
 
     def fov_mm(space: str) -> Triple | None:
         fov = triple(f"{space}/fieldOfView_mm")
-        return tuple(1e3 * length for length in fov) if fov and max(fov[:2]) < 2 else fov  # metres
+        if fov and max(fov[:2]) < 2:
+            notes["The header's field of view is so small that it is taken to be in metres"] = None
+            return tuple(1e3 * length for length in fov)
+        return fov
 
     tr = _positive(text("sequenceParameters/TR"))
+    if 0 < tr < _SHORTEST_TR_MS:
+        notes["The header's TR is so short that it is taken to be in seconds"] = None
+        tr *= 1e3
+    if len({(each.text or "").strip() for each in root.findall("sequenceParameters/TR")}) > 1:
+        notes["The header lists several TRs, and the first is taken"] = None
     measurement = text("measurementInformation/measurementID")
     uid = text("measurementInformation/frameOfReferenceUID")
     return Header(
         fov_mm=fov_mm("reconSpace") or fov_mm("encodedSpace"),
         matrix=triple("reconSpace/matrixSize") or triple("encodedSpace/matrixSize"),
         encoded_fov_mm=fov_mm("encodedSpace"),
-        tr_s=_in_seconds(tr) if tr else None,
+        tr_s=tr / 1e3 if _SHORTEST_TR_MS <= tr <= 1e4 else None,
         vendor="".join(filter(str.isprintable, text("acquisitionSystemInformation/systemVendor")))[:64],
         trajectory=re.sub(r"\W", "", text("encoding/trajectory").lower())[:32],
         noise_bandwidth=_positive(text("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")) or 1.0,
         measurement=hashlib.sha256(measurement.encode()).hexdigest() if measurement else "",
         frame_of_reference_uid=uid if re.fullmatch(r"[0-9.]{1,64}", uid) else "",
+        notes=tuple(notes),
     )
-
-
-def _in_seconds(tr: float) -> float:
-    """TR should be in milliseconds, but no sequence is quicker than 0.1 ms: such a number is in seconds."""
-    return tr if tr < 0.1 else tr / 1e3
 
 
 def _positive(text: str) -> float:

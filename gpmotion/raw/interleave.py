@@ -11,10 +11,11 @@ from gpmotion.config.scan import ScanOptions
 from gpmotion.errors import InputError
 from gpmotion.raw.acquisition import Acquisition
 from gpmotion.raw.likeness import LikenessFinder, centre_window, measure_signature
+from gpmotion.raw.preview import usual_length
 from gpmotion.raw.scan import Setup
 
 _TRIPLETS_SEEN = 40
-_LONGEST_SUGGESTION = 128
+_LONGEST_PERIOD = 128
 
 
 def find_triplets(
@@ -32,33 +33,23 @@ def find_triplets(
     assert options.spokes_per_triplet is not None
     period = options.spokes_per_triplet + 3
     reading = readouts()
-    window, weights = centre_window(setup)
-    suggestion = None
     while len(preview := list(islice(reading, max(_TRIPLETS_SEEN * period, 1024)))) > period + 3:
         counts = np.array([count for count, _ in preview])
-        samples = np.array([each.data[:, each.kept] for _, each in preview])
-        samples[~(np.abs(samples.view(np.float32)) < 1e18).all(axis=(1, 2))] = 0
-        centres = (samples[..., window] * weights).reshape(len(samples), -1).astype(complex)
-        centres /= np.linalg.norm(centres, axis=1, keepdims=True) + 1e-300
-        phase = _navigator_phase(counts, centres, period)
+        samples = _finite_samples([each for _, each in preview])
+        centres = _centres(samples, *centre_window(setup))
         # A multiple of the true period repeats too, so the shortest one counts.
-        suggestion = next(
-            (
-                each
-                for each in range(4, max(_LONGEST_SUGGESTION, period + 1))
-                if _navigator_phase(counts, centres, each) is not None
-            ),
-            suggestion,
-        )
-        if phase is not None and suggestion == period:
+        found = _shortest_period(counts, centres, max(_LONGEST_PERIOD, period))
+        if found == period:
+            phase = _navigator_phase(counts, centres, period)
             break
-        if suggestion not in (None, period):
-            cause = f"its navigators come back after {suggestion - 3} imaging spokes, not after {period - 3}"
-            raise InputError(source, cause, f"Set scan.spokes_per_triplet = {suggestion - 3}")
+        if found and found > 3:
+            cause = f"its navigators come back after {found - 3} imaging spokes, not after {period - 3}"
+            raise InputError(source, cause, f"Set scan.spokes_per_triplet = {found - 3}")
     else:
         cause = f"it has no navigators with {period - 3} imaging spokes between them"
         raise InputError(source, cause, "Train on an interleaved scan, and check scan.spokes_per_triplet")
 
+    assert phase is not None
     places = (counts - phase) % period
     rows = np.flatnonzero((places[:-2] == 0) & (counts[2:] == counts[:-2] + 2))
     navigators = samples[rows[:, None] + np.argsort(order)]
@@ -77,6 +68,39 @@ def find_triplets(
             "Give a trajectory file for every readout",
         )
     return starts, first, last
+
+
+def repeating_period(preview: list[Acquisition]) -> int | None:
+    """After how many readouts three in a row come back, as navigators do, judged by their samples alone."""
+    length = usual_length(preview)
+    samples = _finite_samples([each for each in preview[:1024] if each.n_kept == length] or preview[:1])
+    distance = np.abs(np.arange(samples.shape[2]) - np.abs(samples).sum(axis=(0, 1)).argmax())
+    near = np.flatnonzero(distance <= 10)
+    centres = _centres(samples, slice(near[0], near[-1] + 1), distance[near])
+    return _shortest_period(np.arange(len(samples)), centres, _LONGEST_PERIOD)
+
+
+def _finite_samples(readouts: list[Acquisition]) -> Array:
+    samples = np.array([each.data[:, each.kept] for each in readouts])
+    samples[~(np.abs(samples.view(np.float32)) < 1e18).all(axis=(1, 2))] = 0
+    return samples
+
+
+def _centres(samples: Array, window: slice, weights: Array) -> Array:
+    centres = (samples[..., window] * weights).reshape(len(samples), -1).astype(complex)
+    return centres / (np.linalg.norm(centres, axis=1, keepdims=True) + 1e-300)
+
+
+def _shortest_period(counts: Array, centres: Array, longest: int) -> int | None:
+    if len(centres) > 6:
+        next_but_two, next_one = (
+            np.median(1 - np.abs(np.vecdot(centres[lag:], centres[:-lag]))) for lag in (3, 1)
+        )
+        if next_but_two < 0.1 * next_one:
+            return 3
+    return next(
+        (each for each in range(4, longest + 1) if _navigator_phase(counts, centres, each) is not None), None
+    )
 
 
 def _navigator_phase(counts: Array, centres: Array, period: int) -> int | None:

@@ -8,13 +8,12 @@ from gpmotion.arrays import Array
 from gpmotion.raw.acquisition import Acquisition
 from gpmotion.raw.faults import TripletCheck, coil_power, cycles_per_fov
 from gpmotion.raw.scan import Setup, Signature
-from gpmotion.raw.triplets import MismatchError, Navigator, shifted
+from gpmotion.raw.triplets import FLIP_MARGIN, MismatchError, Navigator, shifted
 from gpmotion.reasons import Reason
 
 _REACH = 6.0  # cycles per field of view: far enough to tell directions apart, near enough to ignore breathing
 _SHIFTS_MM = np.arange(-24, 25, 6)  # a patient who has moved must still yield dynamics, to be rejected
 _FLIPS = (None, 0, 1, -1)  # as stored; or backward, and moved by this many samples
-_FLIP_MARGIN = 0.02
 
 
 def centre_window(setup: Setup) -> tuple[slice, Array]:
@@ -22,6 +21,11 @@ def centre_window(setup: Setup) -> tuple[slice, Array]:
     radius = cycles_per_fov(setup).mean(axis=0)
     near = np.flatnonzero(radius <= max(_REACH, np.sort(radius)[:3].max()))
     return slice(near[0], near[-1] + 1), radius[near[0] : near[-1] + 1].astype(np.float32)
+
+
+def _unit_columns(rows: Array) -> Array:
+    rows = rows.astype(complex)
+    return rows.conj().T / (np.linalg.norm(rows, axis=1) + 1e-300)
 
 
 class Likeness:
@@ -36,8 +40,13 @@ class Likeness:
         )
         ramps = np.exp(2j * np.pi * _SHIFTS_MM[:, None, None] * along[:, self._window])
         templates = (mean[..., self._window] * self._weights * ramps[:, :, None]).reshape(3 * len(ramps), -1)
-        templates /= np.linalg.norm(templates, axis=1, keepdims=True) + 1e-300
-        self._templates = templates.conj().T.astype(np.complex64)
+        self._templates = np.empty((templates.shape[1], len(templates) + 3), np.complex64)
+        self._templates[:, :-3] = _unit_columns(templates)
+        self.follow(mean)
+
+    def follow(self, triplet: Array) -> None:
+        """Let readouts resemble this triplet instead, as they do in a deeper breath than any in training."""
+        self._templates[:, -3:] = _unit_columns((triplet[..., self._window] * self._weights).reshape(3, -1))
 
     def __call__(self, samples: Array) -> Array:
         """(n, n_coils, n_samples) to (n, 3); 0 for a readout without sound signal."""
@@ -57,7 +66,7 @@ def measure_signature(setup: Setup, order: tuple[int, ...], navigators: Array, s
     aligned = navigators * np.exp(-1j * turns).astype(np.complex64)[..., None, None]
     mean = np.median(aligned.real, axis=0) + 1j * np.median(aligned.imag, axis=0)
     likeness = Likeness(setup, mean)
-    own = np.median(np.min([likeness(navigators[:, axis])[:, axis] for axis in range(3)], axis=0))
+    own = np.quantile(np.min([likeness(navigators[:, axis])[:, axis] for axis in range(3)], axis=0), 0.2)
     rival = 0.6 * own
     if len(spokes) >= 3 and spokes.shape[1:] == mean.shape[1:]:
         match = np.maximum(likeness(spokes), likeness(spokes[..., ::-1]))
@@ -90,7 +99,7 @@ class LikenessFinder:
             [samples if flip is None else shifted(samples[:, ::-1], flip, n_samples) for flip in _FLIPS]
         )
         match = self._likeness(readings)
-        match[1:] -= _FLIP_MARGIN
+        match[1:] -= FLIP_MARGIN
         self._recent.append((readings, match, slot))
         if len(self._recent) < 3 or slot - self._recent[0][2] > 4:
             return None
@@ -99,12 +108,13 @@ class LikenessFinder:
             best = match[:, axis].argmax()
             n_alike += bool(match[best, axis] >= self._signature.least_match)
             triplet.append(Navigator(axis, readings[best], slot))
-        if n_alike == 2:  # a faulty navigator resembles nothing, yet its dynamic is to be reported
-            n_alike += (
-                self._check(np.stack([each.samples for each in sorted(triplet, key=lambda each: each.axis)]))
-                != Reason.OK
-            )
-        if n_alike < 3:
+        if n_alike < 2:
             return None
+        ordered = np.stack([each.samples for each in sorted(triplet, key=lambda each: each.axis)])
+        # A faulty navigator resembles nothing, yet its dynamic is to be reported.
+        if self._check(ordered) == Reason.OK:
+            if n_alike < 3:
+                return None
+            self._likeness.follow(ordered)
         self._recent.clear()
         return triplet

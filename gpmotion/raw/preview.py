@@ -55,7 +55,7 @@ def settle_tr(
     """TR in seconds, and where it comes from."""
     if options.tr_ms:
         return options.tr_ms / 1e3, "the configuration"
-    if header.tr_s and 1e-4 <= header.tr_s <= 10:
+    if header.tr_s:
         return header.tr_s, "the header"
     ticks = np.array([ticks_between(a.stamp, b.stamp) or 0 for a, b in pairwise(preview)] or [0])
     if "siemens" in header.vendor.lower() and np.median(ticks) > 0:

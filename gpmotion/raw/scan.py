@@ -51,7 +51,7 @@ class Dynamics:
     samples: Array
     """(n, 3, n_coils, n_samples) complex64, at ``Setup.navigator_k``."""
     fault: Array
-    """(n,) uint8 ``Reason``: ``OK``, ``NON_FINITE``, ``SPIKE`` or ``NO_SIGNAL``; faulty samples are zeroed."""
+    """(n,) uint8 ``Reason``: ``OK``, ``NON_FINITE``, ``SPIKE`` or ``NO_SIGNAL``; a fault zeroes the row."""
 
 
 @dataclass(frozen=True, eq=False)

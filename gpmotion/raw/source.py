@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 class NoReadoutsError(InputError):
-    """A sound HDF5 file or stream that holds no raw data."""
+    """A sound ISMRMRD file that holds no raw data, but perhaps images."""
 
 
 class Source(Protocol):
@@ -129,7 +129,13 @@ class _Hdf5Source:
         self._tables = _find_tables(file)
         if not self._tables:
             found = ", ".join(map(repr, list(file)[:8])) or "nothing"
-            raise NoReadoutsError(name, f"this HDF5 file holds no ISMRMRD readouts, only {found}", _GIVE_RAW)
+            names: list[str] = []
+            file.visit(names.append)
+            leaves = {str(each).rpartition("/")[2] for each in names}
+            if {"header", "attributes"} <= leaves or "xml" in leaves:
+                what = "images" if "attributes" in leaves else "an XML header"
+                raise NoReadoutsError(name, f"it holds {what} but no readouts, in {found}", _GIVE_RAW)
+            raise InputError(name, f"this HDF5 file is not ISMRMRD: it holds only {found}", _GIVE_RAW)
         self._group = self._choose(wanted)
         self.format = f"HDF5, group {self._group}"
         self.xml = self._read_xml(file[self._group])

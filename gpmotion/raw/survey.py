@@ -113,11 +113,15 @@ def _require_3d_radial(source: str, header: Header, preview: list[Acquisition], 
     if len(lines) >= 3 and spread[1] < 0.01 * spread[0]:
         raise InputError(source, "it holds Cartesian data: all its readouts are parallel", _NEEDS_3D)
     third = lines[0][:, 2]
-    if len(lines) >= 3 and all(
-        len(line) == len(third) and np.allclose(line[:, 2], third, atol=1e-4 * np.abs(third).max())
-        for line in lines
+    if (
+        third.any()
+        and len(lines) >= 3
+        and all(
+            len(line) == len(third) and np.allclose(line[:, 2], third, atol=1e-4 * np.abs(third).max())
+            for line in lines
+        )
     ):
-        cause = "it holds 2D data: the third trajectory column is the same in every readout, as a density weight is"
+        cause = "it holds 2D data: the third trajectory column never changes, as with a density weight"
         raise InputError(source, cause, _NEEDS_3D)
     if len(lines) >= 3 and spread[2] < 0.01 * spread[0]:
         raise InputError(
@@ -128,7 +132,7 @@ def _require_3d_radial(source: str, header: Header, preview: list[Acquisition], 
         for line, span in zip(lines[::7], spans[::7], strict=True)
     ]
     if np.median(astray) > 0.08:
-        cause = "it is not radial: its readouts are Cartesian, spiral or stacked, not lines through the centre of k-space"
+        cause = "it is Cartesian, spiral or stacked: its readouts are not lines through k = 0"
         raise InputError(source, cause, _NEEDS_3D)
 
 

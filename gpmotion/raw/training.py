@@ -33,10 +33,6 @@ _SIGNATURE_SPOKES = 8192
 log = logging.getLogger(__name__)
 
 
-class NoSpokesError(InputError):
-    """A scan of navigators alone: good for inference only."""
-
-
 class _MisfitError(InputError):
     pass
 
@@ -117,6 +113,7 @@ def _read(
     whitener = noise.whitener(store.dwell_us, header.noise_bandwidth)
 
     setup, dynamics, steady_s = _settle_navigators(source.name, survey, dynamics, store, options, reading)
+    reading.survey = replace(survey, setup=setup)
     spokes = _tidy_spokes(source.name, store, survey, options, whitener, steady_s, reading)
     assert setup.signature is not None
     fit = measure_fit(setup, spokes, whitener @ setup.signature.mean)
@@ -177,9 +174,10 @@ def _collect(
             "%s: its counter and clock start again; was a scan written twice into one file?", source.name
         )
     if not store.time_s:
-        raise NoSpokesError(
+        where = span.qualifier if span.start_s or assembler.time_s > span.stop_s else ""
+        raise InputError(
             source.name,
-            f"it has no imaging spokes{span.qualifier}, only navigators",
+            f"it has no imaging spokes{where}, only navigators",
             "Train on an interleaved scan; this one suits gpmotion infer",
         )
     return gather(dynamics), store
@@ -256,11 +254,17 @@ def _tidy_spokes(
         reading.assumptions.append(
             f"{np.sum(signs < 0)} spokes are stored with the other sign, and are negated"
         )
+    # Spokes whose echo is at the other end than the first's are turned, so that one index means one radius.
+    offset = radius.argmin(axis=1) - (radius.shape[1] - 1) / 2
+    lopsided = np.abs(radius[:, 0] - radius[:, -1]) > 0.5 * radius.max(axis=1) / radius.shape[1]
+    backward = lopsided & (offset * offset[kept[0]] < 0)
     for at in range(0, len(kept), _BLOCK):
         rows = kept[at : at + _BLOCK]
         block = samples[rows].conj() if options.conjugate else samples[rows]
         np.matmul(whitener * signs[at : at + _BLOCK, None, None], block, out=samples[at : at + len(rows)])
         k[at : at + len(rows)] = delayed(k[rows], options)
+        turned = at + np.flatnonzero(backward[rows])
+        k[turned], samples[turned] = k[turned, ::-1], samples[turned, :, ::-1]
     return Spokes(time_s[kept], k[: len(kept)], samples[: len(kept)])
 
 

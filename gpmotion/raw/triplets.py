@@ -8,12 +8,14 @@ import numpy as np
 
 from gpmotion.arrays import Array
 from gpmotion.config.scan import ScanOptions
-from gpmotion.raw.acquisition import Acquisition
+from gpmotion.raw.acquisition import REVERSE, Acquisition
 from gpmotion.raw.scan import Setup
 from gpmotion.raw.units import delayed
 
 PARALLEL = math.cos(math.radians(0.1))
 """Readouts closer in direction than this are the same navigator."""
+FLIP_MARGIN = 0.02
+"""By how much more a readout must resemble its navigator backward to be turned round."""
 _REMEMBERED = 64
 
 
@@ -69,10 +71,16 @@ class TrajectoryFinder:
     """Knows a navigator by its direction, and a triplet by three in a row."""
 
     def __init__(
-        self, setup: Setup, scales: list[Array], options: ScanOptions, order: tuple[int, ...] | None
+        self,
+        setup: Setup,
+        scales: list[Array],
+        options: ScanOptions,
+        order: tuple[int, ...] | None,
+        likeness: Callable[[Array], Array] | None,
     ) -> None:
         """``scales`` are the units that the trajectory may be in; the first navigator settles which."""
         self._setup, self._options = setup, options
+        self._likeness = likeness
         self._scales = [scale.tolist() for scale in scales]
         spans = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
         self._directions = (spans / np.linalg.norm(spans, axis=1, keepdims=True)).tolist()
@@ -95,7 +103,15 @@ class TrajectoryFinder:
             return None
         if len(self._known) < _REMEMBERED:
             self._known[key] = known
-        return self._extend(Navigator(known[0], known[1](samples), slot))
+        axis, resample = known
+        placed = resample(samples)
+        if (
+            acquisition.flags & REVERSE and self._likeness
+        ):  # some writers turn the samples but not the trajectory
+            turned = resample(samples[:, ::-1])
+            as_stored, as_turned = self._likeness(np.stack([placed, turned]))[:, axis]
+            placed = turned if as_turned > as_stored + FLIP_MARGIN else placed
+        return self._extend(Navigator(axis, placed, slot))
 
     def _recognise(self, trajectory: Array) -> tuple[int, Callable[[Array], Array]] | None:
         span = [

@@ -36,7 +36,7 @@ def settle_unit(
     stated = options.trajectory_unit
     scales = unit_scales(grid, header, stated)
     reach = {name: extent * scale * 2 * grid.spacing_mm for name, scale in scales.items()}
-    # A stated unit may go with a matrix finer or coarser than was acquired, but not with another unit's factor.
+    # A stated unit may go with a finer or coarser matrix than was acquired, but not with a wrong factor.
     bands = (
         [(0.55, 2.1 if options.matrix else 1.8)]
         if stated
@@ -49,9 +49,9 @@ def settle_unit(
             return fitting[0], scales[fitting[0]]
         if fitting:
             break
-    readings = ", ".join(f"{np.median(reach[name]):.0%} in {name}" for name in fitting or reach)
+    readings = ", ".join(f"{np.median(reach[name]):.0%} of k-space in {name}" for name in fitting or reach)
     verdict = "does not fit the matrix" if stated else "is ambiguous"
-    cause = f"the trajectory's unit {verdict}: it reaches {extent.max():.4g}, which of the way to the edge of k-space is {readings}"
+    cause = f"the trajectory's unit {verdict}: it reaches {extent.max():.4g}, and so covers " + readings
     raise InputError(source, cause, "Set scan.trajectory_unit, and check scan.fov_mm and scan.matrix")
 
 

@@ -36,7 +36,7 @@ class NoiseReadouts:
         self._dwell_us = acquisition.dwell_us
 
     def whitener(self, dwell_us: float, noise_bandwidth: float) -> Array:
-        """(n_coils, n_coils) complex64 that gives data of ``dwell_us`` noise of unit variance in each coil."""
+        """(n_coils, n_coils) complex64 that leaves data of ``dwell_us`` with white noise of variance 1."""
         if not self.readouts:
             return np.eye(self._n_coils, dtype=np.complex64)
         noise = np.concatenate(self.readouts, axis=1).astype(complex)

@@ -26,7 +26,10 @@ class Readouts:
     samples: Array
     """(n, n_coils, n_samples) complex."""
     trajectory: Array | None = None
-    """(n, n_samples, 3) cycles per field of view along the grid's axes; ``None`` marks noise readouts."""
+    """(n, n_samples, 3) cycles per field of view along the grid's axes.
+
+    No columns give readouts without a trajectory, and ``None`` marks noise readouts.
+    """
     navigator: Array | None = None
     """(n,) bool: which readouts to flag as navigators."""
 
@@ -66,9 +69,10 @@ def _rows(block: Readouts, grid: Grid, tr_s: float, first: int) -> Array:
         head["flags"] = 1 << ismrmrd.ACQ_IS_NOISE_MEASUREMENT - 1
         trajectory = np.empty((n, 0), np.float32)
     else:
-        head["trajectory_dimensions"] = 3
-        head["center_sample"] = np.einsum("nsi,nsi->ns", block.trajectory, block.trajectory).argmin(axis=1)
-        trajectory = np.ascontiguousarray(block.trajectory, np.float32).reshape(n, -1)
+        head["trajectory_dimensions"] = n_columns = block.trajectory.shape[2]
+        radius = np.einsum("nsi,nsi->ns", block.trajectory, block.trajectory)
+        head["center_sample"] = radius.argmin(axis=1) if n_columns else n_samples // 2
+        trajectory = np.ascontiguousarray(block.trajectory, np.float32).reshape(n, n_samples * n_columns)
     if block.navigator is not None:
         head["flags"][block.navigator] = 1 << ismrmrd.ACQ_IS_NAVIGATION_DATA - 1
     samples = np.ascontiguousarray(block.samples, np.complex64).reshape(n, -1).view(np.float32)

@@ -1,0 +1,132 @@
+"""Bare arrays to an ISMRMRD file."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydantic import ValidationError
+
+from gpmotion.arrays import Array
+from gpmotion.artifacts.atomic import check_output
+from gpmotion.config.load import describe_invalid
+from gpmotion.config.scan import ScanOptions
+from gpmotion.errors import InputError
+from gpmotion.geometry import Grid
+from gpmotion.progress import Progress, silent
+from gpmotion.raw import matlab
+from gpmotion.raw.acquisition import check_limits
+from gpmotion.raw.bare import as_noise, as_samples, as_trajectory, is_npy, read_array
+from gpmotion.raw.header import parse_header
+from gpmotion.raw.placement import settle_grid
+from gpmotion.raw.units import settle_unit
+from gpmotion.raw.writer import Readouts, write_scan
+from gpmotion.recon.cfl import cfl_pair
+
+_BLOCK_BYTES = 16 << 20
+_NOISE_SAMPLES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Converted:
+    """What was written."""
+
+    n_readouts: int
+    n_coils: int
+    n_samples: int
+    grid: Grid
+    tr_s: float
+    trajectory_unit: str | None
+    """That in which the trajectory was read; ``None`` without one."""
+
+
+def convert(
+    data: str | Path,
+    output: str | Path,
+    *,
+    fov_mm: float | Sequence[float],
+    orientation: str | Sequence[Sequence[float]],
+    trajectory: str | Path | None = None,
+    trajectory_unit: str | None = None,
+    noise: str | Path | None = None,
+    matrix: int | Sequence[int] | None = None,
+    tr_ms: float | None = None,
+    centre_mm: Sequence[float] | None = None,
+    progress: Progress = silent,
+) -> Converted:
+    """Write a cfl or npy array of readouts, or a MATLAB ``DataStruct``, as ISMRMRD, in the same order."""
+    data, output = Path(data), Path(output)
+    given = [Path(each) for each in (data, trajectory, noise) if each]
+    check_output(output, [*given, *(part for each in given for part in cfl_pair(each))])
+    fields = matlab.read_data_struct(data) if matlab.is_matlab(data) else {matlab.SAMPLES: read_array(data)}
+
+    k = None
+    if trajectory:
+        k = as_trajectory(Path(trajectory), read_array(Path(trajectory)))
+        trajectory_unit = trajectory_unit or (None if is_npy(Path(trajectory)) or matrix else "cycles/fov")
+    elif matlab.COORDINATES in fields:  # their largest radius is the matrix size
+        k = as_trajectory(data, fields[matlab.COORDINATES]) / (1 if trajectory_unit else 2)
+        trajectory_unit = trajectory_unit or "cycles/fov"
+    samples = as_samples(data, fields[matlab.SAMPLES], k, bart_order=not is_npy(data))
+    n_readouts, n_coils, n_samples = samples.shape
+    check_limits(str(data), 0, n_coils, n_samples, 3)
+    if tr_ms is None and matlab.REPETITION_TIME in fields:
+        tr_ms = 1e3 * float(fields[matlab.REPETITION_TIME].real.flat[0])
+    if tr_ms is None:
+        raise InputError(data, "it gives no TR", "Give --tr-ms")
+    if matrix is None:
+        if k is None or trajectory_unit != "cycles/fov":
+            raise InputError(data, "its matrix size is unknown", "Give --matrix")
+        matrix = (2 * np.ceil(np.abs(k).max(axis=(0, 1)) - 0.05)).astype(int).tolist()
+
+    stated = {"fov_mm": fov_mm, "matrix": matrix, "tr_ms": tr_ms, "orientation": orientation}
+    try:
+        options = ScanOptions.model_validate(
+            stated | {"centre_mm": centre_mm, "trajectory_unit": trajectory_unit}
+        )
+    except ValidationError as error:
+        raise InputError(data, describe_invalid(error), "Correct that option") from None
+    header = parse_header(b"", str(data))
+    try:
+        grid = settle_grid(str(data), header, bytes(48), options)
+        if k is not None:
+            trajectory_unit, scale = settle_unit(
+                str(trajectory or data), np.abs(k).max(axis=(0, 1)), grid, header, options
+            )
+            k = k * (scale * grid.fov_mm).astype(np.float32)
+    except InputError as error:
+        raise InputError(
+            error.source, error.cause, "Check --fov-mm, --matrix, --orientation and --trajectory-unit"
+        ) from None
+
+    noise_samples = None
+    if noise:
+        noise_samples = as_noise(Path(noise), read_array(Path(noise)), n_coils)
+    elif matlab.COVARIANCE in fields:
+        noise_samples = _noise_of_covariance(data, fields[matlab.COVARIANCE], n_coils)
+    write_scan(output, grid, tr_ms / 1e3, _blocks(samples, k, noise_samples, progress))
+    return Converted(
+        n_readouts, n_coils, n_samples, grid, tr_ms / 1e3, None if k is None else trajectory_unit
+    )
+
+
+def _noise_of_covariance(source: Path, covariance: Array, n_coils: int) -> Array:
+    """(n_coils, n) samples with exactly that covariance, since ISMRMRD has no place for the matrix itself."""
+    if covariance.shape != (n_coils, n_coils) or not np.isfinite(covariance).all():
+        cause = f"its noise covariance is not a finite {n_coils}×{n_coils} matrix"
+        raise InputError(source, cause, "Correct or remove Coils.Noise_covariance")
+    variances, modes = np.linalg.eigh(covariance.astype(complex))
+    gaussian = np.random.default_rng(0).normal(size=(4 * _NOISE_SAMPLES, n_coils, 2)).view(complex)[..., 0]
+    white = np.linalg.qr(gaussian)[0].T * np.sqrt(len(gaussian))
+    return modes * np.sqrt(variances.clip(0)) @ white
+
+
+def _blocks(samples: Array, k: Array | None, noise: Array | None, progress: Progress) -> Iterator[Readouts]:
+    if noise is not None:
+        for start in range(0, noise.shape[1], _NOISE_SAMPLES):
+            yield Readouts(noise[None, :, start : start + _NOISE_SAMPLES])
+    n_rows = max(_BLOCK_BYTES // (8 * samples[0].size), 1)
+    for start in range(0, len(samples), n_rows):
+        block = samples[start : start + n_rows]
+        yield Readouts(block, np.empty((*block.shape[::2], 0)) if k is None else k[start : start + n_rows])
+        progress("Writing readouts", start + len(block), len(samples))

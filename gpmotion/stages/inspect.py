@@ -1,0 +1,109 @@
+"""Describing a raw scan or an artifact."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from gpmotion.artifacts.evaluation import load_evaluation
+from gpmotion.artifacts.hdf5 import Provenance, artifact_kind, open_artifact, read_record
+from gpmotion.artifacts.model import load_model, load_training
+from gpmotion.artifacts.motion import load_motion
+from gpmotion.artifacts.truth import load_truth
+from gpmotion.config.load import load_config
+from gpmotion.errors import InputError
+from gpmotion.navigators.surrogate import find_surrogates
+from gpmotion.raw.description import describe_scan, grid_facts, suitability
+from gpmotion.raw.scan import Scan
+from gpmotion.raw.source import NoReadoutsError, open_source
+
+
+def inspect(path: str | Path, *, config: str | Path = "default") -> dict[str, Any]:
+    """Facts about a file, as plain values. ``config`` says how to read a raw scan."""
+    path, settings = Path(path), load_config(config)
+    if kind := artifact_kind(path):
+        return _artifact(path, kind)
+
+    def count_breaths(scan: Scan) -> int:
+        return find_surrogates(str(path), scan.setup, scan.dynamics, settings.navigators).n_breaths
+
+    try:
+        with open_source(path, settings.scan.group) as source:
+            return describe_scan(source, settings.scan, count_breaths)
+    except NoReadoutsError as error:
+        return {"kind": "ISMRMRD without readouts", **suitability(error, error)}
+
+
+def _artifact(path: Path, kind: str) -> dict[str, Any]:
+    if kind not in _DESCRIBERS:
+        raise InputError(path, f"this release knows no {kind!r} files", "Upgrade gpmotion")
+    with open_artifact(path, kind) as file:
+        version, provenance = int(file.attrs["format_version"]), read_record(file, Provenance)
+    return {
+        "kind": kind,
+        "format_version": version,
+        **_DESCRIBERS[kind](path),
+        "identity": provenance.identity,
+        "inputs": provenance.inputs,
+        "command": provenance.command,
+        "package_version": provenance.package_version,
+        "bart_version": provenance.bart_version or None,
+        "config": provenance.config and provenance.config.model_dump(mode="json", exclude_none=True),
+    }
+
+
+def _model(path: Path) -> dict[str, Any]:
+    model, training = load_model(path), load_training(path)
+    return {
+        "geometry": grid_facts(model.setup.grid),
+        "n_coils": model.setup.n_coils,
+        "n_samples": model.setup.navigator_k.shape[1],
+        "tr_ms": round(model.setup.tr_s * 1e3, 9),
+        "n_dynamics": len(model.breathing.time_s),
+        "n_bins": len(training.bin_spokes),
+        "rank": model.motion.rank,
+        "explained_variance": float(training.explained_variance[: model.motion.rank].sum()),
+        "jacobian_range": [float(training.jacobian_range.min()), float(training.jacobian_range.max())],
+        "engine": training.engine,
+        "timings_s": training.timings_s,
+        "warnings": training.warnings,
+    }
+
+
+def _motion(path: Path) -> dict[str, Any]:
+    motion = load_motion(path)
+    estimates, verdicts = motion.estimates, motion.verdicts
+    facts = {
+        "n_dynamics": len(estimates),
+        "range_s": estimates.time_s[[0, -1]].tolist() if len(estimates) else None,
+        "rank": estimates.mean.shape[1],
+        "average": estimates.average,
+        "delay_s": estimates.delay_s,
+        "horizon_s": estimates.horizon_s,
+        "gated": verdicts is not None,
+    }
+    if verdicts is not None and len(estimates):
+        facts |= {
+            "criterion": verdicts.criterion,
+            "threshold": verdicts.threshold,
+            "duty": verdicts.duty,
+            "longest_hold_s": verdicts.longest_hold_s(estimates.time_s),
+            "rejections": {reason.label: count for reason, count in verdicts.rejections().items()},
+        }
+    return facts
+
+
+def _truth(path: Path) -> dict[str, Any]:
+    truth = load_truth(path)
+    return {
+        "geometry": grid_facts(truth.grid),
+        "range_s": truth.timeline.time_s[[0, -1]].tolist(),
+        "lesion_mm": truth.lesion_mm.tolist(),
+    }
+
+
+_DESCRIBERS = {
+    "model": _model,
+    "motion": _motion,
+    "truth": _truth,
+    "evaluation": lambda path: asdict(load_evaluation(path).summary),
+}
