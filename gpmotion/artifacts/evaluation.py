@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from gpmotion.arrays import Array, unit
 from gpmotion.artifacts.hdf5 import Provenance, open_artifact, read_record, write_artifact
@@ -135,4 +136,5 @@ def save_evaluation(path: Path, evaluation: Evaluation) -> None:
 def load_evaluation(path: str | Path) -> Evaluation:
     """Read an evaluation file."""
     with open_artifact(Path(path), "evaluation") as file:
-        return read_record(file, Evaluation)
+        parts: list[Any] = [read_record(file[name], kind) if name in file else None for name, kind in _PARTS.items()]
+        return Evaluation(read_record(file, Provenance), *parts)
