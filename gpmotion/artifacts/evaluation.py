@@ -136,5 +136,7 @@ def save_evaluation(path: Path, evaluation: Evaluation) -> None:
 def load_evaluation(path: str | Path) -> Evaluation:
     """Read an evaluation file."""
     with open_artifact(Path(path), "evaluation") as file:
-        parts: list[Any] = [read_record(file[name], kind) if name in file else None for name, kind in _PARTS.items()]
+        parts: list[Any] = [
+            read_record(file[name], kind) if name in file else None for name, kind in _PARTS.items()
+        ]
         return Evaluation(read_record(file, Provenance), *parts)

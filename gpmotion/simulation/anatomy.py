@@ -64,7 +64,9 @@ class Canvas:
 
     def box(self, low_mm: Array, high_mm: Array) -> tuple[tuple[slice, ...], tuple[Array, ...]]:
         """The slices that cover a box, and its coordinates."""
-        low, high = np.maximum(self.to_index(np.array([low_mm, high_mm])) + [[-2], [3]], 0).astype(int)
+        low, high = np.maximum(self.to_index(np.array([low_mm, high_mm])) + np.array([[-2], [3]]), 0).astype(
+            int
+        )
         box = tuple(map(slice, low, high))
         return box, np.ix_(*(axis[part] for axis, part in zip(self.axes, box, strict=True)))
 

@@ -84,7 +84,7 @@ class _Torso:
         self._organ(self._place(86, 34, -52), [26, 40, 46], {0: 0.72}, -0.25)  # spleen
         stomach_mm = self._place(52, -24, -62)
         self._organ(stomach_mm, [34, 32, 50], {0: 0.7, 5: 0.35}, 0.3)
-        self._organ(stomach_mm + [0, -15, 6], [17, 9, 22], {0: 0})
+        self._organ(stomach_mm + np.array([0, -15, 6]), [17, 9, 22], {0: 0})
 
     def _liver(self) -> Array:
         """A wedge under the diaphragm, with its vessels and the lesion, whose centre is returned."""

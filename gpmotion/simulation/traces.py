@@ -11,7 +11,7 @@ from gpmotion.errors import InputError
 from gpmotion.tables import read_trace
 
 CHEST_DELAY_S = 0.3
-_RANGE = (-3.0, 4.0)  # typical breaths; the deformation is invertible well past these
+_RANGES = {"abdomen": (-2, 3), "chest": (-5, 5)}  # typical breaths, over which the deformation is invertible
 _STEP_S = 0.05
 
 
@@ -42,12 +42,12 @@ def _signal(path: Path, part: str) -> tuple[Array, Array]:
     names = [name for name in trace.columns if name not in ("frame", "index")]
     for prefix in (part, "z", "abdomen", "" if len(names) == 1 else "z"):
         if matches := [name for name in names if name.startswith(prefix)]:
-            return trace.time_s, _scaled(path, trace.time_s, trace.columns[matches[0]])
+            return trace.time_s, _scaled(path, part, trace.time_s, trace.columns[matches[0]])
     cause = f"it is unclear which of the columns {', '.join(names)} is the breathing"
     raise InputError(path, cause, "Name the columns abdomen_mm and chest_mm")
 
 
-def _scaled(path: Path, time_s: Array, height: Array) -> Array:
+def _scaled(path: Path, part: str, time_s: Array, height: Array) -> Array:
     if time_s[-1] > 86400:
         raise InputError(
             path, f"it seems to last {time_s[-1]:.0f} s", "Name the time column time_s or time_ms"
@@ -63,7 +63,10 @@ def _scaled(path: Path, time_s: Array, height: Array) -> Array:
     troughs = np.minimum.reduceat(smooth, peaks)[:-1]
     depth = np.median((smooth[peaks[:-1]] + smooth[peaks[1:]]) / 2 - troughs)
     scaled = (height - np.median(troughs)) / depth
-    if (wild := (scaled < _RANGE[0]) | (scaled > _RANGE[1])).any():
+    low, high = _RANGES[part]
+    if (wild := (scaled < low) | (scaled > high)).any():
         cause = f"at {time_s[wild][0]:.1f} s it is {scaled[wild][0]:.1f} typical breaths from end-exhale"
-        raise InputError(path, cause, f"Keep to a part that stays between {_RANGE[0]:g} and {_RANGE[1]:g}")
+        raise InputError(
+            path, cause, f"Cut the file to a part where the {part} stays between {low} and {high}"
+        )
     return scaled

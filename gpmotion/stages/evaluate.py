@@ -55,14 +55,18 @@ def evaluate(
     if report and Path(report).resolve() == Path(output).resolve():
         raise InputError(report, "the report and the evaluation have the same name", "Choose another for one")
     if training_truth and not truth:
-        raise InputError("--training-truth", "it is of no use without the test scan's truth", "Give --truth too")
+        raise InputError(
+            "--training-truth", "it is of no use without the test scan's truth", "Give --truth too"
+        )
     if config and not scan:
         raise InputError("--config", "it only tells how to read a scan", "Give --scan too, or leave it out")
     trained = load_model(model)
     moved = load_motion(motion, trained)
     if not len(moved.estimates):
         raise InputError(motion, "it holds no dynamics", "Give the motion of a scan with navigators")
-    _check_limits(min_duty, max_error_mm, Path(motion), gated=moved.verdicts is not None, has_truth=bool(truth))
+    _check_limits(
+        min_duty, max_error_mm, Path(motion), gated=moved.verdicts is not None, has_truth=bool(truth)
+    )
 
     inputs = {"model": trained.provenance.identity, "motion": moved.provenance.identity}
     series = make_series(trained.motion, moved)
@@ -99,9 +103,13 @@ def _check_limits(
 ) -> None:
     if min_duty is not None:
         if not 0 <= min_duty <= 1:
-            raise InputError("--min-duty", f"{min_duty:g} is not between 0 and 1", "Give a share: 0.9 for 90%")
+            raise InputError(
+                "--min-duty", f"{min_duty:g} is not between 0 and 1", "Give a share: 0.9 for 90%"
+            )
         if not gated:
-            raise InputError(motion, "it has no verdicts, so no duty to check", "Run gpmotion reject on it first")
+            raise InputError(
+                motion, "it has no verdicts, so no duty to check", "Run gpmotion reject on it first"
+            )
     if max_error_mm is not None:
         if not 0 <= max_error_mm < math.inf:
             raise InputError("--max-error-mm", f"{max_error_mm:g} is not a length", "Give one such as 2")
@@ -119,7 +127,9 @@ def _missed(summary: Summary, min_duty: float | None, max_error_mm: float | None
             missed.append(f"No dynamic was accepted, so none meets the limit of {max_error_mm:g} mm.")
         elif accepted.max_mm > max_error_mm:
             which = f"accepted error, at {summary.duty:.1%} duty," if summary.gated else "error"
-            missed.append(f"The largest {which} is {accepted.max_mm:.3f} mm, over the limit of {max_error_mm:g} mm.")
+            missed.append(
+                f"The largest {which} is {accepted.max_mm:.3f} mm, over the limit of {max_error_mm:g} mm."
+            )
     return missed
 
 

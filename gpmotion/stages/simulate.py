@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
+from threadpoolctl import threadpool_limits
 
 from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.truth import save_truth
@@ -42,10 +43,11 @@ def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: 
     for path in (result.scan, result.truth):
         check_output(path, [settings.anatomy, *settings.trace])
 
-    subject = make_subject(settings)
-    readouts = Scanner(settings, subject, breathing).acquire(folder, progress)
-    write_scan(result.scan, subject.grid, TR_S, readouts, measurement_id(subject, breathing))
-    save_truth(result.truth, make_truth(settings, subject, breathing, recording))
+    with threadpool_limits(1):  # the scanner has threads of its own, and BLAS threads would spin against them
+        subject = make_subject(settings)
+        readouts = Scanner(settings, subject, breathing).acquire(folder, progress)
+        write_scan(result.scan, subject.grid, TR_S, readouts, measurement_id(subject, breathing))
+        save_truth(result.truth, make_truth(settings, subject, breathing, recording))
     return result
 
 
