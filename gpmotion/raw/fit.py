@@ -16,8 +16,8 @@ _RADII = np.array([1.0, 2.0, 3.0])  # cycles per field of view
 _LEAST_SPOKES = 200
 _SEGMENTS = 40
 _NEIGHBOUR_LIMIT = 0.5
-_NAVIGATOR_FLOOR = 0.1
-_NEAR_NAVIGATOR = 4
+_NAVIGATOR_LIMITS = (0.25, 0.5)  # a wrong start index gives about 1
+_NEAR_NAVIGATOR = 6
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
         return None
     tree = KDTree(directions)
     random = np.median(_difference(values, np.random.default_rng(0).permutation(values))) + 1e-12
-    # The first neighbour of any spoke may be a repetition, and fits under any trajectory that repeats too.
+    # A repeated direction is no neighbour: it would fit any trajectory that repeats alike.
     distances, nearest = tree.query(directions, 2 + _NEAR_NAVIGATOR)
     column = np.argmax(distances > 1e-4, axis=1).clip(1)
     near = _difference(values, values[nearest[np.arange(len(values)), column]]) / random
@@ -80,16 +80,17 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
 
     axes, along, profiles = _half_spokes(setup.navigator_k, navigators, fov_mm)
     distance, beside = tree.query(along, _NEAR_NAVIGATOR)
-    apart = np.median(_difference(profiles[:, None], values[beside]), axis=1) / random
+    # The best one, since gradient delays set the neighbours of the other polarity apart.
+    apart = _difference(profiles[:, None], values[beside]).min(axis=1) / random
     apart[distance[:, -1] > 3 * np.median(distances[:, -1]) + 0.02] = 0  # no spokes near
-    usual = np.quantile(_difference(values, values[nearest[:, -1]]), 0.9) / random
+    usual = np.median(_difference(values, values[nearest[:, -1]])) / random
 
     problem = None
     if by_segment[worst] > _NEIGHBOUR_LIMIT:
         problem = f"spokes that it calls neighbours differ {by_segment[worst]:.0%} as much as any two"
         if np.median(near) < _NEIGHBOUR_LIMIT:
             problem += f" at about {np.median(spokes.time_s[owners[segment == worst]]):.0f} s"
-    elif apart.max(initial=0) > max(_NAVIGATOR_FLOOR, 2 * usual):
+    elif apart.max(initial=0) > np.clip(4 * usual, *_NAVIGATOR_LIMITS):
         name = NAVIGATOR_NAMES[axes[apart.argmax()]]
         problem = (
             f"the {name} navigator differs from the spokes next to it {apart.max():.0%} as much as from any"

@@ -37,23 +37,24 @@ def find_triplets(
         counts = np.array([count for count, _ in preview])
         samples = _finite_samples([each for _, each in preview])
         centres = _centres(samples, *centre_window(setup))
+        between = ~_in_navigator_train(centres)
+        counts, samples, centres = counts[between], samples[between], centres[between]
         # A multiple of the true period repeats too, so the shortest one counts.
-        found = _shortest_period(counts, centres, max(_LONGEST_PERIOD, period))
-        if found == period:
-            phase = _navigator_phase(counts, centres, period)
+        if (found := _shortest_period(counts, centres, max(_LONGEST_PERIOD, period))) == period:
             break
-        if found and found > 3:
+        if found:
             cause = f"its navigators come back after {found - 3} imaging spokes, not after {period - 3}"
             raise InputError(source, cause, f"Set scan.spokes_per_triplet = {found - 3}")
     else:
         cause = f"it has no navigators with {period - 3} imaging spokes between them"
         raise InputError(source, cause, "Train on an interleaved scan, and check scan.spokes_per_triplet")
 
-    assert phase is not None
-    places = (counts - phase) % period
-    rows = np.flatnonzero((places[:-2] == 0) & (counts[2:] == counts[:-2] + 2))
-    navigators = samples[rows[:, None] + np.argsort(order)]
-    signature = measure_signature(setup, order, navigators, samples[places >= 3])
+    rows = _repeating_triplets(counts, centres, period)
+    # Only spokes between two such triplets are sure to be spokes.
+    spokes = rows[:-1][np.diff(rows) == period, None] + np.arange(3, period)
+    signature = measure_signature(
+        setup, order, samples[rows[:, None] + np.argsort(order)], samples[spokes.ravel()]
+    )
     finder = LikenessFinder(replace(setup, signature=signature), signature)
     starts, first = [], None
     for last, acquisition in readouts():
@@ -77,6 +78,8 @@ def repeating_period(preview: list[Acquisition]) -> int | None:
     distance = np.abs(np.arange(samples.shape[2]) - np.abs(samples).sum(axis=(0, 1)).argmax())
     near = np.flatnonzero(distance <= 10)
     centres = _centres(samples, slice(near[0], near[-1] + 1), distance[near])
+    if _in_navigator_train(centres).mean() > 0.5:
+        return 3
     return _shortest_period(np.arange(len(samples)), centres, _LONGEST_PERIOD)
 
 
@@ -91,32 +94,37 @@ def _centres(samples: Array, window: slice, weights: Array) -> Array:
     return centres / (np.linalg.norm(centres, axis=1, keepdims=True) + 1e-300)
 
 
+def _change(earlier: Array, later: Array) -> Array:
+    return 1 - np.abs(np.vecdot(earlier, later))
+
+
+def _in_navigator_train(centres: Array) -> Array:
+    """(n,) marks the readouts that are far more like the third before or after than like the next."""
+    marked = np.zeros(len(centres), bool)
+    if len(centres) > 3:
+        repeats = _change(centres[:-3], centres[3:]) < 0.1 * np.median(_change(centres[:-1], centres[1:]))
+        for offset in range(6):  # three in a row repeat, or it was chance
+            marked[offset : len(marked) - 5 + offset] |= repeats[:-2] & repeats[1:-1] & repeats[2:]
+    return marked
+
+
 def _shortest_period(counts: Array, centres: Array, longest: int) -> int | None:
-    if len(centres) > 6:
-        next_but_two, next_one = (
-            np.median(1 - np.abs(np.vecdot(centres[lag:], centres[:-lag]))) for lag in (3, 1)
-        )
-        if next_but_two < 0.1 * next_one:
-            return 3
-    return next(
-        (each for each in range(4, longest + 1) if _navigator_phase(counts, centres, each) is not None), None
-    )
+    for period in range(4, min(longest, len(counts) - 3) + 1):
+        if len(_repeating_triplets(counts, centres, period)) > max(len(counts) / period - 1, 1) / 2:
+            return period
+    return None
 
 
-def _navigator_phase(counts: Array, centres: Array, period: int) -> int | None:
-    """The count, modulo ``period``, of the first of three readouts that repeat while the others do not."""
+def _repeating_triplets(counts: Array, centres: Array, period: int) -> Array:
+    """The first rows of three readouts in a row that change far less over ``period`` than spokes do."""
     later = np.minimum(np.searchsorted(counts, counts + period), len(counts) - 1)
     paired = counts[later] == counts + period
-    change = 1 - np.abs(np.vecdot(centres[paired], centres[later[paired]]))
-    places = counts[paired] % period
-    if len(np.unique(places)) < period:
-        return None
-    typical = np.array([np.median(change[places == place]) for place in range(period)])
-    worst = np.max([np.roll(typical, -offset) for offset in range(3)], axis=0)
-    phase = int(worst.argmin())
-    others = np.roll(typical, -phase)[3:]
-    # Spokes a Fibonacci-like number apart nearly repeat as well, but then at every place alike.
-    return phase if worst[phase] < 0.5 * np.quantile(others, 0.25) and worst[phase] < 0.2 else None
+    if not paired.any():
+        return np.empty(0, int)
+    change = np.where(paired, _change(centres, centres[later]), 1)
+    repeats = change < min(0.25 * np.quantile(change[paired], 0.5 + 1.5 / period), 0.2)
+    rows = np.flatnonzero(repeats[:-2] & repeats[1:-1] & repeats[2:] & (counts[2:] == counts[:-2] + 2))
+    return rows[np.isin(counts[rows] + period, counts[rows]) | np.isin(counts[rows] - period, counts[rows])]
 
 
 def number_spokes(starts: list[int], first: int, last: int, options: ScanOptions) -> dict[int, int]:

@@ -48,7 +48,7 @@ class DynamicsReader:
         self._path, self._options, self._expected = path, options, expected
         self._span = Span.of(str(path), start_s, stop_s)
         self.identity = ""
-        """SHA-256 of the dynamics up to the end of the range; set once all are read."""
+        """SHA-256 of the scan's dynamics, up to the last one in the range."""
         self.measurement = ""
         """As ``Scan.measurement``."""
 
@@ -57,12 +57,12 @@ class DynamicsReader:
             assembler = Assembler(source.name, source.xml, self._options, self._expected)
             self.measurement = assembler.measurement
             block: list[Dynamic] = []
-            found = False
+            self.identity = ""
             for acquisition in source:
                 dynamic = assembler.push(acquisition)
                 if dynamic and dynamic.time_s in self._span:
                     block.append(dynamic)
-                    found = True
+                    self.identity = assembler.identity
                     if len(block) * dynamic.samples.nbytes >= _BLOCK_BYTES:
                         yield gather(block)
                         block = []
@@ -70,8 +70,7 @@ class DynamicsReader:
                     break
             else:
                 assembler.finish()
-            if not found:
+            if not self.identity:
                 raise self._span.empty(source.name, assembler.time_s)
-            self.identity = assembler.identity
             if block:
                 yield gather(block)

@@ -160,9 +160,8 @@ class SuppliedScan:
     def _from_file(self, path: Path, example: Acquisition, grid: Grid, header: Header) -> Line:
         k = read_trajectory(path, {self._length, example.data.shape[1]})
         k = k if k.shape[1] == self._length else k[:, example.kept]
-        unit, scale = settle_unit(
-            str(path), np.abs(k[:, [0, -1]]).max(axis=(0, 1)), grid, header, self._options
-        )
+        extent, uncut = np.abs(k[:, [0, -1]]).max(axis=(0, 1)), example.data.shape[1] / self._length
+        unit, scale = settle_unit(str(path), extent, grid, header, self._options, uncut)
         self.assumptions.append(f"The trajectory comes from {path}, in {unit}")
         every = [
             (place, count, each.is_noise, self._is_usual(each)) for place, count, each in self._readouts()

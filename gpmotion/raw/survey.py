@@ -61,7 +61,8 @@ def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], op
     tr_s, _ = settle_tr(source, header, preview, options)
     extent = np.abs(np.concatenate([line[[0, -1]] for line in lines])).max(axis=0)
     acquired = acquired_grid(grid, header, usual_length(traced))
-    unit, scale = settle_unit(source, extent, acquired, header, options)
+    uncut = traced[first].data.shape[1] / traced[first].n_kept
+    unit, scale = settle_unit(source, extent, acquired, header, options, uncut)
     triplet = [delayed(line * scale, options) for line in lines[first : first + 3]]
     if len({len(line) for line in triplet}) > 1:
         raise InputError(source, "its three navigators differ in length", "Acquire them with one readout")

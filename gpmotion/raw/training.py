@@ -275,7 +275,7 @@ def _misfit_remedy(options: ScanOptions) -> str:
         )
     if options.trajectory:
         return f"Check that {options.trajectory} belongs to this scan and is in the order of acquisition"
-    return "Check how the trajectory was written, or supply the right one as scan.trajectory"
+    return "Check how the trajectory was written and scan.gradient_delays_samples, or set scan.trajectory"
 
 
 def _scan(header: Header, setup: Setup, dynamics: Dynamics, spokes: Spokes, whitener: Array) -> Scan:

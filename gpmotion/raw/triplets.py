@@ -45,13 +45,16 @@ def shifted(samples: Array, shift: int, n_samples: int) -> Array:
     return result
 
 
-def _resampler(found: Array, wanted: Array) -> Callable[[Array], Array] | None:
+def _resampler(found: Array, wanted: Array, leeway: float) -> Callable[[Array], Array] | None:
     """What takes samples at ``found`` to the evenly spaced ``wanted``, if they are the same readout."""
     places = (found - wanted[0]) / (wanted[1] - wanted[0])
     step = 1 if places[-1] > places[0] else -1
     places, n_samples = places[::step], len(wanted)
-    # Of an even number of samples, one end has one more; the other polarity has it at the other end.
-    if not (abs(places[0]) < 1.1 and abs(places[-1] - n_samples + 1) < 1.1 and len(places) == n_samples):
+    if (
+        len(places) != n_samples
+        or abs(places[0]) > leeway
+        or abs(np.ptp(places) / (n_samples - 1) - 1) > 2e-3
+    ):
         return None
     shift = round(places[0])
     if np.abs(places - shift - np.arange(n_samples)).max() < 0.01:
@@ -81,6 +84,8 @@ class TrajectoryFinder:
         """``scales`` are the units that the trajectory may be in; the first navigator settles which."""
         self._setup, self._options = setup, options
         self._likeness = likeness
+        # In the other polarity, the odd sample out is at the other end and a delay shifts the other way.
+        self._leeway = 1.1 + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
         self._scales = [scale.tolist() for scale in scales]
         spans = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
         self._directions = (spans / np.linalg.norm(spans, axis=1, keepdims=True)).tolist()
@@ -125,7 +130,7 @@ class TrajectoryFinder:
                 if abs(u * x + v * y + w * z) > least and np.isfinite(trajectory).all():
                     along = axis
                     found = delayed(trajectory * np.array(scale), self._options) @ (u, v, w)
-                    if resample := _resampler(found, self._setup.navigator_k[axis] @ (u, v, w)):
+                    if resample := _resampler(found, self._setup.navigator_k[axis] @ (u, v, w), self._leeway):
                         self._scales = [scale]
                         return axis, resample
         if along is None or self._known:  # once navigators are known, this is a spoke of another length

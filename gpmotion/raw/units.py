@@ -30,29 +30,27 @@ def unit_scales(grid: Grid, header: Header, stated: str | None) -> dict[str, Arr
 
 
 def settle_unit(
-    source: str, extent: Array, grid: Grid, header: Header, options: ScanOptions
+    source: str, extent: Array, grid: Grid, header: Header, options: ScanOptions, uncut: float = 1.0
 ) -> tuple[str, Array]:
-    """The one unit in which spokes of (3,) largest coordinates ``extent`` end at the edge of k-space."""
+    """The one unit in which spokes of (3,) largest coordinates ``extent`` end at the edge of k-space.
+
+    With their discarded samples, spokes would reach ``uncut`` times as far.
+    """
     stated = options.trajectory_unit
     scales = unit_scales(grid, header, stated)
-    reach = {name: extent * scale * 2 * grid.spacing_mm for name, scale in scales.items()}
+    reach = {name: np.median(extent * scale * 2 * grid.spacing_mm) for name, scale in scales.items()}
+    exact, rough = (0.99 - 2 / min(grid.shape), 1.02), (0.85 / uncut, 1.1)
     # A stated unit may go with a finer or coarser matrix than was acquired, but not with a wrong factor.
-    bands = (
-        [(0.55, 2.1 if options.matrix else 1.8)]
-        if stated
-        else [(0.99 - 2 / min(grid.shape), 1.02), (0.85, 1.1)]
-    )
-    fitting: list[str] = []
-    for low, high in bands:
-        fitting = [name for name, share in reach.items() if low <= np.median(share) <= high]
-        if fitting and all(np.allclose(scales[name], scales[fitting[0]], rtol=1e-3) for name in fitting):
-            return fitting[0], scales[fitting[0]]
-        if fitting:
+    for low, high in [(0.55, 2.1 if options.matrix else 1.8)] if stated else [exact, rough]:
+        if fitting := [name for name, share in reach.items() if low <= share <= high]:
             break
-    readings = ", ".join(f"{np.median(reach[name]):.0%} of k-space in {name}" for name in fitting or reach)
+    if fitting and all(np.allclose(scales[name], scales[fitting[0]], rtol=1e-3) for name in fitting):
+        return fitting[0], scales[fitting[0]]
+    readings = ", ".join(f"{reach[name]:.0%} of k-space in {name}" for name in fitting or reach)
     verdict = "does not fit the matrix" if stated else "is ambiguous"
-    cause = f"the trajectory's unit {verdict}: it reaches {extent.max():.4g}, and so covers " + readings
-    raise InputError(source, cause, "Set scan.trajectory_unit, and check scan.fov_mm and scan.matrix")
+    cause = f"the trajectory's unit {verdict}: its largest value is {extent.max():.4g}"
+    remedy = "Set scan.trajectory_unit, and check scan.fov_mm and scan.matrix"
+    raise InputError(source, f"{cause}, so it covers {readings}", remedy)
 
 
 def delayed(k: Array, options: ScanOptions) -> Array:

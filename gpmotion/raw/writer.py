@@ -11,7 +11,7 @@ from ismrmrd import xsd
 from ismrmrd.hdf5 import acquisition_dtype
 
 from gpmotion.arrays import Array
-from gpmotion.artifacts.atomic import replacing
+from gpmotion.artifacts.atomic import check_room, replacing
 from gpmotion.geometry import Grid
 
 TICK_S = 2.5e-3
@@ -39,12 +39,15 @@ def write_scan(
 ) -> None:
     """Replace ``path`` with a scan whose readouts are ``tr_s`` apart, holding one block at a time."""
     with replacing(path) as draft, h5py.File(draft, "w", locking=False) as file:
+        check_room(draft, 1 << 20)
         group = file.create_group("dataset")
         table = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(_ROWS,))
         n_coils = 0
         for block in blocks:
             n_coils = block.samples.shape[1]
             rows = _rows(block, grid, tr_s, first=len(table))
+            file.flush()  # HDF5 crashes on a full disk, so look before writing
+            check_room(draft, 24 * (block.samples.size + block.samples[:, 0].size) + (1 << 20))
             table.resize(len(table) + len(rows), axis=0)
             table[len(table) - len(rows) :] = rows
         xml = group.create_dataset("xml", (1,), h5py.special_dtype(vlen=bytes))
