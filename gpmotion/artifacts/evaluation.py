@@ -1,4 +1,4 @@
-"""The evaluation file: what ``evaluate`` writes. Series have one row per dynamic; NaN marks a missing figure."""
+"""The evaluation file: what ``evaluate`` writes. Arrays have a row per dynamic; NaN is a missing figure."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +22,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The summary of :class:`Errors`. Before ``reject``, every dynamic with an estimate counts as accepted."""
+    """The summary of :class:`Errors`. Before ``reject``, any dynamic with an estimate counts as accepted."""
 
     epe_all: Spread
     epe_accepted: Spread

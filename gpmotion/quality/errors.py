@@ -17,8 +17,8 @@ _BLOCK = 32  # dynamics
 def measure_errors(model: Model, estimates: Estimates, truth: Truth, training: Timeline) -> Errors:
     """Errors of every dynamic, at ``time_s + horizon_s``. ``training`` is the course of the model's own scan.
 
-    The model's reference is the mean posture at its reference times, not the phantom at rest. So each point of
-    tissue is looked up in the model where that posture puts it, and its true motion counts from there.
+    The model's reference is the mean posture at its reference times, not the phantom at rest. So each point
+    of tissue is looked up in the model where that posture puts it, and its true motion counts from there.
     """
     reference = _weights(truth, training, model.reference.time_s).mean(axis=0)
     true_weights = _weights(truth, truth.timeline, estimates.time_s + estimates.horizon_s) - reference
@@ -94,7 +94,7 @@ def _with_shift(basis: Array) -> Array:
 
 
 def _feet_head_basis(model: Model, truth: Truth) -> Array:
-    """(k + 3,) true displacement toward the head for each weight, over the tissue that the model calls moving."""
+    """(k + 3,) true displacement toward the head for each weight, over the model's moving tissue."""
     index = np.round(truth.grid.to_index(model.motion.grid.to_patient(np.argwhere(model.motion.moving))))
     voxels = np.clip(index.astype(int), 0, np.array(truth.grid.shape) - 1)
     return _with_shift(truth.basis[:, *voxels.T].mean(axis=1, keepdims=True, dtype=float))[:, 0, 2]

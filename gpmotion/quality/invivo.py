@@ -27,7 +27,7 @@ def make_series(model: MotionModel, motion: Motion) -> Series:
     )
     return Series(
         time_s=time_s,
-        accepted=motion.verdicts.accepted if motion.verdicts else np.isfinite(mean).all(axis=1),
+        accepted=motion.verdicts.accepted if motion.verdicts else np.isfinite(mean.sum(axis=1)),
         uncertainty=uncertainty,
         uncertainty_average=moving_average(time_s, uncertainty),
         expected_error_mm=expected_error_mm(model, mean, variance),
@@ -73,7 +73,7 @@ def compare_projections(
     setup: Setup, feet_head: Array, centre_of_mass_mm: Array, series: Series, horizon_s: float
 ) -> tuple[Projections, float]:
     """The projections with their first principal component, and its correlation with the estimate."""
-    known = np.isfinite(feet_head).all(axis=1)
+    known = np.isfinite(feet_head.sum(axis=1))
     surrogate, agreement = np.full(len(known), np.nan), np.nan
     if known.sum() > 2:
         feet_head = feet_head / np.median(feet_head[known].max(axis=1))

@@ -19,7 +19,7 @@ _NOISE_REACH_MM = 260.0
 
 @dataclass(frozen=True)
 class Cavity:
-    """The cross-section inside which organs slide, the same at every height: a rounded oval less the spine."""
+    """The cross-section inside which organs slide, the same at every height: an oval less the spine."""
 
     half_width_mm: float
     half_depth_mm: float

@@ -55,7 +55,7 @@ class Deformation:
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _invert(field: Array, target: Array) -> Array:
-    """Solve x + field(x) = target by fixed-point iteration, in voxels; each point starts as the last ended."""
+    """Solve x + field(x) = target by fixed-point iteration, in voxels, each from the last solution."""
     source = np.empty_like(target)
     dx = dy = dz = np.float32(0)
     for n in range(len(target)):

@@ -22,16 +22,16 @@ _KERNEL = special.i0(_BETA * np.sqrt(1 - (2 * _DISTANCE / _WIDTH) ** 2)) * _BETA
 
 
 class SpokeTransform:
-    """Sums of ``image * maps[coil] * exp(-2πi k·x)`` to about 0.1%, with x in voxels from index ``shape // 2``."""
+    """Sums of ``image * maps[coil] * exp(-2πi k·x)`` to 0.1%, with x in voxels from ``shape // 2``."""
 
     def __init__(self, maps: list[Array], radius: Array) -> None:
-        """Up to ``COIL_GROUP`` complex64 maps, which are overwritten; (n_samples,) radii in cycles per voxel."""
+        """Up to ``COIL_GROUP`` complex64 maps, overwritten here; (n_samples,) radii in cycles per voxel."""
         self._maps, self._radius = maps, radius
         self._sizes = [fft.next_fast_len(int(np.ceil(_OVERSAMPLING * n))) for n in maps[0].shape]
         self._halves = [int(np.abs(radius).max() * size) + _WIDTH // 2 + 1 for size in self._sizes]
         recentre = np.ones((1, 1, 1), np.complex64)
         for index, size, half in zip(
-            np.indices(maps[0].shape, sparse=True), self._sizes, self._halves, strict=True
+            np.ix_(*map(np.arange, maps[0].shape)), self._sizes, self._halves, strict=True
         ):
             # Dividing by the kernel's transform undoes it; the ramp puts k = 0 at index ``half`` of an FFT.
             root = np.sqrt(_BETA**2 - (np.pi * _WIDTH * (index - index.size // 2) / size) ** 2)

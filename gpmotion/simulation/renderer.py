@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from gpmotion.arrays import Array
 from gpmotion.geometry import Grid
-from gpmotion.simulation.anatomy import Anatomy, Canvas
+from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.coils import Coils
 from gpmotion.simulation.deformation import Deformation
 from gpmotion.simulation.interpolation import apply_matrices, look_up, spline_matrix, trilinear
@@ -40,7 +40,7 @@ def slab_profile(grid: Grid, axis: int, position_mm: Array) -> Array:
 
 
 class Renderer:
-    """Renders on ``self.grid``, which shares the scan's axes and covers all excited tissue, in view or not."""
+    """Renders on ``self.grid``, which has the scan's axes and covers all excited tissue, in view or not."""
 
     def __init__(
         self,
@@ -59,8 +59,12 @@ class Renderer:
         self._tables = {False: anatomy.image[..., None] * self._phasor}
 
         self._stride = max(2, int(_MAP_MM / spacing_mm.max()))
-        self._map_mm = self._lattice([axis[0] + step * self._stride * np.arange(len(axis) // self._stride + 2)
-                                      for axis, step in zip(self.axes_mm, spacing_mm, strict=True)])  # fmt: skip
+        self._map_mm = self._lattice(
+            [
+                axis[0] + step * self._stride * np.arange(len(axis) // self._stride + 2)
+                for axis, step in zip(self.axes_mm, spacing_mm, strict=True)
+            ]
+        )
 
         halves = [int(-axis[0] / _KNOT_MM) + 3 for axis in self.axes_mm]
         self._knots = coils.sensitivities(self._lattice([np.arange(-n, n + 1) * _KNOT_MM for n in halves]))
@@ -135,7 +139,7 @@ def _fine_grid(grid: Grid, anatomy: Anatomy, margin_mm: float) -> Grid:
 
 def _heartbeat(anatomy: Anatomy) -> Array:
     """What systole adds to the image: the heart's wall draws in by 4 mm and fresh blood is brighter."""
-    canvas: Canvas = anatomy.canvas
+    canvas = anatomy.canvas
     box, coordinates = canvas.box(anatomy.heart_mm - 100, anatomy.heart_mm + 100)
     offset_mm = np.stack(np.broadcast_arrays(*coordinates), axis=-1) - anatomy.heart_mm
     radius = np.linalg.norm(offset_mm, axis=-1) / 45

@@ -66,7 +66,7 @@ class Scanner:
                     navigator = sequence.navigator_axis(readouts) >= 0
                     samples = np.empty((len(readouts), settings.coils, n_samples), np.complex64)
                     samples[navigator] = self.navigators(readouts[navigator])
-                    spokes = np.empty((np.sum(~navigator), n_samples, COIL_GROUP), np.complex64)
+                    spokes = np.empty((int(np.sum(~navigator)), n_samples, COIL_GROUP), np.complex64)
                     for index, group in enumerate(groups if spokes.size else []):
                         file.seek((index * int(is_spoke.sum()) + done) * spokes[0].nbytes)
                         file.readinto(spokes.data)

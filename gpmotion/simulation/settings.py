@@ -32,19 +32,19 @@ class Settings(Section):
 
     pattern: Literal["normal", "abdominal", "chest", "drift", "bulk"] = "normal"
     mode: Literal["interleaved", "navigators"] = "interleaved"
-    duration_s: float | None = Field(None, ge=0.2, le=7200)
-    switch_at_s: float | None = Field(None, gt=0)
-    seed: int = Field(0, ge=0)
+    duration_s: float | None = Field(default=None, ge=0.2, le=7200)
+    switch_at_s: float | None = Field(default=None, gt=0)
+    seed: int = Field(default=0, ge=0)
     anatomy: Path | None = None
-    trace: tuple[Path, ...] = Field((), max_length=2)
-    trace_start_s: float | None = Field(None, ge=0)
+    trace: tuple[Path, ...] = Field(default=(), max_length=2)
+    trace_start_s: float | None = Field(default=None, ge=0)
     matrix: tuple[_Size, _Size, _Size] = (100, 100, 100)
     voxel_mm: tuple[_Voxel, _Voxel, _Voxel] | None = None
     orientation: Literal["axial", "coronal", "sagittal", "oblique"] = "axial"
     left_handed: bool = False
     centre_mm: tuple[_Position, _Position, _Position] = (0.0, 0.0, 0.0)
-    coils: int = Field(8, ge=1, le=128)
-    snr: float = Field(20.0, gt=0)
+    coils: int = Field(default=8, ge=1, le=128)
+    snr: float = Field(default=20.0, gt=0)
     heartbeat: bool = False
     phase_drift_deg: float = 0.0
     shift_mm: tuple[_Shift, _Shift, _Shift] | None = None

@@ -8,8 +8,10 @@ from scipy import ndimage
 from gpmotion.arrays import Array
 from gpmotion.artifacts.hdf5 import content_identity
 from gpmotion.artifacts.truth import Timeline, Truth
+from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.breathing import Breathing, make_breathing
 from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
+from gpmotion.simulation.interpolation import look_up
 from gpmotion.simulation.renderer import slab_profile
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import Subject
@@ -42,7 +44,7 @@ def make_truth(
     excursion_mm = np.linalg.norm(basis[:, :-1].sum(axis=0), axis=-1).reshape(grid.shape)
 
     index = anatomy.canvas.to_index(rest_mm[:-1]).T
-    solid = ndimage.map_coordinates(anatomy.solid, index, order=0, mode="nearest").reshape(grid.shape)
+    solid = _solid(anatomy, rest_mm[:-1]).reshape(grid.shape)
     blur = np.sqrt(max((grid.spacing_mm.min() / anatomy.canvas.spacing_mm) ** 2 - 2, 0) / 12)
     image = ndimage.map_coordinates(
         ndimage.gaussian_filter(anatomy.image, blur), index, order=1, mode="nearest"
@@ -64,6 +66,15 @@ def make_truth(
         timeline=timelines[0],
         training=timelines[1],
     )
+
+
+def _solid(anatomy: Anatomy, rest_mm: Array) -> Array:
+    """(n,) at (n, 3) positions. Lung at the sliding surface must not count as the solid wall beside it."""
+    canvas = anatomy.canvas
+    index = canvas.to_index(rest_mm)
+    share = look_up(anatomy.solid[..., None].astype(np.float32), index)[:, 0]
+    depth_mm = anatomy.cavity.depth_mm(*rest_mm.T[:2].astype(np.float32))
+    return share > np.where((depth_mm > 0) & (depth_mm < canvas.spacing_mm), 0.999, 0.5)
 
 
 def _timeline(subject: Subject, breathing: Breathing) -> Timeline:

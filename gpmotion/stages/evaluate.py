@@ -45,9 +45,10 @@ def evaluate(
 ) -> Evaluation:
     """Write the evaluation file ``output`` and, if asked, the HTML ``report``.
 
-    ``truth`` and ``scan`` belong to the scan that ``motion`` came from; ``config`` is the one that ``infer`` was
-    given. ``training_truth`` is needed where the model's scan is not the subject's usual training scan. A missed
-    ``min_duty`` (a share) or ``max_error_mm`` (the largest accepted EPE) raises ``LimitMissedError`` at the end.
+    ``truth`` and ``scan`` belong to the scan that ``motion`` came from; ``config`` is the one that ``infer``
+    was given. ``training_truth`` is needed where the model's scan is not the subject's usual training scan.
+    A missed ``min_duty`` (a share) or ``max_error_mm`` (the largest accepted EPE) raises ``LimitMissedError``
+    once the outputs are written.
     """
     given = [Path(each) for each in (model, motion, truth, training_truth, scan, config) if each]
     for path in [Path(each) for each in (output, report) if each]:
@@ -150,7 +151,7 @@ def _training_timeline(path: Path, truth: Truth, model: Model, training_truth: s
     remedy = "Simulate both scans with the same seed, anatomy and geometry, or give --training-truth"
     if training_truth:
         path, other = Path(training_truth), load_truth(training_truth)
-        remedy = "Give the truth.h5 of the training scan, simulated with the test scan's seed, anatomy and geometry"
+        remedy = "Give the training scan's truth.h5; both scans need the same seed, anatomy and geometry"
         if other.subject != truth.subject:
             raise InputError(path, "it shows another subject than the test scan", remedy)
         timelines = [other.timeline]
