@@ -4,6 +4,7 @@ The object maps registered coordinates to source coordinates, x -> x + d(x), whi
 Both lie in one frame of reference, since the patient breathes and the scanner stays.
 """
 
+import io
 import logging
 import re
 import uuid
@@ -78,8 +79,10 @@ def write_registration(
 
     data.file_meta = FileMetaDataset()
     data.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    encoded = io.BytesIO()  # pydicom would bury a full disk's error in a traceback of its own
+    data.save_as(encoded, enforce_file_format=True)
     with writing(path) as file:
-        data.save_as(file, enforce_file_format=True)
+        file.write(encoded.getbuffer())
 
 
 def _vector_grid(grid: Grid, field_mm: Array) -> Dataset:

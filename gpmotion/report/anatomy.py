@@ -22,14 +22,14 @@ from gpmotion.report.style import (
     new_figure,
 )
 
-_FRAMES = 20
+_FRAMES = 18
 _BINS_SHOWN = 5
 
 
 def animation(scene: Scene, training: Training) -> Picture:
     """One breath of the training scan, as the model estimates it."""
     breathing = scene.model.breathing
-    breath = typical_breath(breathing, np.nan_to_num(training.surrogates[:, 0]))
+    breath = typical_breath(breathing.time_s, np.nan_to_num(training.surrogates[:, 0]))
     known = np.isfinite(breathing.mean[breath]).all(axis=1)
     time_s, *moments = (
         each[breath][known] for each in (breathing.time_s, breathing.mean, breathing.variance)
@@ -40,7 +40,7 @@ def animation(scene: Scene, training: Training) -> Picture:
 
     height_in = row_height_in(scene.planes, WIDTH_IN - 0.8)
     figure = new_figure(2 * height_in + 0.32, automatic=False)
-    figure.set_dpi(110)
+    figure.set_dpi(104)
     extreme = (means[deepest], variances.max(axis=0))
     panels = MotionPanels(scene, figure, scene.planes, (0, 0.26), height_in, 0.04, extreme)
     for plane, axes in zip(scene.planes, panels.upper, strict=True):
@@ -53,12 +53,13 @@ def animation(scene: Scene, training: Training) -> Picture:
     for index in np.roll(np.arange(_FRAMES), -deepest):  # a printed page shows the first frame
         panels.show(means[index], variances[index])
         clock.set_text(f"{frame_s[index] - frame_s[0]:.1f} s")
-        for artist in panels.artists:
-            figure.draw_artist(artist)
+        for axes in panels.upper + panels.lower:
+            for artist in (*axes.images, *axes.collections, *axes.texts):
+                axes.draw_artist(artist)
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
     duration_ms = max(20, round(1000 * (time_s[-1] - time_s[0]) / _FRAMES))
     film = encode(
-        frames[0], "webp", save_all=True, append_images=frames[1:], duration=duration_ms, quality=80
+        frames[0], "webp", save_all=True, append_images=frames[1:], duration=duration_ms, quality=80, method=2
     )
     where = ", ".join(f"{x:.0f}" for x in scene.through_mm)
     caption = (
@@ -125,7 +126,7 @@ def jacobians(scene: Scene, training: Training) -> Picture:
     figure = new_figure(height_in + 2.2, automatic=False)
     panels = image_row(figure, scene.planes, 0, 0.04, height_in)
     for plane, axes in zip(scene.planes, panels, strict=True):
-        values = scene.in_body(plane, determinant)
+        values = np.where(scene.in_body[plane], plane.cut(determinant), np.nan)
         shade = plane.show(axes, values, cmap="RdBu", norm=TwoSlopeNorm(1, 0, 2))
         plane.show(
             axes, np.dstack([np.zeros((*values.shape, 3)), 0.3 * (1 - scene.grey(plane, scene.image))])

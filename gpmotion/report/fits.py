@@ -72,7 +72,7 @@ def components(model: Model, training: Training, motion: Motion | None) -> Pictu
     share = 100 * training.explained_variance[: max(8, rank + 2)]
     numbers = np.arange(1, len(share) + 1)
     drawn = bars.bar(numbers, share, color=[ESTIMATE if n <= rank else GREY for n in numbers])
-    bars.bar_label(drawn, [f"{x:.1f}" if x >= 0.1 else f"{x:.2f}" for x in share], size=7.5, padding=2)
+    bars.bar_label(drawn, [f"{x:.1f}" if x >= 1 else f"{x:.2f}" for x in share], size=7.5, padding=2)
     bars.set(
         title="Explained variance", xlabel="component", ylabel="share (%)", xticks=numbers, ylim=(0, 108)
     )

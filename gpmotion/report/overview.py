@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from PIL import Image
+from scipy.spatial import KDTree
 
 from gpmotion.artifacts.atomic import writing
 from gpmotion.artifacts.evaluation import Evaluation
@@ -26,7 +27,7 @@ _TITLES = {
     "drift": "Drifting baseline",
     "bulk": "Bulk shift",
 }
-_ANATOMY_IN, _TRACES_LEFT_IN = 4.2, 5.55
+_ANATOMY_IN, _TRACES_LEFT_IN = 4.2, 5.7
 
 
 def draw_overview(
@@ -43,7 +44,7 @@ def draw_overview(
         figure = new_figure(height_in, automatic=False)
         panels = MotionPanels(scene, figure, planes, (0.08, 0.34), row_in, 0.34, state)
         panels.show(*state)
-        panels.upper[0].set_title("3D motion from three readouts, at inhale", weight="bold")
+        panels.upper[0].set_title("3D motion from three readouts (simulated torso)", weight="bold")
         panels.lower[0].set_title("Its uncertainty", weight="bold")
 
         pitch_in = (height_in - 0.78) / len(runs)
@@ -59,7 +60,7 @@ def draw_overview(
             axes.set_xlim(start_s, start_s + max(longest_s, 0.1))
             axes.tick_params(labelbottom=axes is rows[-1], length=2)
         rows[-1].set_xlabel("time (s)", labelpad=1)
-        rows[len(rows) // 2].set_ylabel("feet-head displacement (mm)", labelpad=2)
+        figure.supylabel("toward the head (mm)", x=(_TRACES_LEFT_IN - 0.52) / WIDTH_IN, size=9)
         keys: dict[str, Artist] = {}
         for axes in rows:
             handles, labels = axes.get_legend_handles_labels()
@@ -68,8 +69,21 @@ def draw_overview(
         figure.legend(keys.values(), keys, loc="upper left", bbox_to_anchor=corner, ncols=4, borderaxespad=0)
         image = render(figure)
     with writing(Path(path)) as file:
-        palette = image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE)
-        file.write(encode(palette, "png", optimize=True))
+        file.write(encode(_with_palette(image), "png", optimize=True))
+
+
+def _with_palette(image: Image.Image) -> Image.Image:
+    """256 colours make a third of the file. A quarter are greys, since anatomy shows bands soonest."""
+    pixels = np.asarray(image)
+    sample = Image.fromarray(pixels[np.ptp(pixels, axis=2) > 8][None, ::7])
+    colours = sample.quantize(192, Image.Quantize.MAXCOVERAGE, kmeans=3).getpalette() or []
+    palette = np.r_[np.linspace(0, 255, 64).repeat(3), colours[: 3 * 192]].astype(np.uint8)
+    # Pillow's own mapping is coarse enough to turn white to grey.
+    codes, where = np.unique(pixels @ (1 << 16, 1 << 8, 1), return_inverse=True)
+    nearest = KDTree(palette.reshape(-1, 3)).query(codes[:, None] >> (16, 8, 0) & 255)[1]
+    indexed = Image.fromarray(nearest.astype(np.uint8)[where])
+    indexed.putpalette(palette.tolist())
+    return indexed
 
 
 def _draw_run(axes: Axes, title: str, motion: Motion, evaluation: Evaluation) -> None:
@@ -78,13 +92,13 @@ def _draw_run(axes: Axes, title: str, motion: Motion, evaluation: Evaluation) ->
     draw_truth(axes, series, errors)
     shade_rejections(axes, series)
     axes.set_title(title, weight="bold", size=8.5, pad=3)
-    axes.locator_params(axis="y", nbins=3)
+    axes.locator_params(axis="y", nbins=3, integer=True)
     figures = []
     if summary.accuracy and summary.accuracy.epe_accepted.n:
-        figures.append(f"median error {summary.accuracy.epe_accepted.median_mm:.2f} mm")
+        figures.append(f"75th-percentile error {summary.accuracy.epe_accepted.p75_mm:.2f} mm")
     if summary.gated:
         figures.append(f"{percent(summary.duty)} accepted")
-    axes.set_title(", ".join(figures), loc="right", size=8, color=GREY, pad=3)
+    axes.set_title(", ".join(figures), loc="right", size=7.5, color=GREY, pad=3)
     if motion.verdicts and (shifted := motion.verdicts.reason == Reason.BULK_SHIFT).any():
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
         axes.annotate(

@@ -49,10 +49,6 @@ class Plane:
         values = ndimage.map_coordinates(np.asarray(volume, np.float32), self.index, order=1, mode="nearest")
         return np.where(self.inside, values, np.nan)
 
-    def cut_vectors(self, field_mm: Array) -> Array:
-        """(n_up, n_right, 3) LPS vectors of a (*grid.shape, 3) field."""
-        return np.stack([self.cut(field_mm[..., axis]) for axis in range(3)], axis=-1)
-
     def show(self, axes: Axes, picture: Array, **options: Any) -> AxesImage:
         """Draw a cut, with millimetres as the axes' coordinates."""
         half = (self.right_mm[1] - self.right_mm[0]) / 2
@@ -109,6 +105,6 @@ def image_row(
     return row
 
 
-def row_height_in(planes: list[Plane], width_in: float, at_most_in: float = 3.0) -> float:
+def row_height_in(planes: list[Plane], width_in: float, at_most_in: float = 3.6) -> float:
     """The height at which :func:`image_row` fills a width."""
     return min((width_in - _GAP_IN * (len(planes) - 1)) / sum(plane.aspect for plane in planes), at_most_in)

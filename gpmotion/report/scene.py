@@ -1,17 +1,16 @@
 """The body in motion: the warped anatomy under its field, and the uncertainty map."""
 
-from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from gpmotion.arrays import Array
-from gpmotion.artifacts.model import Breathing, Model
+from gpmotion.artifacts.model import Model
 from gpmotion.motion.warp import inverse_field, pull_back
 from gpmotion.report.planes import Plane, anatomical_planes, image_row, place
 
@@ -26,19 +25,19 @@ class Scene:
     def __init__(self, model: Model) -> None:
         self.model, self.grid, self.image = model, model.motion.grid, model.reference.image
         self.body = _body(self.image, int(np.argmax(np.abs(self.grid.direction[2]))))
-        self.white = float(np.percentile(self.image[self.body], 99.5)) or 1.0
-        travel = np.linalg.norm(model.motion.basis[0], axis=-1) * model.motion.moving
+        self.white = float(np.percentile(self.image[self.body], 99)) or 1.0
+        # Capped, so that a few wild voxels cannot draw the planes away from the diaphragm.
+        travel = np.minimum(np.abs(model.motion.basis[0, ..., 2]), 1.5) * model.motion.moving
         busiest = np.argmax(ndimage.gaussian_filter(travel, 20 / self.grid.spacing_mm, mode="constant"))
         self.through_mm = self.grid.to_patient(np.array(np.unravel_index(busiest, self.grid.shape)))
         self.planes = anatomical_planes(self.grid, self.through_mm, ndimage.binary_dilation(self.body))
+        smooth_body = ndimage.gaussian_filter(self.body.astype(np.float32), 0.8)
+        self.in_body = {plane: plane.cut(smooth_body) > 0.5 for plane in self.planes}
+        """Outside the body no field means anything."""
 
     def grey(self, plane: Plane, volume: Array) -> Array:
         """(n_up, n_right) cut through an image on the reference's scale, from 0 to 1."""
         return np.clip(np.nan_to_num(plane.cut(volume)) / self.white, 0, 1)
-
-    def in_body(self, plane: Plane, volume: Array) -> Array:
-        """(n_up, n_right) cut that is NaN outside the body, where no field means anything."""
-        return np.where(plane.cut(self.body) > 0.5, plane.cut(volume), np.nan)
 
 
 class MotionPanels:
@@ -49,41 +48,22 @@ class MotionPanels:
         height_in: float, gap_in: float, extreme: tuple[Array, Array],
     ) -> None:  # fmt: skip
         """``extreme`` is the mean and variance that set the colour scales."""
-        self._scene, self._planes = scene, planes
+        self._scene = scene
         field_mm, sd_mm = (
             np.linalg.norm(x[scene.body], axis=-1) for x in scene.model.motion.expand(*extreme)
         )
-        travel, spread = (Normalize(0, max(np.percentile(x, 99.5), 1e-3)) for x in (field_mm, sd_mm))
+        travel = Normalize(0, max(np.percentile(field_mm, 99), 1e-3))
+        spread = Normalize(0, max(1.25 * np.percentile(sd_mm, 99), 1e-3))  # the outlines need some room
+        scales = ScalarMappable(travel, _ARROW_COLOURS), ScalarMappable(spread, "magma")
         left_in, top_in = corner_in
         self.upper = image_row(figure, planes, left_in, top_in, height_in)
         self.lower = image_row(figure, planes, left_in, top_in + height_in + gap_in, height_in)
         step = max(max(plane.inside.shape) for plane in planes) // _ARROWS
-        self._sparse = (slice(step // 2, None, step),) * 2
-        self._images, self._arrows, self._maps = [], [], []
-        for plane, upper, lower in zip(planes, self.upper, self.lower, strict=True):
-            anatomy = scene.grey(plane, scene.image)
-            self._images.append(plane.show(upper, anatomy, vmin=0, vmax=1.1))
-            x, y = (each[self._sparse] for each in np.meshgrid(plane.right_mm, plane.up_mm))
-            shaft_mm = 0.13 * step * (plane.right_mm[1] - plane.right_mm[0])
-            arrows = upper.quiver(
-                x, y, 0 * x, 0 * x, 0 * x, cmap=_ARROW_COLOURS, norm=travel, angles="xy", scale_units="xy",
-                scale=1, units="xy", width=shaft_mm, headwidth=3, headlength=3, headaxislength=2.7,
-                minlength=0, edgecolor="black", linewidth=0.25,
-            )  # fmt: skip
-            self._arrows.append(arrows)
-            self._maps.append(plane.show(lower, anatomy, cmap="magma", norm=spread))
-            outline = np.zeros((*anatomy.shape, 4))
-            outline[..., :3], outline[..., 3] = 1, 0.22 * anatomy
-            plane.show(lower, outline)
-            plane.label(upper)
-            plane.label(lower)
-        colour_bar(self.upper[-1], self._arrows[0], "displacement (mm)")
-        colour_bar(self.lower[-1], self._maps[0], "standard deviation (mm)")
-
-    @property
-    def artists(self) -> Sequence[Artist]:
-        """What :meth:`show` changes."""
-        return self.upper + self.lower
+        self._columns = [
+            _Column(scene, *each, step, *scales) for each in zip(planes, self.upper, self.lower, strict=True)
+        ]
+        colour_bar(self.upper[-1], scales[0], "displacement (mm)")
+        colour_bar(self.lower[-1], scales[1], "standard deviation (mm)")
 
     def show(self, mean: Array, variance: Array) -> None:
         """Show the dynamic with these (rank,) coefficients."""
@@ -91,14 +71,45 @@ class MotionPanels:
         field_mm, sd_mm = scene.model.motion.expand(mean, variance)
         warped = pull_back(scene.grid, scene.image, inverse_field(scene.grid, field_mm))
         spread_mm = np.sqrt(np.einsum("...i,...i", sd_mm, sd_mm))
-        for plane, image, arrows, shade in zip(
-            self._planes, self._images, self._arrows, self._maps, strict=True
-        ):
-            image.set_data(scene.grey(plane, warped))
-            spread = scene.in_body(plane, spread_mm)
-            shade.set_data(spread)
-            vectors = np.where(np.isnan(spread)[..., None], 0, plane.cut_vectors(field_mm))[self._sparse]
-            arrows.set_UVC(vectors @ plane.axes[0], vectors @ plane.axes[1], np.linalg.norm(vectors, axis=-1))
+        for column in self._columns:
+            column.show(mean, warped, spread_mm)
+
+
+class _Column:
+    """One plane's two panels."""
+
+    def __init__(
+        self, scene: Scene, plane: Plane, upper: Axes, lower: Axes, step: int, travel: ScalarMappable,
+        spread: ScalarMappable,
+    ) -> None:  # fmt: skip
+        self._scene, self._plane, self._spread = scene, plane, spread
+        anatomy = scene.grey(plane, scene.image)
+        self._image = plane.show(upper, anatomy, vmin=0, vmax=1.1)
+        self._map = plane.show(lower, np.zeros((*anatomy.shape, 3)))
+        outlines = ndimage.gaussian_gradient_magnitude(anatomy, 1.0)
+        self._outlines = 0.45 * np.clip(outlines / (np.percentile(outlines, 97) or 1), 0, 1)[..., None] ** 2
+        rows, columns = (
+            step * np.argwhere(scene.in_body[plane][step // 2 :: step, step // 2 :: step]).T + step // 2
+        )
+        self._points = scene.model.motion.at(scene.grid.to_patient(plane.index[:, rows, columns].T))
+        x, y = plane.right_mm[columns], plane.up_mm[rows]
+        shaft_mm = 0.14 * step * (plane.right_mm[1] - plane.right_mm[0])
+        self._arrows = upper.quiver(
+            x, y, 0 * x, 0 * x, 0 * x, cmap=travel.cmap, norm=travel.norm, angles="xy", scale_units="xy",
+            scale=1, units="xy", width=shaft_mm, headwidth=3, headlength=3, headaxislength=2.7, minlength=0,
+            edgecolor="black", linewidth=0.25,
+        )  # fmt: skip
+        plane.label(upper)
+        plane.label(lower)
+
+    def show(self, mean: Array, warped: Array, spread_mm: Array) -> None:
+        plane, vectors_mm = self._plane, self._points.displacement_mm(mean)
+        self._image.set_data(self._scene.grey(plane, warped))
+        right_mm, up_mm = plane.axes @ vectors_mm.T
+        self._arrows.set_UVC(right_mm, up_mm, np.linalg.norm(vectors_mm, axis=-1))
+        colours = self._spread.to_rgba(plane.cut(spread_mm))[..., :3]
+        outlined = (colours + self._outlines * (1 - colours)) * self._scene.in_body[plane][..., None]
+        self._map.set_data((255 * outlined).astype(np.uint8))
 
 
 def colour_bar(beside: Axes, colours: ScalarMappable, label: str) -> None:
@@ -107,17 +118,22 @@ def colour_bar(beside: Axes, colours: ScalarMappable, label: str) -> None:
     assert isinstance(figure, Figure)
     box, (width, height) = beside.get_position(), figure.get_size_inches()
     axes = place(figure, box.x1 * width + 0.07, (1 - box.y1) * height + 0.06, 0.1, box.height * height - 0.12)
-    figure.colorbar(colours, cax=axes, label=label).outline.set_visible(False)
+    bar = figure.colorbar(colours, cax=axes, label=label)
+    bar.outline.set_visible(False)
+    axes.locator_params(axis="y", nbins=5)
 
 
-def typical_breath(breathing: Breathing, inhaling: Array) -> slice:
-    """The training dynamics of a breath of median depth, from exhale to exhale.
+def typical_breath(time_s: Array, inhaling: Array) -> slice:
+    """The dynamics of a breath of median depth, from exhale to exhale.
 
     ``inhaling`` (n,) rises with each breath. Without two exhales, the first five seconds are taken.
     """
-    exhales = signal.find_peaks(-inhaling, prominence=np.std(inhaling))[0]
+    low, high = np.percentile(inhaling, (35, 65))
+    clear = np.flatnonzero((inhaling < low) | (inhaling > high))
+    starts = clear[1:][np.diff((inhaling[clear] > high).astype(int)) > 0]
+    exhales = [first + np.argmin(inhaling[first:last]) for first, last in pairwise(starts)]
     if len(exhales) < 2:
-        return slice(0, int(np.searchsorted(breathing.time_s, breathing.time_s[0] + 5)))
+        return slice(0, int(np.searchsorted(time_s, time_s[0] + 5)))
     depths = np.maximum.reduceat(inhaling, exhales)[:-1]
     chosen = np.argsort(depths)[len(depths) // 2]
     return slice(exhales[chosen], exhales[chosen + 1] + 1)

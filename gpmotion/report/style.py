@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 from PIL import Image
 
 # Told apart with any colour vision: blue against vermilion, never green against red.
-INK, GREY, FAINT = "#1d2733", "#7b8794", "#e4e8ec"
+INK, GREY, FAINT = "#1d2733", "#6f7b88", "#e4e8ec"
 ESTIMATE, REJECTED, TARGETS, PURPLE = "#0b6fb8", "#d5480f", "#e69f00", "#8a5bb5"
 WIDTH_IN = 10.4
 Z_95 = 1.96
@@ -29,6 +30,7 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.titlelocation": "left",
     "axes.titlesize": 9.5,
+    "axes.titley": 1.0,
     "axes.formatter.useoffset": False,
     "xtick.color": GREY,
     "ytick.color": GREY,
@@ -59,12 +61,18 @@ def house_style() -> AbstractContextManager[Any]:
 
 def new_figure(height_in: float, *, automatic: bool = True) -> Figure:
     """A figure as wide as the page; its axes are laid out automatically, or placed by the caller."""
-    return Figure((WIDTH_IN, height_in), layout="constrained" if automatic else None)
+    return Figure(
+        (WIDTH_IN, height_in), layout=TightLayoutEngine(pad=0.4, h_pad=0.9, w_pad=1.5) if automatic else None
+    )
 
 
 def legend_above(axes: Axes) -> None:
     """Put the legend in one row at the upper right, clear of the data."""
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderaxespad=0.1, columnspacing=1.2)
+    legend = axes.legend(
+        loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderaxespad=0.1, columnspacing=1.2
+    )
+    for key in legend.get_lines():
+        key.set(markersize=5, alpha=1)
 
 
 def render(figure: Figure) -> Image.Image:

@@ -25,7 +25,7 @@ from gpmotion.report.style import (
 _CLOSE_UP_S = 30.0
 _COLUMNS = 1500
 _GAP_S = 1.0
-_ON_IMAGE = "#35e0ff"
+_ON_IMAGE = "#00b4f0"
 
 
 def shade_rejections(axes: Axes, series: Series, alpha: float = 0.13) -> None:
@@ -55,7 +55,7 @@ def draw_truth(axes: Axes, series: Series, errors: Errors | None) -> None:
         axes.plot(series.time_s, errors.true_feet_head_mm, color=INK, lw=0.8, dashes=(3, 2), label="truth")
         values = np.r_[values, errors.true_feet_head_mm]
     low, high = np.nanmin(values), np.nanmax(values)
-    pad = 0.16 * max(high - low, 1.0)
+    pad = max(0.16 * (high - low), 1.5)
     axes.set_ylim(low - pad, high + pad)
 
 
@@ -78,7 +78,7 @@ def feet_head(series: Series, errors: Errors | None, projections: Projections | 
             draw_estimate(
                 axes, series, draw_projections(axes, series, background, start_s, stop_s), _ON_IMAGE
             )
-            axes.set(title=title or "Over the projections", ylabel="position toward the head (mm)")
+            axes.set(title=title or "Over the projections", ylabel="position (mm)")
         else:
             draw_estimate(axes, series)
             draw_truth(axes, series, errors)

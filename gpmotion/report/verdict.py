@@ -18,6 +18,7 @@ _LEAST_EXPLAINED = 0.9
 _LEAST_AGREEMENT = 0.9
 _LEAST_COVERAGE = 0.9
 _MOST_GROWTH = 2.0
+_MOST_SIDEWAYS_MM = 2.0
 _CHANGES = (Reason.UNEXPLAINED, Reason.BULK_SHIFT, Reason.COIL_FAILURE)
 
 
@@ -114,7 +115,7 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
             yield Finding(Level.CAUTION if reason in _CHANGES else Level.NOTE, text)
         if verdicts.criterion == "percentile":
             text = "The gate used the paper's criterion, which bounds no error and can miss a bulk shift."
-            yield Finding(Level.NOTE, text)
+            yield Finding(Level.CAUTION, text)
     if verdicts is None or verdicts.criterion == "percentile":
         passed = verdicts.accepted if verdicts else True
         if unexplained := np.count_nonzero(passed & (estimates.misfit > 1)):
@@ -142,6 +143,11 @@ def _of_evaluation(model: Model, motion: Motion, evaluation: Evaluation) -> Iter
         good = agreement >= _LEAST_AGREEMENT
         text = f"The estimate {'follows' if good else 'departs from'} the feet-head projections"
         yield Finding(Level.FINE if good else Level.CAUTION, f"{text} (correlation {agreement:.3f}).")
+    if evaluation.projections and (accepted := evaluation.series.accepted).any():
+        left_mm = evaluation.projections.centre_of_mass_mm[accepted, 0]  # which breathing hardly moves
+        if (sideways_mm := np.ptp(np.percentile(left_mm, (1, 99)))) > _MOST_SIDEWAYS_MM:
+            text = f"The centre of mass moved {sideways_mm:.1f} mm sideways without rejection: a bulk shift?"
+            yield Finding(Level.CAUTION, text)
     if errors is None or (accuracy := summary.accuracy) is None or not accuracy.epe_accepted.n:
         return
     which, spread = "accepted dynamics" if verdicts else "dynamics", accuracy.epe_accepted

@@ -8,12 +8,15 @@ import pydicom
 import pytest
 import SimpleITK as sitk
 
+from gpmotion.artifacts.model import load_model
+from gpmotion.artifacts.motion import load_motion
 from gpmotion.errors import InputError
 from gpmotion.stages.export import export
 from gpmotion.stages.track import track
 from tests import analytic
 from tests.analytic import CENTRE_MM, MEAN, SPOT_MM, VARIANCE
 from tests.export.test_track import read_tracks, write_points
+from tests.processes import file_size_limit
 from tests.support import run
 
 POINTS_MM = CENTRE_MM + np.random.default_rng(0).uniform(-25, 25, (20, 3))
@@ -148,6 +151,33 @@ def test_bad_requests_write_nothing(files, tmp_path, name, options, cause):
     with pytest.raises(InputError, match=cause):
         export(files.model, files.gated, tmp_path / name, **options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["f.nii", "f.dcm"])
+def test_full_disk_leaves_the_earlier_export(files, tmp_path, name):
+    export(files.model, files.gated, tmp_path / name, dynamic=1)
+    earlier = (tmp_path / name).read_bytes()
+    arguments = ("export", files.model, files.gated, "--dynamic", 4, "-o", tmp_path / name)
+    assert "Free some space" in run(*arguments, status=1, preexec_fn=file_size_limit(100_000)).stderr
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [earlier]
+
+
+def test_trained_field_agrees_with_track_and_with_its_inverse(tiny, tmp_path):
+    model = load_model(tiny.model)
+    deepest = int(np.argmax(np.abs(load_motion(tiny.gated).estimates.mean[:, 0])))
+    voxels = np.argwhere(model.motion.moving)
+    points_mm = model.motion.grid.to_patient(voxels[:: len(voxels) // 20] * 0.9 + 1.3)
+    points = write_points(tmp_path / "p.csv", dict(enumerate(points_mm)))
+    track(tiny.model, tiny.gated, tmp_path / "t.csv", points=points)
+    tracked_mm = (
+        read_tracks(tmp_path / "t.csv")[1][:, 2:5].astype(float).reshape(-1, len(points_mm), 3)[deepest]
+    )
+    for what in ("field", "inverse"):
+        export(tiny.model, tiny.gated, tmp_path / f"{what}.nii.gz", dynamic=deepest, what=what)
+    assert np.median(np.linalg.norm(tracked_mm - points_mm, axis=1)) > 3
+    np.testing.assert_allclose(transform(tmp_path / "field.nii.gz", points_mm), tracked_mm, atol=1e-3)
+    back_mm = np.linalg.norm(transform(tmp_path / "inverse.nii.gz", tracked_mm) - points_mm, axis=1)
+    assert np.median(back_mm) < 0.3  # two linear interpolations, on voxels of 11 mm
 
 
 def test_motion_of_another_model_is_refused(files, tmp_path):

@@ -48,7 +48,7 @@ def test_arrows_point_the_way_that_tissue_moves():
 
 
 def test_the_animated_breath_runs_from_exhale_to_exhale():
-    time_s = MODEL.breathing.time_s[typical_breath(MODEL.breathing, TRAINING.surrogates[:, 0])]
+    time_s = MODEL.breathing.time_s[typical_breath(MODEL.breathing.time_s, TRAINING.surrogates[:, 0])]
     assert time_s[-1] - time_s[0] == pytest.approx(4, abs=0.16)
     assert np.sin(np.pi * time_s[0] / 4) == pytest.approx(0, abs=0.07)
 

@@ -75,6 +75,17 @@ def test_doubts_from_the_evaluation(changes, level, words):
     assert_gravest(judge(MODEL, TRAINING, GOOD, make_evaluation(GOOD, **changes)), level, words)
 
 
+def test_a_shift_that_the_gate_missed_shows_in_the_centre_of_mass():
+    evaluation = make_evaluation(GOOD)
+    evaluation.projections.centre_of_mass_mm[150:, 0] += 6
+    assert_gravest(judge(MODEL, TRAINING, GOOD, evaluation), Level.CAUTION, "6.0 mm sideways")
+
+
+def test_the_papers_criterion_is_no_assurance():
+    motion = replace(GOOD, verdicts=replace(GOOD.verdicts, criterion="percentile"))
+    assert_gravest(judge(MODEL, TRAINING, motion, None), Level.CAUTION, "can miss a bulk shift")
+
+
 def test_an_error_that_was_rejected_is_no_fault():
     motion = rejecting(1, Reason.UNCERTAIN)
     evaluation = make_evaluation(motion, epe_mm=np.r_[np.full(199, 0.5), 9.0])
