@@ -19,7 +19,8 @@ class InputError(GpmotionError):
         self.source, self.cause, self.remedy = str(source), cause, remedy
 
     def __str__(self) -> str:
-        return f"{self.source}: {self.cause.rstrip('.')}. {self.remedy.rstrip('.')}."
+        sentences = (text if text.endswith((".", "?")) else f"{text}." for text in (self.cause, self.remedy))
+        return f"{self.source}: {' '.join(sentences)}"
 
 
 class LimitMissedError(GpmotionError):

@@ -1,7 +1,9 @@
 """Shared set-up. The suite runs in two processes, so each keeps to one thread."""
 
+import fcntl
 import os
 import shutil
+from types import SimpleNamespace
 
 import pytest
 
@@ -15,3 +17,58 @@ def pytest_runtest_setup(item):
         if os.environ.get("GPMOTION_REQUIRE_BART"):
             pytest.fail("BART is required here and was not found")
         pytest.skip("BART is not installed")
+
+
+TINY = {"matrix": 28, "coils": 4, "snr": 40}
+TINY_CONFIG = """
+[bins]
+count = 8
+
+[recon]
+engine = "builtin"
+iterations = 3
+bart_iterations = 5
+"""
+
+
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory):
+    """A folder that both test processes see."""
+    base = tmp_path_factory.getbasetemp()
+    return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
+@pytest.fixture(scope="session")
+def tiny_config(tmp_path_factory):
+    """A configuration that trains in a few seconds."""
+    path = tmp_path_factory.mktemp("config") / "tiny.toml"
+    path.write_text(TINY_CONFIG)
+    return path
+
+
+@pytest.fixture(scope="session")
+def tiny(shared_folder, tiny_config):
+    """A tiny subject taken through train, infer and reject. Tests must not change these files."""
+    from gpmotion import infer, reject, train
+    from gpmotion.stages.simulate import simulate
+
+    folder = shared_folder / "tiny"
+    files = SimpleNamespace(
+        scan=folder / "train" / "scan.h5",
+        truth=folder / "train" / "truth.h5",
+        test_scan=folder / "test" / "scan.h5",
+        test_truth=folder / "test" / "truth.h5",
+        model=folder / "model.h5",
+        motion=folder / "motion.h5",
+        gated=folder / "gated.h5",
+    )
+    with (shared_folder / "tiny.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not files.gated.exists():
+            folder.mkdir(exist_ok=True)
+            simulate(folder / "train", duration_s=40, **TINY)
+            simulate(folder / "test", duration_s=6, mode="navigators", **TINY)
+            train(files.scan, files.model, config=tiny_config)
+            infer(files.model, files.test_scan, files.motion)
+            reject(files.model, files.motion, files.gated)
+    return files

@@ -19,12 +19,12 @@ class Demons:
     """Fast symmetric-forces demons on locally normalised contrast, from coarse to fine."""
 
     def __init__(self, grid: Grid, reference: Array, *, coarse: bool) -> None:
-        """``coarse`` stops at about 6 mm voxels: enough to start the joint fit."""
+        """``coarse`` stops at about 12 mm voxels: enough to start the joint fit."""
         self._grid = grid
         voxel_mm = float(np.min(grid.spacing_mm))
         self._levels = [
             (max(round(size_mm / voxel_mm), 1), iterations)
-            for size_mm, iterations in (_LEVELS[:2] if coarse else _LEVELS)
+            for size_mm, iterations in (_LEVELS[:1] if coarse else _LEVELS)
         ]
         self._fixed = self._pyramid(reference)
         self._template = to_itk(grid, reference)

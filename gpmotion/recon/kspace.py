@@ -1,9 +1,13 @@
 """Spokes in the form that the engines take: voxel units and density weights."""
 
 import numpy as np
+from numba import njit
 
 from gpmotion.arrays import Array
 from gpmotion.recon.engine import KSpace
+
+_CAP_CELLS = 1.4  # per cell of k-space; a lone spoke then gets a weight of about one
+_CAP_PASSES = 2
 
 
 def radial_density(k: Array) -> Array:
@@ -25,13 +29,36 @@ def make_kspace(
 ) -> KSpace:
     """Spokes at ``k`` in cycles/mm, for a grid of ``shape`` and ``spacing_mm``.
 
-    Capped weights stop growing where the spokes fall short of Nyquist: that keeps AᴴWA near or below the
-    identity, as iterations need. Uncapped weights make the gridded image unbiased at every frequency.
+    Capped weights are cut back wherever they would make up for missing spokes: that keeps AᴴWA near or
+    below the identity, as iterations need. Uncapped weights make the gridded image unbiased.
     """
     weights = radial_density(k) * float(np.prod(spacing_mm))
+    data = _within_band(shape, k * np.asarray(spacing_mm, np.float32), samples, weights)
     if capped:
-        weights = np.minimum(weights, 0.5 / float(np.prod(shape)))
-    return _within_band(shape, k * np.asarray(spacing_mm, np.float32), samples, weights)
+        _cap(
+            data.k.reshape(-1, 3), data.weights.reshape(-1), np.ceil(_CAP_CELLS * np.array(shape)).astype(int)
+        )
+    return data
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _cap(k: Array, weights: Array, cells: Array) -> None:
+    """Pipe and Menon's iteration with a triangular kernel, allowed only to lower the weights."""
+    for _ in range(_CAP_PASSES):
+        density = np.zeros((cells[0] + 2, cells[1] + 2, cells[2] + 2), np.float32)
+        for gather in (False, True):
+            for n in range(len(k)):
+                x, y, z = (k[n, 0] + 0.5) * cells[0], (k[n, 1] + 0.5) * cells[1], (k[n, 2] + 0.5) * cells[2]
+                total = 0.0
+                for a in range(int(x), int(x) + 2):
+                    for b in range(int(y), int(y) + 2):
+                        for c in range(int(z), int(z) + 2):
+                            share = (1 - abs(x - a)) * (1 - abs(y - b)) * (1 - abs(z - c))
+                            if gather:
+                                total += share * density[a, b, c]
+                            else:
+                                density[a, b, c] += share * weights[n]
+                weights[n] /= max(total * cells[0] * cells[1] * cells[2], 1.0)
 
 
 def low_resolution(data: KSpace, step: Array, shape: tuple[int, ...]) -> KSpace:
@@ -46,4 +73,9 @@ def low_resolution(data: KSpace, step: Array, shape: tuple[int, ...]) -> KSpace:
 def _within_band(shape: tuple[int, ...], k: Array, samples: Array, weights: Array) -> KSpace:
     inside = np.abs(k) <= 0.5 + 1e-4
     weights = weights * (inside[..., 0] & inside[..., 1] & inside[..., 2])
-    return KSpace(shape, np.clip(k, -0.5, 0.5, dtype=np.float32), samples, weights.astype(np.float32))
+    return KSpace(
+        shape,
+        np.ascontiguousarray(np.clip(k, -0.5, 0.5), np.float32),
+        samples,
+        np.ascontiguousarray(weights, np.float32),
+    )

@@ -1,6 +1,7 @@
 """What all bins share: virtual coils, a working grid that fits the body, and the scale of the data."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import ndimage
@@ -10,11 +11,13 @@ from gpmotion.geometry import Grid
 from gpmotion.raw.scan import Spokes
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.kspace import low_resolution, make_kspace
-from gpmotion.recon.sense import gridded_coils
+from gpmotion.recon.sense import Coils, Sense, gridded_coils
+from gpmotion.threads import parallel_imap
 
 _SURVEY = 48  # voxels across the coarse image that finds the body
 _LARGEST = 1.4  # working field of view over the nominal one
 _MARGIN_MM = 6.0
+_BLOCK = 5000  # spokes gridded at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,17 @@ class Prepared:
         """All spokes, out to 20 cycles across the narrowest side: enough for coil maps."""
         everything = np.arange(len(self.spokes.k))
         return self.kspace(everything, capped=False, k_max=20 / self.grid.fov_mm.min())
+
+    def average_image(self, maps: Array) -> Array:
+        """(*shape) all spokes gridded together: sharp where nothing moves, and every bin's start."""
+        coils, count = Coils(maps), len(self.spokes.k)
+
+        def gridded(chosen: Array) -> Array:
+            sense = Sense(self.kspace(chosen, capped=False), coils)
+            return sense.adjoint(sense.samples * sense.weights) * (len(chosen) / count)
+
+        blocks = np.array_split(np.arange(count), 2 * -(-count // (2 * _BLOCK)))
+        return reduce(np.add, parallel_imap(gridded, blocks))
 
     def on_nominal_grid(self, volume: Array, *, repeat_edges: bool = False) -> Array:
         """A (*shape, ...) volume cropped and padded, with zeros or its edge values, to the nominal grid."""

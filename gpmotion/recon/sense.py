@@ -76,13 +76,3 @@ def gridded_coils(data: KSpace) -> Array:
     factor = apodisation(data.shape)[..., None]
     images = np.concatenate([nufft.adjoint(group * weights) * factor for group in samples], axis=-1)
     return np.moveaxis(images[..., : data.samples.shape[1]], -1, 0)
-
-
-def projections_of(image: Array, coils: Coils, k: Array) -> Array:
-    """(n_spokes, n_groups * COILS, n_samples) samples of an image at (n_spokes, n_samples, 3) ``k``."""
-    nufft = Nufft(image.shape, k.reshape(-1, 3))
-    groups = []
-    for maps in coils.groups:
-        _illuminate(np.ascontiguousarray(image, np.complex64), maps, nufft.images)
-        groups.append(nufft.forward()[np.argsort(nufft.order)])
-    return np.concatenate(groups, axis=1).reshape(*k.shape[:2], -1).transpose(0, 2, 1)

@@ -1,0 +1,55 @@
+"""Which tissue slides: a minimal-surface segmentation of the cavity from the body wall."""
+
+import numpy as np
+from numba import njit
+from scipy import ndimage
+
+from gpmotion.arrays import Array
+from gpmotion.motion.lowrank import TISSUE
+
+
+def depth_mm(image: Array, spacing_mm: Array, feet_head: int) -> Array:
+    """(*shape) distance below the skin within each axial slice; zero in the air around the body."""
+    slices = np.moveaxis(ndimage.gaussian_filter(image, 1), feet_head, 0)
+    levels = np.percentile(slices, 90, axis=(1, 2))
+    depth = np.empty_like(slices)
+    for index, (plane, level) in enumerate(zip(slices, levels, strict=True)):
+        tissue = np.pad(plane > TISSUE * min(level, 1), 4)
+        body = ndimage.binary_fill_holes(ndimage.binary_closing(tissue, iterations=3))
+        depth[index] = ndimage.distance_transform_edt(body, np.delete(spacing_mm, feet_head))[4:-4, 4:-4]
+    lit = np.flatnonzero(levels > 0.5 * np.median(levels))  # beyond the slab, the last lit slice continues
+    depth = depth[np.clip(np.arange(len(depth)), lit[0], lit[-1])]
+    return np.ascontiguousarray(np.moveaxis(depth, 0, feet_head))
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def segment(inside: Array, cost: Array, tension: Array, iterations: int) -> None:
+    """Minimise Σ cost·inside + Σ tension·|Δinside| over 0 ≤ inside ≤ 1, in place (Chambolle and Pock 2011).
+
+    ``tension`` is (3, *shape): the price of a boundary between each voxel and the next along each axis.
+    """
+    nx, ny, nz = inside.shape
+    flux = np.zeros((3, nx + 1, ny + 1, nz + 1), np.float32)
+    ahead = inside.copy()
+    scale = np.float32(tension.mean())
+    dual, primal = scale / np.float32(2), np.float32(1 / 6) / scale
+    for _ in range(iterations):
+        for i in range(nx):
+            for j in range(ny):
+                here = ahead[i, j]
+                _push(flux[0, i + 1, j], ahead[min(i + 1, nx - 1), j], here, tension[0, i, j], dual)
+                _push(flux[1, i, j + 1], ahead[i, min(j + 1, ny - 1)], here, tension[1, i, j], dual)
+                _push(flux[2, i, j, 1:], here[1:], here, tension[2, i, j], dual)
+                x0, x1, y0, y1 = flux[0, i, j], flux[0, i + 1, j], flux[1, i, j], flux[1, i, j + 1]
+                z0, z1, row, price = flux[2, i, j], flux[2, i, j, 1:], inside[i, j], cost[i, j]
+                for k in range(nz):
+                    divergence = x1[k] - x0[k] + y1[k] - y0[k] + z1[k] - z0[k]
+                    value = min(max(row[k] + primal * (divergence - price[k]), np.float32(0)), np.float32(1))
+                    here[k] = value + value - row[k]
+                    row[k] = value
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _push(flux: Array, following: Array, here: Array, limit: Array, step: float) -> None:
+    for k in range(len(following)):
+        flux[k] = min(max(flux[k] + step * (following[k] - here[k]), -limit[k]), limit[k])

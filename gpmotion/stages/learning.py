@@ -1,0 +1,81 @@
+"""The second half of training: from bin images to the motion model, and from navigators to its coefficients."""
+
+import numpy as np
+
+from gpmotion.arrays import Array
+from gpmotion.artifacts.model import Breathing
+from gpmotion.config.schema import Config
+from gpmotion.geometry import Grid
+from gpmotion.gp.fit import fit
+from gpmotion.gp.posterior import GaussianProcesses, Posterior
+from gpmotion.motion.lowrank import LowRank
+from gpmotion.motion.model import MotionModel
+from gpmotion.motion.registration import Demons
+from gpmotion.navigators.compression import principal_encoder, supervised_encoder
+from gpmotion.navigators.encoder import Encoder
+from gpmotion.progress import Progress
+from gpmotion.raw.scan import Scan
+from gpmotion.reasons import Reason
+from gpmotion.recon.preparation import Prepared
+from gpmotion.stages.binned import BinnedScan
+from gpmotion.threads import parallel_imap
+
+
+def register_bins(grid: Grid, images: list[Array], progress: Progress, *, coarse: bool) -> Array:
+    """(n_bins, *shape, 3) LPS millimetres from end-exhale to each bin."""
+    demons = Demons(grid, np.abs(images[0]), coarse=coarse)
+    fields_mm = np.zeros((len(images), *grid.shape, 3), np.float32)
+    for index, field_mm in enumerate(parallel_imap(demons, map(np.abs, images[1:])), start=1):
+        fields_mm[index] = field_mm
+        progress("registration", index, len(images) - 1)
+    return fields_mm
+
+
+def nominal_model(prepared: Prepared, fitted: LowRank, moving: Array) -> MotionModel:
+    """The fitted fields, moved from the working grid to the scan's own."""
+
+    def placed(field: Array) -> Array:
+        return prepared.on_nominal_grid(field, repeat_edges=True).astype(np.float32)
+
+    return MotionModel(
+        prepared.nominal,
+        np.array([placed(field) for field in fitted.basis]),
+        np.array([placed(field) for field in fitted.basis_variance]),
+        placed(fitted.floor_variance),
+        np.linalg.norm(fitted.coefficients, axis=0),
+        prepared.on_nominal_grid(moving),
+    )
+
+
+def fit_encoder(scan: Scan, binned: BinnedScan, coefficients: Array, config: Config) -> tuple[Encoder, Array]:
+    """The encoder, and the (n, n_inputs) inputs that it makes of the fault-free training dynamics."""
+    samples = scan.dynamics.samples[scan.dynamics.fault == Reason.OK]
+    if config.navigators.compression == "pca":
+        time_s, rank = binned.surrogates.time_s, coefficients.shape[1]
+        encoder = principal_encoder(scan.setup, samples, time_s, binned.bins, rank, config.navigators)
+    else:
+        encoder = supervised_encoder(scan.setup, samples, binned.surrogates, binned.bins, coefficients)
+    inputs = [encoder.encode(encoder.features(encoder.projections(each))).inputs for each in samples]
+    return encoder, np.array(inputs)
+
+
+def fit_gp(bin_inputs: Array, coefficients: Array, config: Config) -> GaussianProcesses:
+    """One GP per coefficient, trained on the bins.
+
+    The paper's noise makes the 95% interval about span the neighbouring bins' targets. Beside a linear
+    term, the noise is what a straight line leaves unexplained.
+    """
+    linear = config.gp.kernel == "linear+matern"
+    if linear:
+        design = np.c_[np.ones(len(bin_inputs)), bin_inputs]
+        residual = coefficients - design @ np.linalg.lstsq(design, coefficients)[0]
+        noise = np.sqrt(np.sum(residual**2, axis=0) / max(len(design) - design.shape[1], 1))
+    else:
+        noise = np.sqrt(np.mean(np.diff(coefficients, axis=0) ** 2, axis=0)) / 1.96
+    return fit(bin_inputs, coefficients, np.maximum(noise, 1e-3 * np.ptp(coefficients)), linear=linear)
+
+
+def training_breathing(gp: GaussianProcesses, time_s: Array, inputs: Array) -> Breathing:
+    """The posterior at each training dynamic."""
+    mean, variance = np.moveaxis(np.array(list(map(Posterior(gp), inputs))), 1, 0)
+    return Breathing(time_s, mean.copy(), variance.copy())
