@@ -8,7 +8,7 @@ import re
 import unicodedata
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,8 @@ _TIME_UNITS_S = {
     "time": None, "t": None, "timestamp": None,
 }  # fmt: skip
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_LIKE_NUMBER = re.compile(rf"{_NUMBER.pattern}|[-+\N{{MINUS SIGN}}']?\d[\d.,'\s]*[a-z]{{0,2}}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TITLE_LINES = 50
 
 log = logging.getLogger(__name__)
@@ -57,6 +59,7 @@ class Table:
     header: list[str]
     rows: list[tuple[int, list[str]]]
     """Each row's line number and its cells, one for each column."""
+    delimiter: str
 
     def cells(self, column: str) -> list[tuple[int, str]]:
         if self.header.count(column) > 1:
@@ -66,16 +69,18 @@ class Table:
 
     def numbers(self, columns: Sequence[str]) -> Array:
         """(n_rows, n_columns). Either mark may be the decimal one, but not both in one table."""
-        values, marks = [], {}
+        values, marks, with_comma = [], {}, []
         for column in columns:
             for line, cell in self.cells(column):
                 if (value := _number(cell)) is None:
                     cause = f"line {line}: {column} is {cell[:40]!r}, which is not a number"
                     raise InputError(self.path, cause, "Write a plain number such as -12.5")
                 values.append(value)
+                with_comma += [cell] * ("," in cell)
                 marks.update({mark: f"{cell!r} on line {line}" for mark in ".," if mark in cell})
-        if len(marks) > 1:
-            cause = f"{marks['.']} and {marks[',']} leave the decimal mark unclear"
+        may_be_thousands = self.delimiter == "," and with_comma and all(map(_GROUPED.fullmatch, with_comma))
+        if len(marks) > 1 or may_be_thousands:
+            cause = f"the decimal mark is unclear in {' and '.join(marks.values())}"
             raise InputError(self.path, cause, "Use one decimal mark and no thousands separator")
         return np.reshape(values, (len(columns), -1)).T
 
@@ -109,7 +114,9 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], example: str)
                 rows = _split("\n".join(lines[start + 1 :]), delimiter)
             except csv.Error as error:
                 raise InputError(path, f"this is not a CSV table ({error})", "Save it as CSV") from error
-            return Table(path, header, _fit_rows(path, header, [(start + 1 + n, row) for n, row in rows]))
+            return Table(
+                path, header, _fit_rows(path, header, [(start + 1 + n, row) for n, row in rows]), delimiter
+            )
     raise InputError(path, "no header line was found", f"Start the table with a line such as {example}")
 
 
@@ -140,7 +147,7 @@ def read_points(path: str | Path) -> Points:
     table = read_table(
         Path(path), lambda header: set(_POINT_COLUMNS) <= set(renamed(header)), ",".join(_POINT_COLUMNS)
     )
-    table = Table(table.path, renamed(table.header), table.rows)
+    table = replace(table, header=renamed(table.header))
     lines: dict[str, int] = {}
     for line, cell in table.cells("name"):
         name = unicodedata.normalize("NFC", cell)
@@ -167,7 +174,7 @@ def read_trace(path: str | Path) -> Trace:
     names = [
         name
         for name in table.header
-        if name and name != clock and any(_number(cell) is not None for _, cell in table.cells(name))
+        if name and name != clock and any(_LIKE_NUMBER.fullmatch(cell) for _, cell in table.cells(name))
     ]
     values = table.numbers([clock, *names])
     while len(values) and not values[-1].any():

@@ -32,6 +32,8 @@ class Readouts:
     """
     navigator: Array | None = None
     """(n,) bool: which readouts to flag as navigators."""
+    dwell_us: float | None = None
+    """By default, samples fill 40% of TR; 0 means unknown."""
 
 
 def write_scan(
@@ -65,7 +67,7 @@ def _rows(block: Readouts, grid: Grid, tr_s: float, first: int) -> Array:
     head["available_channels"] = head["active_channels"] = n_coils
     for coil in range(n_coils):
         head["channel_mask"][:, coil // 64] |= np.uint64(1 << coil % 64)
-    head["sample_time_us"] = 0.4e6 * tr_s / n_samples  # a nominal window; the same for noise and data
+    head["sample_time_us"] = 0.4e6 * tr_s / n_samples if block.dwell_us is None else block.dwell_us
     head["position"] = grid.centre_mm
     head["read_dir"], head["phase_dir"], head["slice_dir"] = grid.direction.T
     if block.trajectory is None:

@@ -124,9 +124,10 @@ def _noise_of_covariance(source: Path, covariance: Array, n_coils: int) -> Array
 def _blocks(samples: Array, k: Array | None, noise: Array | None, progress: Progress) -> Iterator[Readouts]:
     if noise is not None:
         for start in range(0, noise.shape[1], _NOISE_SAMPLES):
-            yield Readouts(noise[None, :, start : start + _NOISE_SAMPLES])
+            yield Readouts(noise[None, :, start : start + _NOISE_SAMPLES], dwell_us=0)
     n_rows = max(_BLOCK_BYTES // (8 * samples[0].size), 1)
     for start in range(0, len(samples), n_rows):
         block = samples[start : start + n_rows]
-        yield Readouts(block, np.empty((*block.shape[::2], 0)) if k is None else k[start : start + n_rows])
+        trajectory = np.empty((*block.shape[::2], 0)) if k is None else k[start : start + n_rows]
+        yield Readouts(block, trajectory, dwell_us=0)
         progress("Writing readouts", start + len(block), len(samples))
