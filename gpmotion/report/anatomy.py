@@ -65,7 +65,8 @@ def animation(scene: Scene, training: Training) -> Picture:
     caption = (
         "A breath of median depth from the training scan, at its own pace. Above: the reference image warped "
         "by the estimated field; arrows run to scale from where tissue was at end-exhale to where it is. "
-        "Below: the standard deviation of that position, over all three axes. The planes pass through the "
+        "Below: the standard deviation of that position, over all three axes, on the reference image; its "
+        "scale reaches at least the gate's tolerance. The planes pass through the "
         f"region that moves most, at LPS ({where}) mm. H is head, F feet."
     )
     return Picture("One breath, with its field and uncertainty map", caption, "image/webp", film)

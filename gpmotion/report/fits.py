@@ -33,9 +33,8 @@ def gp_fits(model: Model, training: Training) -> Picture:
     numbers = np.arange(len(mean))
     for j in range(shown):
         axes = figure.add_subplot(layout[0, j])
-        band = (mean[:, j] - half[:, j], mean[:, j] + half[:, j])
-        axes.fill_between(numbers, *band, color=ESTIMATE, alpha=0.2, linewidth=0)
-        axes.plot(numbers, mean[:, j], color=ESTIMATE)
+        axes.vlines(numbers, *(mean[:, j] + [[-1], [1]] * half[:, j]), color=ESTIMATE, alpha=0.25, lw=6)
+        axes.hlines(mean[:, j], numbers - 0.45, numbers + 0.45, color=ESTIMATE)
         axes.plot(numbers, training.bin_coefficients[:, j], "o", color=TARGETS, markersize=3.5)
         axes.set(title=f"Component {j + 1}", xlabel="bin", ylabel="" if j else "coefficient (mm)")
         axes.locator_params(axis="x", integer=True, nbins=5)

@@ -100,8 +100,9 @@ def _draw_run(axes: Axes, title: str, motion: Motion, evaluation: Evaluation) ->
         figures.append(f"{percent(summary.duty)} accepted")
     axes.set_title(", ".join(figures), loc="right", size=7.5, color=GREY, pad=3)
     if motion.verdicts and (shifted := motion.verdicts.reason == Reason.BULK_SHIFT).any():
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
+        low, high = axes.get_ylim()
+        axes.set_ylim(low - 0.22 * (high - low), high)  # room for the words
         axes.annotate(
-            "patient shifted: gate closed", (series.time_s[np.argmax(shifted)], 0.05), (4, 0),
-            ("data", "axes fraction"), "offset points", color=REJECTED, size=8, va="bottom", bbox=box,
+            "patient shifted: gate closed", (series.time_s[np.argmax(shifted)], 0.03), (4, 0),
+            ("data", "axes fraction"), "offset points", color=REJECTED, size=8, va="bottom",
         )  # fmt: skip

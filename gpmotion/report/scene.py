@@ -15,6 +15,7 @@ from gpmotion.motion.warp import inverse_field, pull_back
 from gpmotion.report.planes import Plane, anatomical_planes, image_row, place
 
 _TISSUE = 0.2  # of the reference image, whose tissue is about 1
+_WASH = 0.6  # opacity of the uncertainty map over the anatomy
 _ARROWS = 17  # along the longest side
 _ARROW_COLOURS = LinearSegmentedColormap.from_list("arrows", ["#2f8fe0", "#27d3e6", "#c8f55a", "#ffe41f"])
 
@@ -53,8 +54,8 @@ class MotionPanels:
             np.linalg.norm(x[scene.body], axis=-1) for x in scene.model.motion.expand(*extreme)
         )
         travel = Normalize(0, max(np.percentile(field_mm, 99), 1e-3))
-        spread = Normalize(0, max(1.25 * np.percentile(sd_mm, 99), 1e-3))  # the outlines need some room
-        scales = ScalarMappable(travel, _ARROW_COLOURS), ScalarMappable(spread, "magma")
+        spread = Normalize(0, max(np.percentile(sd_mm, 99), scene.model.config.gate.tolerance_mm))
+        scales = ScalarMappable(travel, _ARROW_COLOURS), ScalarMappable(spread, "plasma")
         left_in, top_in = corner_in
         self.upper = image_row(figure, planes, left_in, top_in, height_in)
         self.lower = image_row(figure, planes, left_in, top_in + height_in + gap_in, height_in)
@@ -86,8 +87,7 @@ class _Column:
         anatomy = scene.grey(plane, scene.image)
         self._image = plane.show(upper, anatomy, vmin=0, vmax=1.1)
         self._map = plane.show(lower, np.zeros((*anatomy.shape, 3)))
-        outlines = ndimage.gaussian_gradient_magnitude(anatomy, 1.0)
-        self._outlines = 0.45 * np.clip(outlines / (np.percentile(outlines, 97) or 1), 0, 1)[..., None] ** 2
+        self._anatomy = anatomy[..., None]
         rows, columns = (
             step * np.argwhere(scene.in_body[plane][step // 2 :: step, step // 2 :: step]).T + step // 2
         )
@@ -108,8 +108,8 @@ class _Column:
         right_mm, up_mm = plane.axes @ vectors_mm.T
         self._arrows.set_UVC(right_mm, up_mm, np.linalg.norm(vectors_mm, axis=-1))
         colours = self._spread.to_rgba(plane.cut(spread_mm))[..., :3]
-        outlined = (colours + self._outlines * (1 - colours)) * self._scene.in_body[plane][..., None]
-        self._map.set_data((255 * outlined).astype(np.uint8))
+        wash = _WASH * self._scene.in_body[plane][..., None]
+        self._map.set_data((255 * (wash * colours + (1 - wash) * self._anatomy)).astype(np.uint8))
 
 
 def colour_bar(beside: Axes, colours: ScalarMappable, label: str) -> None:

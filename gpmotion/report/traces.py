@@ -121,20 +121,20 @@ def uncertainty(series: Series, motion: Motion) -> Picture:
     ceiling_mm = 4 * verdicts.threshold if verdicts and verdicts.criterion == "tolerance" else np.inf
     error.set_ylim(0, min(1.05 * error.get_ylim()[1], ceiling_mm))
     caption = (
-        "Uncertainty rises with each deep breath. An average that keeps rising means that the breathing is "
-        "moving away from what was trained."
+        "An average uncertainty that keeps rising means that the breathing is moving away from what was "
+        "trained."
     )
     if tested:
         misfit, shift = others
         misfit.plot(time_s, motion.estimates.misfit, color=ESTIMATE, linewidth=0.9, label="misfit")
         misfit.axhline(1, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="violation")
         misfit.set(title="What no breathing explains in the navigators", ylabel="misfit")
-        misfit.set_ylim(0, np.clip(1.1 * misfit.get_ylim()[1], 1.3, 10))
+        misfit.set_ylim(0, np.clip(1.2 * misfit.get_ylim()[1], 1.3, 10))
         _draw_along_axes(shift, time_s, motion.estimates.shift_mm)
         shift.set(title="Bulk shift since training", ylabel="mm")
         caption += " A misfit that stays above 1 means that the patient or a coil has changed."
     for axes in figure.axes:
-        axes.margins(x=0)
+        axes.margins(x=0, y=0.14)
         shade_rejections(axes, series)
         legend_above(axes)
     figure.axes[-1].set_xlabel("time (s)")
@@ -151,7 +151,7 @@ def centre_of_mass(series: Series, projections: Projections) -> Picture:
         change_mm = projections.centre_of_mass_mm - projections.centre_of_mass_mm[early].mean(axis=0)
         _draw_along_axes(axes, series.time_s, change_mm)
     axes.set(xlabel="time (s)", ylabel="change (mm)")
-    axes.margins(x=0)
+    axes.margins(x=0, y=0.14)
     shade_rejections(axes, series)
     legend_above(axes)
     caption = (
@@ -175,6 +175,7 @@ def _draw_along_axes(axes: Axes, time_s: Array, vectors_mm: Array) -> None:
     directions = {"to the left": TARGETS, "to the back": GREY, "to the head": PURPLE}
     for trace_mm, (name, colour) in zip(vectors_mm.T, directions.items(), strict=True):
         axes.plot(time_s, trace_mm, color=colour, linewidth=0.9, label=name)
+    axes.margins(y=0.14)
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, -1), max(high, 1))  # so that noise alone looks small
 
