@@ -17,7 +17,7 @@ from gpmotion.recon.espirit import espirit_maps
 from gpmotion.recon.sense import Coils, Sense
 from gpmotion.threads import n_threads
 
-__all__ = ["BartEngine", "find_bart"]
+__all__ = ["BartEngine", "find_bart", "step_size"]
 
 _ECALIB = ("ecalib", "-m1", "-r22", "-k4", "-t0.0004", "-c0")
 _LANCZOS_STEPS = 6
@@ -30,7 +30,7 @@ class BartEngine:
 
     def __init__(self, program: Path, options: ReconOptions, scratch: Path | None = None) -> None:
         self._program, self._options, self._scratch = program, options, scratch
-        with bart_session(program, scratch) as bart:
+        with bart_session(program) as bart:  # ``scratch`` need not exist yet
             self.version = bart.run("version").strip().rpartition("\n")[2] or "unknown"
 
     def coil_maps(self, data: KSpace) -> Array:
@@ -64,17 +64,18 @@ class BartEngine:
         options = self._options
         flags = ["-l1", f"-r{options.regularisation}", f"-i{options.bart_iterations}"]
         if "-e" not in options.bart_options:
-            flags.append(f"-s{0.9 / largest_eigenvalue(Sense(data, coils), data.shape):.3g}")
+            flags.append(f"-s{step_size(data, coils):.3g}")
         return _pics(bart, [*flags, *options.bart_options], gain, data, maps, start)
 
 
-def largest_eigenvalue(sense: Sense, shape: tuple[int, ...]) -> float:
-    """The norm of AᴴWA, from below, by a few Lanczos steps.
+def step_size(data: KSpace, coils: Coils) -> float:
+    """About one over the norm of AᴴWA, which a few Lanczos steps find to within a tenth or so, from below.
 
     ``pics -e`` spends 30 iterations on this. Nor can bins share one value safely: it depends on how a bin's
     spokes happen to cluster, and FISTA diverges once its step is a third too long.
     """
-    vector = np.random.default_rng(0).standard_normal(shape, np.float32).astype(np.complex64)
+    sense = Sense(data, coils)
+    vector = np.random.default_rng(0).standard_normal(data.shape, np.float32).astype(np.complex64)
     vector /= np.linalg.norm(vector)
     previous, diagonal, beside = np.zeros_like(vector), [], [0.0]
     for _ in range(_LANCZOS_STEPS):
@@ -83,7 +84,7 @@ def largest_eigenvalue(sense: Sense, shape: tuple[int, ...]) -> float:
         following -= diagonal[-1] * vector
         beside.append(float(np.linalg.norm(following)))
         previous, vector = vector, following / max(beside[-1], 1e-20)
-    return float(linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
+    return 0.9 / float(linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
 
 
 def _pics(

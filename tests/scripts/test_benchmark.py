@@ -1,0 +1,23 @@
+"""The benchmark's cheap sections still run, on a cache filled with the tiny subject."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+BENCHMARK = Path(__file__).resolve().parents[2] / "scripts" / "benchmark.py"
+
+
+def test_sections_print_their_tables_from_the_cache(tiny, tmp_path):
+    """The dynamic section also fails unless scikit-learn's posterior equals ours."""
+    training, navigators = tmp_path / "interleaved-100-8coils-180s", tmp_path / "navigators-100-8coils-30s"
+    training.mkdir()
+    (training / "truth.h5").symlink_to(tiny.truth)
+    (training / "model-default-builtin.h5").symlink_to(tiny.model)
+    navigators.symlink_to(tiny.test_scan.parent)
+    command = [sys.executable, BENCHMARK, "--cache", tmp_path, "--threads", "1", "dynamic", "fit"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    rows = [line.split(" | ") for line in done.stdout.splitlines() if line.startswith("| ")]
+    first_figures = {row[0].removeprefix("| "): row[1] for row in rows}
+    for name in ("Raw triplet to posterior and verdict", "GP step", "scikit-learn, one start"):
+        assert float(first_figures[name]) > 0
