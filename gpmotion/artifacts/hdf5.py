@@ -187,5 +187,5 @@ def open_artifact(path: Path, kind: str) -> Iterator[h5py.File]:
             yield file
     except _DAMAGE as error:
         detail = " ".join(str(error).split())
-        cause = f"cannot be read as a {kind} file: it is truncated, damaged or not HDF5 ({detail})"
+        cause = f"cannot be read as gpmotion's {kind} file: it is truncated, damaged or not HDF5 ({detail})"
         raise InputError(path, cause, remedy) from error

@@ -99,5 +99,5 @@ def bart_session(program: Path, parent: Path | None = None) -> Iterator[BartSess
         where = parent or tempfile.tempdir or "the temporary folder"
         raise GpmotionError(
             f"{where}: BART's scratch files cannot be written ({error.strerror}). "
-            "Free some space, or choose another folder with TMPDIR."
+            f"Free some space, or choose another {'work folder' if parent else 'folder with TMPDIR'}."
         ) from error
