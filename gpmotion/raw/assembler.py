@@ -5,6 +5,7 @@ Nothing looks ahead, so cutting a scan short never changes an earlier dynamic.
 
 import hashlib
 import logging
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,9 @@ class Assembler:
         self._pose = b""
         self._excused: str | None = None
         self._grid = settle_grid(source, self._header, bytes(48), options, expected.grid)
-        if difference := grid_difference(self._grid, expected.grid):
+        # Only the field of view is known before the first readout.
+        placed = replace(self._grid, centre_mm=expected.grid.centre_mm, direction=expected.grid.direction)
+        if difference := grid_difference(placed, expected.grid):
             raise InputError(source, difference, _MATCH_MODEL)
 
     @property

@@ -48,7 +48,7 @@ class Census:
 def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Survey | None) -> Census:
     """Without a ``survey``, navigators are not told from spokes."""
     census = Census(Clock(tr_s))
-    assembler = survey and Assembler(source.name, source.xml, options, survey.setup, survey.order)
+    assembler = Assembler(source.name, source.xml, options, survey.setup, survey.order) if survey else None
     last_s = None
     n_spare = 2  # navigators since the last triplet, or more than one once a spoke has come
     for acquisition in source:

@@ -18,7 +18,7 @@ def coil_power(samples: Array) -> Array:
     """(..., n_coils, n_samples) complex64 to (..., n_samples) squared magnitude summed over coils."""
     parts = samples.view(np.float32)
     squares = np.einsum("...cs,...cs->...s", parts, parts)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         return squares[..., ::2] + squares[..., 1::2]
 
 

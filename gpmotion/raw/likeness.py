@@ -73,7 +73,7 @@ def measure_signature(setup: Setup, order: tuple[int, ...], navigators: Array, s
         rival = np.min(
             [match[place : len(match) - 2 + place, axis] for place, axis in enumerate(order)], axis=0
         ).max()
-    return Signature(order, mean.astype(np.complex64), power, float(own + rival) / 2)
+    return Signature(order, float(own + rival) / 2, mean.astype(np.complex64), power)
 
 
 class LikenessFinder:
@@ -101,7 +101,7 @@ class LikenessFinder:
         match = self._likeness(readings)
         match[1:] -= FLIP_MARGIN
         self._recent.append((readings, match, slot))
-        if len(self._recent) < 3 or slot - self._recent[0][2] > 4:
+        if len(self._recent) < 3 or slot - self._recent[0][2] != 2:
             return None
         triplet, n_alike = [], 0
         for axis, (readings, match, slot) in zip(self._signature.order, self._recent, strict=True):

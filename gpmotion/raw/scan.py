@@ -19,12 +19,12 @@ class Signature:
 
     order: tuple[int, ...]
     """The navigators in the order of acquisition, as indices into ``NAVIGATOR_NAMES``."""
+    least_match: float
+    """The likeness to ``mean`` that navigators reach and three imaging spokes in a row do not."""
     mean: Array = unit("a.u.")
     """(3, n_coils, n_samples) complex64."""
     power: Array = unit("a.u.")
     """(3, n_samples) typical squared magnitude, summed over coils."""
-    least_match: float
-    """The likeness to ``mean`` that navigators reach and three imaging spokes in a row do not."""
 
 
 @dataclass(frozen=True, eq=False)

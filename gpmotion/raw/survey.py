@@ -42,8 +42,9 @@ def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], op
     """Read on until navigators turn up; refuse a scan that is not 3D radial or has none."""
     for index, preview in enumerate(previews(source, readouts)):
         traced = [each for each in preview if each.trajectory.shape[1] >= 3]
-        lines = [each.trajectory[each.kept, :3].astype(float) for each in traced]
-        sound = [np.abs(line).max() < 1e9 and (line[0] != line[-1]).any() for line in lines]
+        with np.errstate(invalid="ignore"):
+            lines = [each.trajectory[each.kept, :3].astype(float) for each in traced]
+            sound = [np.abs(line).max() < 1e9 and (line[0] != line[-1]).any() for line in lines]
         traced, lines = list(compress(traced, sound)), list(compress(lines, sound))
         if index == 0:
             _require_3d_radial(source, header, preview, lines)
@@ -88,7 +89,8 @@ def name_navigators(triplet: Array, direction: Array) -> tuple[tuple[int, ...], 
     )
     navigator_k = np.empty_like(triplet)
     for line, name, cosine in zip(triplet, names, cosines[range(3), names], strict=True):
-        navigator_k[name] = np.linspace(*line[[0, -1] if cosine > 0 else [-1, 0]], len(line))
+        start, end = line[[0, -1] if cosine > 0 else [-1, 0]]
+        navigator_k[name] = np.linspace(start, end, len(line))
     return names, navigator_k
 
 

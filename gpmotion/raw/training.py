@@ -14,20 +14,19 @@ from gpmotion.errors import InputError
 from gpmotion.progress import Progress
 from gpmotion.raw.acquisition import REVERSE, Acquisition
 from gpmotion.raw.assembler import Assembler, Dynamic, gather
-from gpmotion.raw.echoes import negated, steady_from_s
-from gpmotion.raw.faults import TripletCheck, coil_power, cycles_per_fov, faulty_readouts
+from gpmotion.raw.echoes import steady_from_s
+from gpmotion.raw.faults import TripletCheck, cycles_per_fov
 from gpmotion.raw.fit import measure_fit
 from gpmotion.raw.header import Header, parse_header
 from gpmotion.raw.likeness import measure_signature
 from gpmotion.raw.scan import Dynamics, Scan, Setup, Spokes
 from gpmotion.raw.source import Source
 from gpmotion.raw.span import Span
+from gpmotion.raw.spokes import SpokeStore, tidy_spokes
 from gpmotion.raw.supplied import SuppliedScan, turned_forward
 from gpmotion.raw.survey import Survey, survey_scan
-from gpmotion.raw.units import delayed
 from gpmotion.raw.whitening import NoiseReadouts
 
-_BLOCK = 512
 _SIGNATURE_SPOKES = 8192
 
 log = logging.getLogger(__name__)
@@ -44,26 +43,6 @@ class Reading:
     survey: Survey | None = None
     assumptions: list[str] = field(default_factory=list)
     any_reversed: bool = False
-
-
-class _SpokeStore:
-    """Spokes in one allocation, of which only the filled part takes memory."""
-
-    def __init__(self, source: str, capacity: int, n_coils: int, n_samples: int) -> None:
-        try:
-            self.samples = np.empty((capacity, n_coils, n_samples), np.complex64)
-            self.k = np.empty((capacity, n_samples, 3), np.float32)
-        except MemoryError:
-            cause = f"its {capacity * n_coils * n_samples * 8 / 1e9:.1f} GB of samples do not fit in memory"
-            raise InputError(source, cause, "Train on a part of it, with --from and --to") from None
-        self.time_s: list[float] = []
-        self.dwell_us = 0.0
-
-    def add(self, acquisition: Acquisition, time_s: float) -> None:
-        row, kept = len(self.time_s), acquisition.kept
-        self.samples[row], self.k[row] = acquisition.data[:, kept], acquisition.trajectory[kept, :3]
-        self.time_s.append(time_s)
-        self.dwell_us = acquisition.dwell_us
 
 
 def read_training_scan(
@@ -114,7 +93,7 @@ def _read(
 
     setup, dynamics, steady_s = _settle_navigators(source.name, survey, dynamics, store, options, reading)
     reading.survey = replace(survey, setup=setup)
-    spokes = _tidy_spokes(source.name, store, survey, options, whitener, steady_s, reading)
+    spokes = tidy_spokes(source.name, store, survey, options, whitener, steady_s, reading.assumptions)
     assert setup.signature is not None
     fit = measure_fit(setup, spokes, whitener @ setup.signature.mean)
     if fit and fit.problem:
@@ -134,15 +113,13 @@ def _read(
 def _collect(
     source: Source, readouts: Iterable[Acquisition], options: ScanOptions, survey: Survey, span: Span,
     noise: NoiseReadouts, reading: Reading, progress: Progress,
-) -> tuple[Dynamics, _SpokeStore]:  # fmt: skip
+) -> tuple[Dynamics, SpokeStore]:  # fmt: skip
     """Sort the readouts in ``span`` into dynamics and spokes."""
     setup = survey.setup
     assembler = Assembler(source.name, source.xml, options, setup, order=survey.order)
     n_samples = survey.spoke_length or setup.navigator_k.shape[1]
     total = source.capacity(8 * setup.n_coils * n_samples)
-    store = _SpokeStore(
-        source.name, int(min(total, span.length_s / setup.tr_s + 2)), setup.n_coils, n_samples
-    )
+    store = SpokeStore(source.name, int(min(total, span.length_s / setup.tr_s + 2)), setup.n_coils, n_samples)
     dynamics: list[Dynamic] = []
     n_unusual = 0
     for place, acquisition in enumerate(readouts):
@@ -187,7 +164,7 @@ def _settle_navigators(
     source: str,
     survey: Survey,
     dynamics: Dynamics,
-    store: _SpokeStore,
+    store: SpokeStore,
     options: ScanOptions,
     reading: Reading,
 ) -> tuple[Setup, Dynamics, float]:
@@ -223,49 +200,6 @@ def _settle_navigators(
         Dynamics(dynamics.time_s[first:], dynamics.samples[first:], dynamics.fault[first:]),
         steady_s,
     )
-
-
-def _tidy_spokes(
-    source: str, store: _SpokeStore, survey: Survey, options: ScanOptions, whitener: Array, steady_s: float,
-    reading: Reading,
-) -> Spokes:  # fmt: skip
-    """Scale, check, whiten and pack the spokes in place."""
-    time_s = np.array(store.time_s)
-    k, samples = store.k[: len(time_s)], store.samples[: len(time_s)]
-    lost = ~(np.abs(k) < 1e9).all(axis=(1, 2)) | (k[:, 0] == k[:, -1]).all(axis=1)
-    k[lost] = 0
-    k *= survey.scale.astype(np.float32)
-    radius = np.sqrt(np.einsum("nsi,nsi,i->ns", k, k, survey.setup.grid.fov_mm.astype(np.float32) ** 2))
-    faulty = lost | faulty_readouts(
-        np.concatenate([coil_power(samples[at : at + _BLOCK]) for at in range(0, len(k), _BLOCK)]), radius
-    )
-    if faulty.any():
-        log.warning(
-            "%s: left out %d of %d imaging spokes with NaN, a spike or only zeros",
-            source,
-            faulty.sum(),
-            len(k),
-        )
-    kept = np.flatnonzero(~faulty & (time_s >= steady_s))
-    if not kept.size:
-        raise InputError(source, "none of its imaging spokes holds sound samples", "Convert the scan again")
-    signs = np.where(negated(samples[kept, :, radius.argmin(axis=1)[kept]]), -1, 1).astype(np.float32)
-    if np.any(signs < 0):
-        reading.assumptions.append(
-            f"{np.sum(signs < 0)} spokes are stored with the other sign, and are negated"
-        )
-    # Spokes whose echo is at the other end than the first's are turned, so that one index means one radius.
-    offset = radius.argmin(axis=1) - (radius.shape[1] - 1) / 2
-    lopsided = np.abs(radius[:, 0] - radius[:, -1]) > 0.5 * radius.max(axis=1) / radius.shape[1]
-    backward = lopsided & (offset * offset[kept[0]] < 0)
-    for at in range(0, len(kept), _BLOCK):
-        rows = kept[at : at + _BLOCK]
-        block = samples[rows].conj() if options.conjugate else samples[rows]
-        np.matmul(whitener * signs[at : at + _BLOCK, None, None], block, out=samples[at : at + len(rows)])
-        k[at : at + len(rows)] = delayed(k[rows], options)
-        turned = at + np.flatnonzero(backward[rows])
-        k[turned], samples[turned] = k[turned, ::-1], samples[turned, :, ::-1]
-    return Spokes(time_s[kept], k[: len(kept)], samples[: len(kept)])
 
 
 def _misfit_remedy(options: ScanOptions) -> str:

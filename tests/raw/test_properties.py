@@ -26,7 +26,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def stream(folder):
-    return write_stream(folder / "whole.mrd", scan(92, switch_at=62))
+    return write_stream(folder / "whole.mrd", scan(92, switch_at=62, first_spoke=1))
 
 
 class Trickle(io.BytesIO):
@@ -55,7 +55,9 @@ def test_a_file_gives_what_a_stream_gave_before_it_was_cut(folder, stream, long,
     assert [each.samples.tobytes() for each in live] == [each.tobytes() for each in samples[: len(live)]]
     # Every dynamic is a triplet that was played, and none that arrived whole is missing.
     starts = [start for start in (0, 31, *range(62, 92, 3)) if not lost & {start, start + 1, start + 2}]
-    played = np.array([each.data for each in scan(92, switch_at=62)])[np.add.outer(starts, range(3))]
+    played = np.array([each.data for each in scan(92, switch_at=62, first_spoke=1)])[
+        np.add.outer(starts, range(3))
+    ]
     np.testing.assert_allclose(samples, played, atol=1e-6)
     assert not fault.any()
 
@@ -82,7 +84,7 @@ def test_the_clock_follows_gaps(tr_s, tick_s, start, gaps, counts):
 
 @pytest.fixture(scope="module")
 def hdf5(folder):
-    return write(folder / "whole.h5", scan(92, switch_at=62)).read_bytes()
+    return write(folder / "whole.h5", scan(92, switch_at=62, first_spoke=1)).read_bytes()
 
 
 def _damage(content, seed, start=0):

@@ -222,6 +222,12 @@ def test_the_configuration_supplies_what_a_philips_file_lacks(fresh, base):
     assert_same_dynamics(dynamics(path, base.setup, **options), base.dynamics)
 
 
+def test_a_configured_orientation_leaves_the_files_centre(fresh, base):
+    path = write(fresh(), [each.but(read_dir=(0, 0, 0)) for each in scan()])
+    assert_same(read(path, orientation="transverse"), base)
+    assert_same_dynamics(dynamics(path, base.setup, orientation="transverse"), base.dynamics)
+
+
 def test_a_configured_matrix_corrects_the_header_or_changes_the_resolution(fresh, base):
     normalised = [each.but(k=each.k / 16) for each in scan()]
     assert_same(read(write(fresh(), normalised, HEADER.replace(">16<", ">64<")), matrix=16), base)
