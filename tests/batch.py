@@ -4,7 +4,7 @@ from gpmotion.stages.simulate import simulate
 
 QUICK = """
 [bins]
-count = 4
+count = 6
 
 [recon]
 engine = "builtin"

@@ -15,7 +15,7 @@ class NavigatorOptions(Section):
 
 
 class BinOptions(Section):
-    count: int = Field(ge=4, le=100)
+    count: int = Field(ge=6, le=100)
     surrogates: Literal[1, 2]
 
 

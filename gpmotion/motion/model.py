@@ -46,7 +46,7 @@ class PointModel:
 
 @dataclass(frozen=True, eq=False)
 class MotionModel:
-    """Orthogonal basis fields, scaled so that a coefficient is its field's RMS over moving tissue in mm."""
+    """Basis fields, scaled so that a coefficient is its field's RMS over solid tissue in mm."""
 
     grid: Grid
     basis: Array = unit("1")

@@ -1,55 +1,126 @@
+"""The joint fit of all bins' fields, from SimpleITK's first guess to agreement with the k-space data."""
+
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
-from gpmotion.motion.groupwise import Groupwise, design_matrix, start
+from gpmotion.arrays import Array
+from gpmotion.geometry import Grid
+from gpmotion.motion.flow import BinStack, orthonormal
+from gpmotion.motion.folding import unfolded
 from gpmotion.motion.interpolation import invert, resample
-from gpmotion.motion.lowrank import LowRank, TISSUE
+from gpmotion.motion.layers import Layers, NormalEquations, starting_layers
+from gpmotion.motion.lowrank import TISSUE, LowRank
+from gpmotion.motion.scales import pooled, stretched
+from gpmotion.motion.sliding import WALL_MM, depth_mm, move_surface, soften_surface, surface_variance
+from gpmotion.motion.smooth import CosineSeries
+from gpmotion.navigators.bins import Bins
+from gpmotion.progress import Progress
+from gpmotion.recon.preparation import Prepared
 from gpmotion.recon.sense import Coils, Sense
 from gpmotion.threads import parallel_map
 
-
-def halved(v):
-    for axis in (-3, -2, -1):
-        v = np.moveaxis(v, axis, 0)
-        v = np.moveaxis((v[::2] + v[1::2]) / 2, 0, axis)
-    return np.ascontiguousarray(v)
+_COARSEST_MM = 8.0
+_ROUGH = ("step", "surface", "step", "surface", "step", "surface", "step", "step")
+_FINE = ("surface", "step", "surface", "soften", "soften", "soften")
+_DEEPER = 1.4  # fields must not fold in breaths this much deeper than the deepest bin
 
 
-def doubled(v):
-    for axis in (1, 2, 3):
-        v = np.moveaxis(v, axis, 0)
-        p = np.concatenate([v[:1], v, v[-1:]])
-        o = np.empty((2 * len(v), *v.shape[1:]), v.dtype)
-        o[::2] = 0.75 * v + 0.25 * p[:-2]
-        o[1::2] = 0.75 * v + 0.25 * p[2:]
-        v = np.moveaxis(o, 0, axis)
-    return np.ascontiguousarray(v)
-
-
-def regrid(fit, images, prepared, bins, coils):
-    voxels = fit.basis / fit.h
-    reference = fit.pull()
-    def one(b):
-        inverse = invert(np.tensordot(fit.coefficients[b], voxels, 1))
-        moved = resample(reference, inverse[None], np.ones(1, np.float32))
-        smooth = ndimage.gaussian_filter(images[b], 1.2, truncate=2.5)
-        phase = smooth / np.maximum(np.abs(smooth), 1e-9)
-        moved += ndimage.gaussian_filter((images[b] * phase.conj()).real - moved, 2.0, truncate=2.5)
-        sense = Sense(prepared.kspace(bins.members[b], capped=False), coils)
-        fit.images[b] = moved + (sense.unexplained(moved * phase) * phase.conj()).real
-    parallel_map(one, range(len(images)))
-
-
-def refine(prepared, maps, images, fields_mm, bins, stiffness, progress):
+def refine(
+    prepared: Prepared,
+    maps: Array,
+    images: Sequence[Array],
+    fields_mm: Array,
+    bins: Bins,
+    stiffness: float,
+    progress: Progress,
+) -> LowRank:
+    """Fit fields for amplitude, hysteresis and the curvature of the path, starting from ``fields_mm``."""
     grid = prepared.grid
-    fh = int(np.argmax(np.abs(grid.direction[2])))
     share = bins.sizes / bins.sizes.sum()
-    first = np.tensordot((design_matrix(bins.states, share, 1)[:, 0] * share).astype("f4"), fields_mm, 1) @ grid.direction.astype("f4")
-    fit = start(np.abs(np.array(images)), grid.spacing_mm, fh, share, bins.states, first)
-    coils = Coils(maps)
-    for ch in "ssgsrsgsds":
-        regrid(fit, images, prepared, bins, coils) if ch == "r" else {"s": fit.step, "g": fit.resegment, "d": fit.refit_design}[ch]()
-    reference = fit.pull()
-    size = fit.size()
-    basis = (fit.basis / size[:, None, None, None, None]) @ grid.direction.T.astype(np.float32)
-    return LowRank(reference, basis, fit.coefficients * size, size**2 / np.sum(size**2), np.full_like(basis, 0.002), np.full_like(basis[0], 0.01))
+    design = orthonormal(np.c_[bins.states, bins.states[:, 0] ** 2], share)
+    feet_head = int(np.argmax(np.abs(grid.direction[2])))
+    total = len(_ROUGH) + len(_FINE) + 2
+
+    def iterate(layers: Layers, stack: BinStack, plan: Sequence[str], done: int) -> NormalEquations:
+        depth = depth_mm(stack.mean, stack.spacing_mm, feet_head)
+        for index, move in enumerate(plan, start=done + 1):
+            flow = stack.flow(layers.basis(), layers.inside)
+            equations = NormalEquations(layers, stack, flow, stiffness)
+            equations.step()
+            if move == "surface":
+                move_surface(layers, stack, flow, depth)
+            elif move == "soften":
+                soften_surface(layers, stack, flow)
+            progress("joint fit", index, total)
+        return equations
+
+    factor = 2 if 2 * grid.spacing_mm.max() <= _COARSEST_MM else 1
+    coarse = np.array([pooled(np.abs(image), factor) / factor**3 for image in images])
+    stack = BinStack(coarse, factor * grid.spacing_mm, feet_head, share, design)
+    first = np.tensordot((design[:, 0] * share).astype(np.float32), fields_mm, 1)
+    first = pooled(first, factor) @ (grid.direction / factor**3).astype(np.float32)
+    depth = depth_mm(stack.mean, stack.spacing_mm, feet_head)
+    series = CosineSeries(grid.shape, grid.spacing_mm)
+    layers = starting_layers(stack, series, first, depth > WALL_MM, depth > 2 * WALL_MM)
+    iterate(layers, stack, _ROUGH, 0)
+
+    layers.inside = np.clip(stretched(layers.inside, grid.shape), 0, 1)
+    stack = BinStack(np.array([np.abs(image) for image in images]), grid.spacing_mm, feet_head, share, design)
+    _regrid(stack, layers.basis(), images, prepared, Coils(maps), bins)
+    progress("joint fit", len(_ROUGH) + 1, total)
+    equations = iterate(layers, stack, _FINE, len(_ROUGH) + 1)
+    result = _finished(grid, layers, stack, equations)
+    progress("joint fit", total, total)
+    return result
+
+
+def _regrid(
+    stack: BinStack, basis: Array, images: Sequence[Array], prepared: Prepared, coils: Coils, bins: Bins
+) -> None:
+    """Replace each bin's image by the model's prediction plus the gridded k-space residual.
+
+    A regularised image leans toward its starting point wherever spokes are missing, which biases motion
+    toward the average. This one is unbiased, and only the small residual leaves streaks. Flow on these
+    images is the gradient of the k-space misfit.
+    """
+    reference = stack.align(basis, stack.design[:, :0]).reference
+    voxels = stack.in_voxels(basis)
+
+    def replace(index: int) -> None:
+        inverse = invert(np.tensordot(stack.coefficients[index], voxels, 1))
+        predicted = resample(reference, inverse[None], np.ones(1, np.float32))
+        smooth = ndimage.gaussian_filter(images[index], 1.2, truncate=2.5)
+        phase = smooth / np.maximum(np.abs(smooth), 1e-9)
+        shading = (images[index] * phase.conj()).real - predicted
+        predicted += ndimage.gaussian_filter(shading, 2.0, truncate=2.5)
+        sense = Sense(prepared.kspace(bins.members[index], capped=False), coils)
+        stack.images[index] = predicted + (sense.unexplained(predicted * phase) * phase.conj()).real
+
+    parallel_map(replace, range(len(images)))
+
+
+def _finished(grid: Grid, layers: Layers, stack: BinStack, equations: NormalEquations) -> LowRank:
+    """The layers as one fold-free basis in LPS, with its error."""
+    basis = layers.basis()
+    reference = stack.align(basis, stack.design[:, :0]).reference
+    to_patient = grid.direction.T.astype(np.float32)
+    basis = basis @ to_patient
+    ends = stack.coefficients[[0, -1]] * _DEEPER
+    hysteresis = np.array([0, 4, 0])
+    smoothed = unfolded(grid, basis, np.r_[ends + hysteresis, ends - hysteresis])
+    posterior = equations.posterior_variance() @ to_patient**2
+    variance = posterior + surface_variance(layers) @ to_patient**2 + (smoothed - basis) ** 2
+
+    power = np.mean(np.sum(smoothed[:, reference > TISSUE] ** 2, axis=-1), axis=1) + 1e-12
+    per_field = power[:, None, None, None, None]
+    # The first field that the rank leaves out is taken to be as unknown as the last that it keeps.
+    return LowRank(
+        reference,
+        smoothed / np.sqrt(per_field),
+        stack.coefficients * np.sqrt(power, dtype=float),
+        power / power.sum(),
+        variance / per_field,
+        posterior[-1],
+    )

@@ -8,8 +8,7 @@ from gpmotion.arrays import Array
 from gpmotion.config.schema import BinOptions
 from gpmotion.navigators.surrogate import Surrogates
 
-_SECOND_WEIGHT = 0.5  # of the second surrogate against the amplitude, in distances between states
-_SMALLEST = 0.2  # of an equal share of the spokes
+_SMALLEST = 0.1  # of an equal share of the spokes
 _LONGEST_GAP_S = 1.0
 
 
@@ -32,8 +31,8 @@ class Bins:
 def sort_spokes(spoke_time_s: Array, surrogates: Surrogates, options: BinOptions) -> Bins:
     """Give each spoke the state of its own moment; a spoke far from any navigator is left out.
 
-    One surrogate gives the paper's equally filled amplitude bins. Two give clusters, which keep inhaling
-    and exhaling apart and spend bins on the rare deep breaths.
+    One surrogate gives the paper's equally filled amplitude bins. A second keeps inhaling and exhaling
+    apart.
     """
     clock_s = surrogates.time_s
     later = np.searchsorted(clock_s, spoke_time_s).clip(1, len(clock_s) - 1)
@@ -43,10 +42,7 @@ def sort_spokes(spoke_time_s: Array, surrogates: Surrogates, options: BinOptions
     known = np.flatnonzero((gap_s < _LONGEST_GAP_S) & (fraction >= 0) & (fraction <= 1))
     members = np.array_split(known[np.argsort(states[known, 0], kind="stable")], options.count)
     if options.surrogates == 2:
-        rest = np.concatenate(members[1:])
-        labels = _clusters(states[rest] * (1, _SECOND_WEIGHT), options.count - 1)
-        clusters = [rest[labels == label] for label in np.unique(labels)]
-        members = [members[0], *sorted(clusters, key=lambda cluster: states[cluster, 0].mean())]
+        members = [members[0], *_two_sided(np.concatenate(members[1:]), states, options.count - 1)]
     members = [np.sort(each) for each in members]
 
     averaging = np.zeros((len(members), len(clock_s)))
@@ -56,21 +52,21 @@ def sort_spokes(spoke_time_s: Array, surrogates: Surrogates, options: BinOptions
     return Bins(members, np.array([states[each].mean(axis=0) for each in members]), averaging)
 
 
-def _clusters(points: Array, count: int) -> Array:
-    """k-means grown by splitting the widest cluster; none may become too small to reconstruct."""
-    smallest = _SMALLEST * len(points) / count
-    labels = np.zeros(len(points), int)
-    for size in range(2, count + 1):
-        groups = [np.flatnonzero(labels == label) for label in range(size - 1)]
-        widest = max(groups, key=lambda g: (len(g) >= 2 * smallest) * len(g) * points[g].var(axis=0).sum())
-        centred = points[widest] - points[widest].mean(axis=0)
-        along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
-        labels[widest[np.argsort(along, kind="stable")[len(widest) // 2 :]]] = size - 1
-        for _ in range(10):
-            sums = np.stack([np.bincount(labels, axis, size) for axis in points.T], axis=1)
-            centres = sums / np.bincount(labels, minlength=size)[:, None]
-            moved = np.argmin(np.sum(centres**2, axis=1) - 2 * points @ centres.T, axis=1)
-            if np.bincount(moved, minlength=size).min() < smallest:
-                break
-            labels = moved
-    return labels
+def _two_sided(spokes: Array, states: Array, count: int) -> list[Array]:
+    """``count`` bins of ``spokes``, which come in order of amplitude: levels, each cut in two by hysteresis.
+
+    Levels lie halfway between equally filled and equally wide, which spends bins on the rare deep breaths.
+    Unlike clusters, they move only a little when the data do.
+    """
+    amplitude = states[spokes, 0]
+    low, high = np.quantile(amplitude, (0, 0.99))
+    position = np.linspace(0, 1, len(spokes)) + np.clip((amplitude - low) / max(high - low, 1e-12), 0, 1)
+    n_levels = -(-count // 2)
+    levels = np.split(spokes, np.searchsorted(position, 2 * np.arange(1, n_levels) / n_levels))
+    smallest = _SMALLEST * len(spokes) / n_levels
+    if min(map(len, levels)) < smallest:  # the amplitudes leave a gap, as after a breath-hold
+        levels = np.array_split(spokes, n_levels)
+    bins = levels[: count % 2]
+    for level in levels[count % 2 :]:
+        bins += np.array_split(level[np.argsort(states[level, 1], kind="stable")], 2)
+    return bins

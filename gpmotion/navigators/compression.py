@@ -6,12 +6,16 @@ from scipy import ndimage
 from gpmotion.arrays import Array
 from gpmotion.config.schema import NavigatorOptions
 from gpmotion.navigators.bins import Bins
-from gpmotion.navigators.encoder import Encoder
+from gpmotion.navigators.encoder import MISFIT_MM, Encoder
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
-from gpmotion.navigators.surrogate import Surrogates
+from gpmotion.navigators.surrogate import Surrogates, principal_axes
 from gpmotion.raw.scan import Setup
 
-Q = dict(blur=4.0, m=24, eps=0.05, nuis=1.0, ridge=1e-3, limit=1.0, hp=25.0)
+_BLUR_MM = 4.0
+_EXPLAINED = 24  # principal components that stand for all that the training scan showed
+_NONLINEARITY = 0.05  # of a feature's variation is allowed on top of its noise, for states not trained on
+_SHADING_MM = 25.0
+_SHIFT_MM = 0.3  # a sideways shift of about this size should not change the coefficients
 
 
 def principal_encoder(
@@ -28,7 +32,71 @@ def principal_encoder(
     binned = bins.averaging @ (features - mean) * calm
     components = np.linalg.svd(binned, full_matrices=False)[2][:n_inputs]
     readout = np.r_[components / np.std(binned @ components[0]), np.zeros((3, len(mean)))]
-    return Encoder(transform, level, mean, calm.astype(float), readout, len(components), 0.0)
+    return Encoder(transform, level, mean, calm.astype(float), readout, len(components), 0.0, 0.0)
+
+
+def supervised_encoder(
+    setup: Setup, samples: Array, surrogates: Surrogates, bins: Bins, coefficients: Array, motion_mm: float
+) -> Encoder:
+    """Inputs that are linear estimates of the (n_bins, rank) ``coefficients``, and a test of the fit.
+
+    The estimates are a ridge regression over the bins, penalised by all that varies between dynamics of
+    one breathing state: that makes them blind to the heartbeat without masking anything. The misfit is
+    put in millimetres at the rate at which breathing, of RMS ``motion_mm``, changes the same features.
+    """
+    transform = _unit_gain(projection_matrix(setup, _BLUR_MM), samples)
+    projections = np.abs(samples @ transform).astype(float)
+    level = np.full(projections[0].size, 1 / projections[0].size)
+    features = _features(projections, level)
+    mean = features.mean(axis=0)
+    centred = features - mean
+    count = min(_EXPLAINED, len(centred) // 8)
+    axes = principal_axes(centred, count)
+    noise = np.var(centred - centred @ axes @ axes.T, axis=0)
+    scale = 1 / np.sqrt(np.maximum(noise, np.median(noise)) + _NONLINEARITY**2 * centred.var(axis=0) + 1e-14)
+    scaled = centred * scale
+    axes = principal_axes(scaled, count)
+
+    templates, probes = (
+        each * scale for each in _shift_templates(setup, mean.reshape(projections.shape[1:]))
+    )
+    probes -= probes @ axes @ axes.T
+    directions = setup.navigator_k[1:, -1] - setup.navigator_k[1:, 0]
+    directions = setup.grid.direction @ (directions.T / np.linalg.norm(directions, axis=1))
+    shift = directions @ np.linalg.solve(probes @ templates.T, probes)
+    axes = np.linalg.qr(np.c_[axes, templates.T])[0]
+    scores = scaled @ axes
+
+    amplitude, hysteresis = surrogates.values.T
+    states = np.array([amplitude**i * hysteresis**j for j in range(3) for i in range(6 - 2 * j)]).T
+    nuisance = scores - states @ np.linalg.lstsq(states, scores)[0]
+    shifted = _SHIFT_MM * templates @ axes
+    penalty = nuisance.T @ nuisance / len(scores) + shifted.T @ shifted + 0.01 * np.eye(axes.shape[1])
+    share = bins.sizes / bins.sizes.sum()
+    binned = bins.averaging @ scores
+    binned -= share @ binned
+    weights = np.linalg.solve(binned.T * share @ binned + penalty, binned.T * share @ coefficients)
+
+    # The training dynamics helped to choose the axes, so later ones lie a little farther from them.
+    squared = np.sum(scaled**2, axis=1) - np.sum(scores**2, axis=1)
+    floor = float(np.quantile(squared, 0.9) * (1 + 2 * count / len(scaled)))
+    per_mm = float(np.sqrt(share @ np.sum(binned**2, axis=1)) / motion_mm)
+    readout = np.r_[(axes @ weights).T, shift, axes.T]
+    return Encoder(transform, level, mean, scale, readout, weights.shape[1], floor, 1 / (per_mm * MISFIT_MM))
+
+
+def _shift_templates(setup: Setup, profiles: Array) -> tuple[Array, Array]:
+    """How 1 mm along each sideways navigator changes the features, and the same without its smooth part.
+
+    Both are (2, n_features). The coils stay where they are, which spoils the smooth part. A feet-head
+    shift has no such template: it looks too much like breathing, and is left to the misfit.
+    """
+    positions_mm = projection_positions_mm(setup, _BLUR_MM)
+    templates = np.zeros((2, *profiles.shape))
+    for navigator in (1, 2):
+        templates[navigator - 1, navigator] = -np.gradient(profiles[navigator], positions_mm, axis=-1)
+    smooth = ndimage.gaussian_filter1d(templates, _SHADING_MM / (positions_mm[1] - positions_mm[0]), axis=-1)
+    return templates.reshape(2, -1), (templates - smooth).reshape(2, -1)
 
 
 def _unit_gain(transform: Array, samples: Array) -> Array:
@@ -38,47 +106,3 @@ def _unit_gain(transform: Array, samples: Array) -> Array:
 def _features(projections: Array, level: Array) -> Array:
     flat = projections.reshape(len(projections), -1)
     return flat / (flat @ level)[:, None]
-
-
-def supervised_encoder(setup: Setup, samples: Array, surrogates: Surrogates, bins: Bins, coefficients: Array) -> Encoder:
-    transform = _unit_gain(projection_matrix(setup, Q["blur"]), samples)
-    projections = np.abs(samples @ transform).astype(float)
-    level = np.full(projections[0].size, 1 / projections[0].size)
-    features = _features(projections, level)
-    mean = features.mean(axis=0)
-    centred = features - mean
-    m = min(Q["m"], len(centred) // 8)
-    axes = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :m]
-    noise = np.var(centred - centred @ axes @ axes.T, axis=0)
-    scale = 1 / np.sqrt(np.maximum(noise, np.median(noise)) + Q["eps"] ** 2 * centred.var(axis=0))
-    scaled = centred * scale
-    axes = np.linalg.eigh(scaled.T @ scaled)[1][:, ::-1][:, :m]
-    scores = scaled @ axes
-
-    s = surrogates.values
-    poly = np.stack([s[:, 0] ** i * s[:, 1] ** j for i in range(6) for j in range(3) if i + 2 * j <= 5], axis=1)
-    nuisance = scores - poly @ np.linalg.lstsq(poly, scores)[0]
-    penalty = Q["nuis"] * nuisance.T @ nuisance / len(scores) + Q["ridge"] * np.eye(m)
-    share = bins.sizes / bins.sizes.sum()
-    binned = bins.averaging @ scores
-    binned -= share @ binned
-    weights = np.linalg.solve(binned.T @ (share[:, None] * binned) + penalty, binned.T @ (share[:, None] * coefficients))
-    inputs = (axes @ weights).T
-
-    positions_mm = projection_positions_mm(setup, Q["blur"])
-    profile = mean.reshape(projections.shape[1:])
-    templates = np.zeros((3, *profile.shape))
-    inside = np.ones(profile.shape)
-    total = profile[0].sum(axis=0)
-    inside[0] = ndimage.binary_erosion(total > 0.3 * total.max(), iterations=3)
-    for navigator, axis in enumerate((2, 1, 0)):
-        templates[axis, navigator] = -np.gradient(profile[navigator], positions_mm, axis=-1)
-    sigma = Q["hp"] / (positions_mm[1] - positions_mm[0])
-    probes = (templates - ndimage.gaussian_filter1d(templates, sigma, axis=-1)) * inside
-    templates = templates.reshape(3, -1) * scale
-    probes = probes.reshape(3, -1) * scale
-    probes -= probes @ axes @ axes.T
-    shift = probes / np.vecdot(probes, templates)[:, None] * Q.get("on", np.array([1, 1, 0]))[:, None]
-    distance = np.linalg.norm(scaled - scores @ axes.T, axis=1)
-    Q["info"] = (np.median(distance), distance.max(), np.sqrt(np.mean(np.sum(scaled**2, 1))))
-    return Encoder(transform, level, mean, scale, np.r_[inputs, shift, axes.T], len(inputs), 1 / (3 * np.median(distance)))

@@ -7,6 +7,9 @@ import numpy as np
 
 from gpmotion.arrays import Array, unit
 
+MISFIT_MM = 1.25
+"""A misfit of 1 is a change of the navigators as large as this much breathing would make."""
+
 
 class Encoding(NamedTuple):
     """One triplet in few numbers."""
@@ -14,7 +17,7 @@ class Encoding(NamedTuple):
     inputs: Array
     """(n_inputs,)"""
     shift_mm: Array
-    """(3,) LPS."""
+    """(3,) LPS, at right angles to the feet-head navigator."""
     misfit: float
 
 
@@ -37,8 +40,10 @@ class Encoder:
     """(n_inputs + 3 + n_explained, n_features): rows for the GP's inputs, for the shift in mm, and an
     orthonormal basis of all that the training scan showed."""
     n_inputs: int
+    misfit_floor: float
+    """The squared distance from that basis that noise alone gives."""
     misfit_scale: float
-    """One over the largest acceptable distance from that basis; zero where there is no such test."""
+    """From the distance beyond that to the misfit; zero where there is no such test."""
 
     def projections(self, samples: Array) -> Array:
         """(3, n_coils, n_positions) for one (3, n_coils, n_samples) triplet."""
@@ -54,7 +59,7 @@ class Encoder:
         values = self.readout.dot(scaled)
         n = self.n_inputs
         explained = values[n + 3 :]
-        distance = max(scaled.dot(scaled) - explained.dot(explained), 0.0) ** 0.5
+        distance = max(scaled.dot(scaled) - explained.dot(explained) - self.misfit_floor, 0.0) ** 0.5
         return Encoding(values[:n], values[n : n + 3], float(distance * self.misfit_scale))
 
     def coil_gains(self, features: Array) -> Array:

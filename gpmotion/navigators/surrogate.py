@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, ndimage, signal
+from scipy import interpolate, linalg, ndimage, signal
 
 from gpmotion.arrays import Array
 from gpmotion.config.schema import NavigatorOptions
@@ -51,7 +51,7 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     projections /= projections.mean(axis=(1, 2, 3), keepdims=True)
     calm = cardiac_mask(time_s, projections, options.cardiac_band_hz, options.cardiac_fraction)
 
-    candidates = principal_scores(projections[:, 0, calm[0]], 3)
+    candidates = _principal_scores(projections[:, 0, calm[0]], 3)
     share = band_share(time_s, candidates, _BREATHING_HZ)
     best = np.argmax(share * candidates.var(axis=0))
     amplitude = _standardised(_without_heartbeat(time_s, candidates[:, best], options.cardiac_band_hz[0]))
@@ -72,14 +72,21 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     series = projections[:, calm]
     rest = series - powers @ np.linalg.lstsq(powers, series)[0]
     rest = _without_heartbeat(time_s, rest, options.cardiac_band_hz[0])
-    return Surrogates(time_s, np.c_[amplitude, _standardised(principal_scores(rest, 1)[:, 0])], n_breaths)
+    return Surrogates(time_s, np.c_[amplitude, _standardised(_principal_scores(rest, 1)[:, 0])], n_breaths)
 
 
-def principal_scores(series: Array, count: int) -> Array:
+def principal_axes(centred: Array, count: int) -> Array:
+    """(d, count) leading principal axes of (n, d) centred series."""
+    wide = centred.shape[1] > len(centred)
+    gram = centred @ centred.T if wide else centred.T @ centred
+    vectors = linalg.eigh(gram, subset_by_index=(max(len(gram) - count, 0), len(gram) - 1))[1][:, ::-1]
+    return np.linalg.qr(centred.T @ vectors)[0] if wide else vectors
+
+
+def _principal_scores(series: Array, count: int) -> Array:
     """(n, count) leading principal components of (n, d) series, each with a positive largest value."""
     centred = series - series.mean(axis=0)
-    directions = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :count]
-    scores = centred @ directions
+    scores = centred @ principal_axes(centred, count)
     return scores * np.sign(np.take_along_axis(scores, np.abs(scores).argmax(axis=0)[None], axis=0))
 
 

@@ -8,22 +8,30 @@ import numpy as np
 from gpmotion.arrays import Array
 from gpmotion.artifacts.model import Model
 from gpmotion.errors import InputError
+from gpmotion.navigators.encoder import MISFIT_MM
 from gpmotion.quality.scores import ErrorBound, weighted_variance
 from gpmotion.reasons import Reason
 from gpmotion.tracking.estimate import Estimate, Verdict
+from gpmotion.tracking.forecast import Forecaster
 
 _MOSTLY = 0.8  # share of recent dynamics rejected that brings the advice to retrain
 _SHIFTED_MM = 1.5  # a patient who has shifted this far is no longer the one that the model knows
+_SUDDEN = 0.45  # rise of the misfit from one dynamic to the next
+_MARGIN = 1.3  # on the shift and the misfit, which are estimates themselves
 
 
 class Percentile:
     """The paper's criterion: uncertainty above a quantile of the training scan's, for a whole window."""
 
-    def __init__(self, model: Model, alpha: float) -> None:
+    def __init__(self, model: Model, alpha: float, horizon_s: float) -> None:
         self._motion, self._window_s = model.motion, model.config.gate.window_s
         breathing = model.breathing
         late = breathing.time_s >= breathing.time_s[-1] - model.config.gate.calibration_s
-        self.threshold = float(np.quantile(weighted_variance(model.motion, breathing.variance[late]), alpha))
+        variance = breathing.variance
+        if horizon_s > 0:  # forecasts are held against forecasts
+            rows = map(Forecaster(breathing, horizon_s).update, breathing.time_s, breathing.mean, variance)
+            variance = np.array([forecast for _, forecast in rows])
+        self.threshold = float(np.quantile(weighted_variance(model.motion, variance[late]), alpha))
         self._last_under_s = -math.inf
 
     def judge(self, estimate: Estimate) -> tuple[Reason, float]:
@@ -41,6 +49,9 @@ class Tolerance:
 
     Either closes the gate at once. After two violations of the test in a row, it reopens only when the
     navigators have been explained for a whole window; a lone one costs only its own dynamic.
+
+    Breathing changes the misfit slowly. A sudden rise is a shift even if it stays under 1, and the limit
+    then drops to halfway up that rise until the patient is back.
     """
 
     def __init__(self, model: Model, tolerance_mm: float, points_mm: Array | None) -> None:
@@ -49,19 +60,27 @@ class Tolerance:
         self._window_s = model.config.gate.window_s
         self._closed_until_s = -math.inf
         self._violated = False
+        self._misfit_limit = 1.0
+        self._last_misfit = math.inf
 
     def judge(self, estimate: Estimate) -> tuple[Reason, float]:
+        time_s, misfit = estimate.time_s, estimate.misfit
         shift_mm = math.hypot(*estimate.shift_mm.tolist())
-        score = math.hypot(self._bound(estimate.mean, estimate.variance), 2 * shift_mm)
-        shifted = not shift_mm <= _SHIFTED_MM
-        if shifted or not estimate.misfit <= 1:
-            if self._violated or estimate.time_s < self._closed_until_s:
-                self._closed_until_s = estimate.time_s + self._window_s
+        unmodelled_mm = _MARGIN * math.hypot(shift_mm, MISFIT_MM * misfit)
+        score = math.hypot(self._bound(estimate.mean, estimate.variance), unmodelled_mm)
+        if misfit - self._last_misfit > _SUDDEN:
+            self._misfit_limit = min(self._misfit_limit, max((misfit + self._last_misfit) / 2, _SUDDEN))
+        self._last_misfit = misfit
+
+        if not (shift_mm <= _SHIFTED_MM and misfit <= self._misfit_limit):
+            if self._violated or time_s < self._closed_until_s:
+                self._closed_until_s = time_s + self._window_s
             self._violated = True
-            return Reason.BULK_SHIFT if shifted else Reason.UNEXPLAINED, score
+            return Reason.BULK_SHIFT if shift_mm > _SHIFTED_MM else Reason.UNEXPLAINED, score
         self._violated = False
-        if estimate.time_s < self._closed_until_s:
+        if time_s < self._closed_until_s:
             return Reason.SETTLING, score
+        self._misfit_limit = 1.0
         return Reason.OK if score <= self.threshold else Reason.UNCERTAIN, score
 
 
@@ -74,6 +93,7 @@ class Gate:
         alpha: float | None = None,
         tolerance_mm: float | None = None,
         points_mm: Array | None = None,
+        horizon_s: float = 0.0,
     ) -> None:
         options = model.config.gate
         if tolerance_mm is not None or points_mm is not None:
@@ -92,7 +112,7 @@ class Gate:
 
         self.criterion = options.criterion if alpha is None else "percentile"
         self._criterion = (
-            Percentile(model, alpha or options.alpha)
+            Percentile(model, alpha or options.alpha, horizon_s)
             if self.criterion == "percentile"
             else Tolerance(model, tolerance_mm or options.tolerance_mm, points_mm)
         )

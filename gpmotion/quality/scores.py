@@ -6,7 +6,7 @@ from gpmotion.arrays import Array
 from gpmotion.motion.model import MotionModel
 
 _SPARSE = 7  # every seventh voxel is enough for a mean over tissue
-_TISSUE_MARGIN = 1.5  # of the RMS error: an average over tissue scatters less than a point does
+_TISSUE_MARGIN = 1.6  # of the expected error: an average over tissue scatters less than a point does
 _POINT_MARGIN = 2.0
 
 
@@ -16,7 +16,7 @@ def weighted_variance(motion: MotionModel, variance: Array) -> Array:
 
 
 def expected_error_mm(motion: MotionModel, mean: Array, variance: Array) -> Array:
-    """(...,) predicted RMS error over the moving tissue, for (..., rank) coefficients."""
+    """(...,) predicted mean error over the moving tissue, for (..., rank) coefficients."""
     spread, own, floor = _error_terms(motion, None)
     return np.sqrt(variance @ spread + mean**2 @ own + floor)[..., 0]
 
@@ -40,5 +40,5 @@ def _error_terms(motion: MotionModel, points_mm: Array | None) -> tuple[Array, A
         return (points.basis**2).sum(-1), points.basis_variance.sum(-1), points.floor_variance.sum(-1)
     where = tuple(index[::_SPARSE] for index in np.nonzero(motion.moving))
     terms = (motion.basis[:, *where] ** 2, motion.basis_variance[:, *where], motion.floor_variance[where])
-    spread, own, floor = (term.sum(-1).mean(-1, keepdims=True, dtype=float) for term in terms)
+    spread, own, floor = (np.sqrt(term.sum(-1, dtype=float)).mean(-1, keepdims=True) ** 2 for term in terms)
     return spread, own, floor

@@ -47,14 +47,21 @@ def nominal_model(prepared: Prepared, fitted: LowRank, moving: Array) -> MotionM
     )
 
 
-def fit_encoder(scan: Scan, binned: BinnedScan, coefficients: Array, config: Config) -> tuple[Encoder, Array]:
+def fit_encoder(
+    scan: Scan, binned: BinnedScan, fitted: LowRank, moving: Array, config: Config
+) -> tuple[Encoder, Array]:
     """The encoder, and the (n, n_inputs) inputs that it makes of the fault-free training dynamics."""
     samples = scan.dynamics.samples[scan.dynamics.fault == Reason.OK]
+    coefficients = fitted.coefficients
     if config.navigators.compression == "pca":
         time_s, rank = binned.surrogates.time_s, coefficients.shape[1]
         encoder = principal_encoder(scan.setup, samples, time_s, binned.bins, rank, config.navigators)
     else:
-        encoder = supervised_encoder(scan.setup, samples, binned.surrogates, binned.bins, coefficients)
+        spread = np.sqrt(np.cov(coefficients[:, 0], aweights=binned.bins.sizes, ddof=0))
+        motion_mm = float(spread * np.linalg.norm(fitted.basis[0, moving], axis=-1).mean())
+        encoder = supervised_encoder(
+            scan.setup, samples, binned.surrogates, binned.bins, coefficients, motion_mm
+        )
     inputs = [encoder.encode(encoder.features(encoder.projections(each))).inputs for each in samples]
     return encoder, np.array(inputs)
 

@@ -7,6 +7,7 @@ from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import Motion, Verdicts, load_motion, save_motion
 from gpmotion.quality.gate import Gate
+from gpmotion.stages.track import check_inside
 from gpmotion.tables import read_points
 
 _log = logging.getLogger(__name__)
@@ -29,8 +30,12 @@ def reject(
     check_output(Path(output), [Path(model), Path(motion), Path(points) if points else None])
     trained = load_model(model)
     inferred = load_motion(motion, trained)
-    points_mm = read_points(Path(points)).positions_mm if points else None
-    gate = Gate(trained, alpha, tolerance_mm, points_mm)
+    points_mm = None
+    if points:
+        targets = read_points(Path(points))
+        check_inside(Path(points), trained.motion.grid, targets.positions_mm, targets.names)
+        points_mm = targets.positions_mm
+    gate = Gate(trained, alpha, tolerance_mm, points_mm, inferred.estimates.horizon_s)
     verdicts = Verdicts.collect(map(gate.update, inferred.estimates), gate.criterion, gate.threshold)
     if verdicts.retrain.any():
         _log.warning(

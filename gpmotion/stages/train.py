@@ -84,7 +84,7 @@ def train(
         jacobians = jacobian_ranges(prepared.grid, fitted)
         warnings = warnings_about(fitted, moving, jacobians)
     with timed("navigators"):
-        encoder, encoded = fit_encoder(raw, binned, fitted.coefficients, settings)
+        encoder, encoded = fit_encoder(raw, binned, fitted, moving, settings)
     with timed("GP fit"):
         gp = fit_gp(bins.averaging @ encoded, fitted.coefficients, settings)
 

@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
     misfit: float
     """The part of the navigators that no breathing explains; above 1 is a violation."""
     shift_mm: Array
-    """(3,) LPS bulk shift of the patient since training."""
+    """(3,) LPS sideways shift of the patient since training. A feet-head shift shows only in the misfit."""
     fault: Reason
     """What was wrong with the readouts themselves."""
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpmotion.arrays import Array
 from gpmotion.artifacts.model import Model
+from gpmotion.errors import InputError
 from gpmotion.gp.posterior import Posterior
 from gpmotion.reasons import Reason
 from gpmotion.tracking.estimate import Estimate
@@ -21,11 +22,17 @@ class Tracker:
 
     def __init__(self, model: Model, average: int = 1, horizon_s: float = 0.0) -> None:
         """``average`` is the paper's moving mean of the inputs; ``horizon_s`` asks for a forecast."""
+        if average < 1 or not 0 <= horizon_s <= 1:
+            cause = f"cannot average {average} dynamics and look {horizon_s} s ahead"
+            raise InputError(
+                "--average, --predict-ms", cause, "Average at least 1, and look 0 to 1000 ms ahead"
+            )
         self._encoder = model.encoder
         self._posterior = Posterior(model.gp)
         self._rank = model.motion.rank
         self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
         self._lag_counts = model.config.gate.criterion == "tolerance"
+        self._breathing_variance = model.breathing.mean.var(axis=0)
         self._forecaster = Forecaster(model.breathing, horizon_s) if horizon_s > 0 else None
 
     def update(self, time_s: float, samples: Array, fault: Reason = Reason.OK) -> Estimate:
@@ -50,6 +57,8 @@ class Tracker:
                 variance = variance + (mean - latest) ** 2
         if self._forecaster and misfit <= 1:
             mean, variance = self._forecaster.update(time_s, mean, variance)
+        elif self._forecaster:  # kept out of the history, so nothing is known of where it leads
+            variance = variance + self._breathing_variance
         return Estimate(time_s, mean, variance, misfit, shift_mm, Reason.OK)
 
     def _averaged(self, time_s: float, inputs: Array) -> Array:

@@ -1,25 +1,9 @@
-"""Which tissue slides: a minimal-surface segmentation of the cavity from the body wall."""
+"""Two-label segmentation with the cheapest boundary."""
 
 import numpy as np
 from numba import njit
-from scipy import ndimage
 
 from gpmotion.arrays import Array
-from gpmotion.motion.lowrank import TISSUE
-
-
-def depth_mm(image: Array, spacing_mm: Array, feet_head: int) -> Array:
-    """(*shape) distance below the skin within each axial slice; zero in the air around the body."""
-    slices = np.moveaxis(ndimage.gaussian_filter(image, 1), feet_head, 0)
-    levels = np.percentile(slices, 90, axis=(1, 2))
-    depth = np.empty_like(slices)
-    for index, (plane, level) in enumerate(zip(slices, levels, strict=True)):
-        tissue = np.pad(plane > TISSUE * min(level, 1), 4)
-        body = ndimage.binary_fill_holes(ndimage.binary_closing(tissue, iterations=3))
-        depth[index] = ndimage.distance_transform_edt(body, np.delete(spacing_mm, feet_head))[4:-4, 4:-4]
-    lit = np.flatnonzero(levels > 0.5 * np.median(levels))  # beyond the slab, the last lit slice continues
-    depth = depth[np.clip(np.arange(len(depth)), lit[0], lit[-1])]
-    return np.ascontiguousarray(np.moveaxis(depth, 0, feet_head))
 
 
 @njit(cache=True, nogil=True, fastmath=True)
