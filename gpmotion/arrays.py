@@ -1,13 +1,13 @@
-"""Array types, and the declaration of an array's unit."""
+"""The array type, and the declaration of an array's unit."""
 
-from dataclasses import field
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 
-def unit(name: str) -> Any:
-    """Declare the unit of a dataclass field; artifacts store it with the dataset."""
-    return field(metadata={"unit": name})
+class Unit(NamedTuple):
+    """Annotates an array of a dataclass; artifacts store the name with the dataset."""
+
+    name: str

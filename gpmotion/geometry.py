@@ -5,10 +5,11 @@ the three components on the last axis.
 """
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,11 +17,11 @@ class Grid:
     """A regular grid of any orientation and handedness."""
 
     shape: tuple[int, ...]
-    spacing_mm: Array = unit("mm")
+    spacing_mm: Annotated[Array, Unit("mm")]
     """(3,)"""
-    centre_mm: Array = unit("mm")
+    centre_mm: Annotated[Array, Unit("mm")]
     """(3,) LPS position of the voxel with index ``shape // 2``."""
-    direction: Array = unit("1")
+    direction: Annotated[Array, Unit("1")]
     """(3, 3) orthonormal; column ``i`` is the LPS direction of array axis ``i``."""
 
     @property
@@ -37,6 +38,11 @@ class Grid:
     def origin_mm(self) -> Array:
         """(3,) LPS position of the voxel with index 0."""
         return self.centre_mm - self.axes_mm @ (np.array(self.shape) // 2)
+
+    @property
+    def feet_head(self) -> int:
+        """The array axis that lies nearest to the patient's feet-head direction."""
+        return int(np.argmax(np.abs(self.direction[2])))
 
     def to_patient(self, index: Array) -> Array:
         """(..., 3) continuous indices to LPS millimetres."""

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 from gpmotion.artifacts.hdf5 import Provenance, open_artifact, read_record, write_artifact
 
 
@@ -32,6 +32,8 @@ class Accuracy:
     target_untracked: Spread
     uncertainty_correlation: float
     """Pearson correlation of ``Series.uncertainty`` with EPE, over all dynamics."""
+    expected_error_correlation: float
+    """The same for ``Series.expected_error_mm``, which includes the motion model's own error."""
     coverage: float
     """Share of accepted dynamics' per-axis errors inside the 95% interval."""
     n_points: int
@@ -68,32 +70,32 @@ class Summary:
 class Series:
     """What the motion file alone shows."""
 
-    time_s: Array = unit("s")
-    accepted: Array = unit("1")
+    time_s: Annotated[Array, Unit("s")]
+    accepted: Annotated[Array, Unit("1")]
     """Before ``reject``: the dynamic has an estimate."""
-    uncertainty: Array = unit("mm^4")
+    uncertainty: Annotated[Array, Unit("mm^4")]
     """The paper's singular-value-weighted variance."""
-    uncertainty_average: Array = unit("mm^4")
+    uncertainty_average: Annotated[Array, Unit("mm^4")]
     """Its average over the 10 s up to each dynamic."""
-    expected_error_mm: Array = unit("mm")
-    """The RMS error over moving tissue that the model predicts."""
-    feet_head_mm: Array = unit("mm")
+    expected_error_mm: Annotated[Array, Unit("mm")]
+    """The mean error over moving tissue that the model predicts."""
+    feet_head_mm: Annotated[Array, Unit("mm")]
     """Estimated displacement toward the head, averaged over moving tissue; inhaling is negative."""
-    feet_head_sd_mm: Array = unit("mm")
+    feet_head_sd_mm: Annotated[Array, Unit("mm")]
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
     """Errors against truth, re-based to the model's reference state."""
 
-    epe_mm: Array = unit("mm")
-    epe_untracked_mm: Array = unit("mm")
+    epe_mm: Annotated[Array, Unit("mm")]
+    epe_untracked_mm: Annotated[Array, Unit("mm")]
     """The error of assuming that nothing moves."""
-    target_mm: Array = unit("mm")
-    target_untracked_mm: Array = unit("mm")
-    coverage: Array = unit("1")
+    target_mm: Annotated[Array, Unit("mm")]
+    target_untracked_mm: Annotated[Array, Unit("mm")]
+    coverage: Annotated[Array, Unit("1")]
     """Share of the dynamic's per-axis errors inside the 95% interval."""
-    true_feet_head_mm: Array = unit("mm")
+    true_feet_head_mm: Annotated[Array, Unit("mm")]
     """What ``Series.feet_head_mm`` should be."""
 
 
@@ -101,13 +103,13 @@ class Errors:
 class Projections:
     """What the navigators show without any model."""
 
-    position_mm: Array = unit("mm")
+    position_mm: Annotated[Array, Unit("mm")]
     """(n_positions,) feet-head position in the patient, rising toward the head."""
-    feet_head: Array = unit("a.u.")
+    feet_head: Annotated[Array, Unit("a.u.")]
     """(n, n_positions) float16 root sum of squares over coils, about 1 at its brightest."""
-    surrogate: Array = unit("mm")
+    surrogate: Annotated[Array, Unit("mm")]
     """(n,) the projections' first principal component, scaled and signed to fit ``Series.feet_head_mm``."""
-    centre_of_mass_mm: Array = unit("mm")
+    centre_of_mass_mm: Annotated[Array, Unit("mm")]
     """(n, 3) LPS."""
 
 

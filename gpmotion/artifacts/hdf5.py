@@ -79,7 +79,7 @@ def write_record(group: h5py.Group, record: Any) -> None:
             chunks = (1, *value.shape[1:]) if value.ndim > 3 and value.size else None
             checked = value.ndim > 0 and value.size > 0  # HDF5 filters neither scalars nor empty arrays
             dataset = group.create_dataset(field.name, data=value, chunks=chunks, fletcher32=checked)
-            dataset.attrs["unit"] = field.metadata["unit"]
+            dataset.attrs["unit"] = typing.get_args(field.type)[1].name
         elif isinstance(value, BaseModel):
             group.attrs[field.name] = value.model_dump_json()
         elif isinstance(value, str):  # a file name that is not UTF-8 must not cost a finished model

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 from gpmotion.artifacts.hdf5 import Provenance, open_artifact, read_record, write_artifact
 from gpmotion.config.schema import Config
 from gpmotion.gp.posterior import GaussianProcesses
@@ -16,9 +17,9 @@ from gpmotion.raw.scan import Setup
 class Reference:
     """The end-exhale state that fields start from."""
 
-    image: Array = unit("a.u.")
+    image: Annotated[Array, Unit("a.u.")]
     """(*grid.shape) float32 magnitude; tissue is about 1."""
-    time_s: Array = unit("s")
+    time_s: Annotated[Array, Unit("s")]
     """(n,) times in the training scan whose mean state is the reference."""
     frame_of_reference_uid: str
 
@@ -27,11 +28,11 @@ class Reference:
 class Breathing:
     """The training scan's own dynamics as the model estimates them; calibrates gate and forecast."""
 
-    time_s: Array = unit("s")
+    time_s: Annotated[Array, Unit("s")]
     """(n,)"""
-    mean: Array = unit("mm")
+    mean: Annotated[Array, Unit("mm")]
     """(n, rank)"""
-    variance: Array = unit("mm^2")
+    variance: Annotated[Array, Unit("mm^2")]
     """(n, rank)"""
 
 
@@ -58,19 +59,19 @@ class Model:
 class Training:
     """The evidence for trusting a model. Bins are ordered from exhale to inhale."""
 
-    bin_images: Array = unit("a.u.")
+    bin_images: Annotated[Array, Unit("a.u.")]
     """(n_bins, *grid.shape) float16 magnitudes on the scale of the reference image."""
-    bin_spokes: Array = unit("1")
+    bin_spokes: Annotated[Array, Unit("1")]
     """(n_bins,) spokes in each bin."""
-    bin_coefficients: Array = unit("mm")
+    bin_coefficients: Annotated[Array, Unit("mm")]
     """(n_bins, rank) the GP's training targets."""
-    bin_inputs: Array = unit("a.u.")
+    bin_inputs: Annotated[Array, Unit("a.u.")]
     """(n_bins, n_inputs) the GP's training inputs."""
-    surrogates: Array = unit("a.u.")
+    surrogates: Annotated[Array, Unit("a.u.")]
     """(n_dynamics, n_surrogates) at ``Breathing.time_s``; the first rises on inhaling."""
-    explained_variance: Array = unit("1")
+    explained_variance: Annotated[Array, Unit("1")]
     """(n_components,) share of the bins' fields in each principal component, also beyond the rank."""
-    jacobian_range: Array = unit("1")
+    jacobian_range: Annotated[Array, Unit("1")]
     """(n_bins, 2) least and greatest Jacobian determinant in the body."""
     engine: str
     timings_s: dict[str, float]

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 from gpmotion.artifacts.hdf5 import Provenance, content_identity, open_artifact, read_record, write_artifact
 from gpmotion.artifacts.model import Model
 from gpmotion.errors import InputError
@@ -18,12 +19,12 @@ from gpmotion.tracking.estimate import Estimate, Verdict
 class Estimates:
     """One row per dynamic; the columns are those of :class:`Estimate`."""
 
-    time_s: Array = unit("s")
-    mean: Array = unit("mm")
-    variance: Array = unit("mm^2")
-    misfit: Array = unit("1")
-    shift_mm: Array = unit("mm")
-    fault: Array = unit("reason")
+    time_s: Annotated[Array, Unit("s")]
+    mean: Annotated[Array, Unit("mm")]
+    variance: Annotated[Array, Unit("mm^2")]
+    misfit: Annotated[Array, Unit("1")]
+    shift_mm: Annotated[Array, Unit("mm")]
+    fault: Annotated[Array, Unit("reason")]
     average: int = 1
     """How many dynamics' navigators each estimate averages."""
     delay_s: float = 0.0
@@ -55,10 +56,10 @@ class Estimates:
 class Verdicts:
     """One row per dynamic; the columns are those of :class:`Verdict`."""
 
-    accepted: Array = unit("1")
-    reason: Array = unit("reason")
-    score: Array = unit("as threshold")
-    retrain: Array = unit("1")
+    accepted: Annotated[Array, Unit("1")]
+    reason: Annotated[Array, Unit("reason")]
+    score: Annotated[Array, Unit("as threshold")]
+    retrain: Annotated[Array, Unit("1")]
     criterion: str
     """``tolerance`` (score and threshold in mm) or ``percentile`` (in mm⁴)."""
     threshold: float

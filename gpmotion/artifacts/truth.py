@@ -6,10 +6,11 @@ is a product of powers of the two breathing waveforms.
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 from gpmotion.artifacts.hdf5 import Provenance, content_identity, open_artifact, read_record, write_artifact
 from gpmotion.geometry import Grid
 
@@ -20,11 +21,11 @@ class Timeline:
 
     measurement: str
     """SHA-256 of the scan's measurement ID."""
-    time_s: Array = unit("s")
+    time_s: Annotated[Array, Unit("s")]
     """(n,) close enough for linear interpolation."""
-    waveforms: Array = unit("1")
+    waveforms: Annotated[Array, Unit("1")]
     """(n, 2) abdomen and chest: 0 at rest, 1 at the top of a typical breath."""
-    shift_mm: Array = unit("mm")
+    shift_mm: Annotated[Array, Unit("mm")]
     """(3,) LPS bulk shift, from ``shift_time_s`` on."""
     shift_time_s: float
 
@@ -44,19 +45,19 @@ class Truth:
     grid: Grid
     subject: str
     """Equal for scans of one anatomy on one grid."""
-    image: Array = unit("a.u.")
+    image: Annotated[Array, Unit("a.u.")]
     """(*grid.shape) magnitude with the slab profile, without coils or noise; liver is about 1."""
-    solid: Array = unit("1")
+    solid: Annotated[Array, Unit("1")]
     """(*grid.shape) bool: neither lung, gas nor air."""
-    moving: Array = unit("1")
+    moving: Annotated[Array, Unit("1")]
     """(*grid.shape) bool: solid tissue that moves at least half as far as the diaphragm. The EPE mask."""
-    basis: Array = unit("mm")
+    basis: Annotated[Array, Unit("mm")]
     """(k, *grid.shape, 3) float32."""
-    powers: Array = unit("1")
+    powers: Annotated[Array, Unit("1")]
     """(k, 2) exponents of the abdominal and the chest waveform in each weight."""
-    lesion_mm: Array = unit("mm")
+    lesion_mm: Annotated[Array, Unit("mm")]
     """(3,) LPS centre of the lesion at rest."""
-    lesion_basis: Array = unit("mm")
+    lesion_basis: Annotated[Array, Unit("mm")]
     """(k, 3)"""
     timeline: Timeline
     training: Timeline

@@ -1,10 +1,10 @@
 """The ``gpmotion`` program: its commands and exit statuses."""
 
+import io
 import os
 import signal
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from types import FrameType
 from typing import Annotated
 
@@ -26,8 +26,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _name in COMMANDS:
-    if find_spec(f"gpmotion.cli.{_name}"):
-        app.command(_name)(import_module(f"gpmotion.cli.{_name}").command)
+    app.command(_name)(import_module(f"gpmotion.cli.{_name}").command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -61,6 +60,8 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_DFL:
             signal.signal(getattr(signal, name), _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a job log may be ASCII
     start_logging()
     try:
         app(prog_name="gpmotion")

@@ -1,31 +1,32 @@
 """Independent Gaussian processes on shared inputs, and their posterior at one point."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianProcesses:
     """One fitted GP per output; :mod:`gpmotion.gp.kernels` defines the hyperparameters."""
 
-    inputs: Array = unit("a.u.")
+    inputs: Annotated[Array, Unit("a.u.")]
     """(n, d) training inputs."""
-    length_scales: Array = unit("a.u.")
+    length_scales: Annotated[Array, Unit("a.u.")]
     """(n_outputs, d)"""
-    amplitude: Array = unit("mm")
+    amplitude: Annotated[Array, Unit("mm")]
     """(n_outputs,)"""
-    slope: Array = unit("mm")
+    slope: Annotated[Array, Unit("mm")]
     """(n_outputs,) zero without the linear term."""
-    noise: Array = unit("mm")
+    noise: Annotated[Array, Unit("mm")]
     """(n_outputs,) standard deviation of the targets."""
-    prior_mean: Array = unit("mm")
+    prior_mean: Annotated[Array, Unit("mm")]
     """(n_outputs,)"""
-    whitening: Array = unit("1/mm")
+    whitening: Annotated[Array, Unit("1/mm")]
     """(n_outputs, n, n) W with Wᵀ W = (K + noise² I)⁻¹: the Cholesky factor's solve, done at training."""
-    whitened_targets: Array = unit("1")
+    whitened_targets: Annotated[Array, Unit("1")]
     """(n_outputs, n) W (targets - prior_mean)."""
 
 

@@ -17,13 +17,13 @@ from gpmotion.arrays import Array
 from gpmotion.motion.interpolation import resample
 from gpmotion.motion.lowrank import TISSUE
 from gpmotion.motion.scales import pooled, stretched
+from gpmotion.motion.slab import even_slab
 from gpmotion.threads import parallel_map
 
 _BLUR = 0.45  # voxels; radial noise is strongest at the highest frequencies
 _SHADING_MM = 12.0
 _CELL_MM = 14.0  # at most
 _LEAST_NOISE = 0.005  # of tissue's brightness: no model of the images is better than this
-_SLAB_LEVEL = 0.8
 _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 
 
@@ -72,15 +72,22 @@ class BinStack:
         self.images, self.share, self.design = images, share, design
         self.spacing_mm, self.feet_head = spacing_mm.astype(np.float32), feet_head
         self.shape = images.shape[1:]
-        self.coefficients = (design - design[0]).astype(np.float32)
         self.cell = max(
             [1]
             + [n for n in (2, 4) if n * spacing_mm.max() <= _CELL_MM and not np.any(np.mod(self.shape, n))]
         )
         """Voxels along the side of a cell, within which smooth quantities count as constant."""
         self.mean = np.tensordot(share.astype(np.float32), images, 1)
-        self._slab = _even_slab(self.mean, feet_head)
+        self._slab = np.zeros_like(self.mean)
+        self._slab[even_slab(self.mean, feet_head)] = 1
+        self.unbiased = False
+        """Until the images are regridded, their dark regions hold a ghost of the average and are ignored."""
         self._pulled = np.empty_like(images)
+
+    @property
+    def coefficients(self) -> Array:
+        """(n_bins, rank) the design, counted from the reference bin."""
+        return (self.design - self.design[0]).astype(np.float32)
 
     def align(self, basis: Array, columns: Array) -> Aligned:
         """Pull every bin back by (rank, *shape, 3) ``basis``, and regress on (n_bins, n) ``columns``."""
@@ -133,31 +140,52 @@ class BinStack:
         aligned = self.align(basis, orthonormal(np.c_[self.design, amplitude**3, amplitude**4], self.share))
         changes = self.unshaded(aligned, [(inside, inside), (1 - inside, 1 - inside)])
         image = ndimage.gaussian_filter(aligned.reference, _BLUR)
-        gradient = np.array(
-            parallel_map(
-                lambda axis: ndimage.correlate1d(
-                    image, _DERIVATIVE / self.spacing_mm[axis], axis, mode="nearest"
-                ),
-                range(3),
-            )
-        )
+        gradient, noise_gradient = parallel_map(self._gradient, (image, changes[-1]))
+        tissue = image > TISSUE * min(image.max(), 1)
         unfitted = ndimage.uniform_filter(np.mean(changes[rank:] ** 2, axis=0), 5)
-        noise = float(np.median(unfitted[image > TISSUE * min(image.max(), 1)]))
+        noise = float(np.median(unfitted[tissue])) + _LEAST_NOISE**2
         missed = ndimage.uniform_filter(changes[0] ** 2, 3)
-        variance = np.maximum(unfitted, noise) + np.maximum(missed - noise, 0) + _LEAST_NOISE**2
-        valid = aligned.valid
-        return Flow(
-            aligned.reference, gradient, changes[:rank], valid, valid / variance, noise + _LEAST_NOISE**2
-        )
+        variance = np.maximum(unfitted, noise) + np.maximum(missed - noise, 0)
+
+        # Noise has gradients too. Taken for structure, they would pin uniform regions where they are.
+        energy = ndimage.uniform_filter(np.sum(gradient**2, axis=0), 3)
+        spurious = 2 * np.median(np.sum(noise_gradient[:, tissue] ** 2, axis=0))
+        spurious += (_LEAST_NOISE / self.spacing_mm.mean()) ** 2
+        structure = energy**2 / (energy**2 + np.float32(spurious) ** 2)
+        weight = aligned.valid * structure / variance
+        if not self.unbiased:
+            weight *= tissue
+        weight *= np.square(
+            np.square(2 * ndimage.gaussian_filter(inside, 1) - 1)
+        )  # the surface shows both sides
+        changes = _without_blur(changes[:rank], image, weight, inside)
+        return Flow(aligned.reference, gradient, changes, aligned.valid, weight, noise)
+
+    def corrected_design(self, flow: Flow, basis: Array, inside: Array) -> Array:
+        """(n_bins, rank) each bin's own best coefficients, right after :meth:`flow`.
+
+        Surrogates are not quite linear in the motion. Millions of voxels say what these few numbers are.
+        """
+        slopes = np.einsum("axyz,jxyza->jxyz", flow.gradient, basis)
+        probes = Aligned(flow.reference, slopes * flow.weight, flow.valid)
+        rows = self.unshaded(probes, [(inside, inside), (1 - inside, 1 - inside)]).reshape(len(basis), -1)
+        missed = np.array([rows @ (pulled - flow.reference).ravel() for pulled in self._pulled])
+        curvature = (rows @ slopes.reshape(len(basis), -1).T).astype(float)
+        damping = np.diag(1e-3 * np.abs(np.diag(curvature)) + 10)  # a faint field keeps its surrogate
+        return self.design - np.linalg.solve(curvature + damping, missed.T).T
+
+    def _gradient(self, image: Array) -> Array:
+        taps = [_DERIVATIVE / step_mm for step_mm in self.spacing_mm]
+        return np.array([ndimage.correlate1d(image, taps[axis], axis, mode="nearest") for axis in range(3)])
 
 
-def _even_slab(image: Array, feet_head: int) -> Array:
-    """(*shape) 0 in the slices where the slab fades: that edge stays put while tissue moves through it."""
-    level = np.percentile(np.moveaxis(image, feet_head, 0), 85, axis=(1, 2))
-    end = len(level) // 5
-    even = np.ones(len(level), bool)
-    even[:end] = level[:end] > _SLAB_LEVEL * level[: end + 1].max()
-    even[-end:] = level[-end:] > _SLAB_LEVEL * level[-end - 1 :].max()
-    slab = np.zeros_like(image)
-    np.moveaxis(slab, feet_head, 0)[ndimage.binary_erosion(even)] = 1
-    return slab
+def _without_blur(changes: Array, image: Array, weight: Array, inside: Array) -> Array:
+    """(n, *shape) ``changes`` without what a change of sharpness explains, on either side of the surface.
+
+    Bins that span more motion are more blurred, and a blurred edge would otherwise pass for a stretched one.
+    """
+    bends = [ndimage.correlate1d(image, [1, -2, 1], axis, mode="nearest") for axis in range(3)]
+    blurs = np.array([bend * side for bend in bends for side in (inside, 1 - inside)]).reshape(6, -1)
+    weighted, flat = blurs * weight.ravel(), changes.reshape(len(changes), -1)
+    amounts = np.linalg.lstsq(weighted @ blurs.T, weighted @ flat.T)[0]
+    return (flat - amounts.T @ blurs).reshape(changes.shape)

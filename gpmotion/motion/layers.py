@@ -58,10 +58,8 @@ class NormalEquations:
     def __init__(self, layers: Layers, stack: BinStack, flow: Flow, stiffness: float) -> None:
         self._layers, self._flow = layers, flow
         inside, cell, spacing_mm = layers.inside, stack.cell, stack.spacing_mm
-        blurred = ndimage.gaussian_filter(inside, 1)
-        unmixed = np.square(np.square(2 * blurred - 1))  # a voxel on the surface shows both layers at once
-        self._weight = flow.weight * unmixed / (_REDUNDANCY * stiffness)
-        normal = np.gradient(blurred, *spacing_mm)
+        self._weight = flow.weight / (_REDUNDANCY * stiffness)
+        normal = np.gradient(ndimage.gaussian_filter(inside, 1), *spacing_mm)
 
         cells = tuple(size // cell for size in stack.shape)
         whole, cavity, contact = np.empty((3, *cells, 3, 3), np.float32)

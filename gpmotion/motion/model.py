@@ -10,10 +10,11 @@ The first term of sd² is the paper's; the others are the model's own error, whi
 """
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 from gpmotion.geometry import Grid
 
 
@@ -21,13 +22,13 @@ from gpmotion.geometry import Grid
 class PointModel:
     """The motion model at a list of points. Coefficients may carry any leading axes."""
 
-    reference_mm: Array = unit("mm")
+    reference_mm: Annotated[Array, Unit("mm")]
     """(n_points, 3) LPS positions on the reference image."""
-    basis: Array = unit("1")
+    basis: Annotated[Array, Unit("1")]
     """(rank, n_points, 3)"""
-    basis_variance: Array = unit("1")
+    basis_variance: Annotated[Array, Unit("1")]
     """(rank, n_points, 3)"""
-    floor_variance: Array = unit("mm^2")
+    floor_variance: Annotated[Array, Unit("mm^2")]
     """(n_points, 3)"""
 
     def displacement_mm(self, mean: Array) -> Array:
@@ -49,15 +50,15 @@ class MotionModel:
     """Basis fields, scaled so that a coefficient is its field's RMS over solid tissue in mm."""
 
     grid: Grid
-    basis: Array = unit("1")
+    basis: Annotated[Array, Unit("1")]
     """(rank, *grid.shape, 3) float32."""
-    basis_variance: Array = unit("1")
+    basis_variance: Annotated[Array, Unit("1")]
     """(rank, *grid.shape, 3) float32 variance of the basis fields' error."""
-    floor_variance: Array = unit("mm^2")
+    floor_variance: Annotated[Array, Unit("mm^2")]
     """(*grid.shape, 3) float32 variance of what no coefficient describes."""
-    singular_values: Array = unit("mm")
+    singular_values: Annotated[Array, Unit("mm")]
     """(rank,)"""
-    moving: Array = unit("1")
+    moving: Annotated[Array, Unit("1")]
     """(*grid.shape) bool: solid tissue that moves at least half as far as the tissue that moves most."""
 
     @property

@@ -23,7 +23,8 @@ from gpmotion.threads import parallel_map
 
 _COARSEST_MM = 8.0
 _ROUGH = ("step", "surface", "step", "surface", "step", "surface", "step", "step")
-_FINE = ("surface", "step", "surface", "soften", "soften", "soften")
+_FINE = ("surface", "step", "surface", "soften", "curve", "soften")
+_POSTERIOR_SHARE = 0.6  # the fit understates its data to stay smooth, so its posterior overstates the error
 _DEEPER = 1.4  # fields must not fold in breaths this much deeper than the deepest bin
 
 
@@ -39,20 +40,26 @@ def refine(
     """Fit fields for amplitude, hysteresis and the curvature of the path, starting from ``fields_mm``."""
     grid = prepared.grid
     share = bins.sizes / bins.sizes.sum()
-    design = orthonormal(np.c_[bins.states, bins.states[:, 0] ** 2], share)
-    feet_head = int(np.argmax(np.abs(grid.direction[2])))
+    design = orthonormal(bins.states, share)
+    feet_head = grid.feet_head
     total = len(_ROUGH) + len(_FINE) + 2
 
     def iterate(layers: Layers, stack: BinStack, plan: Sequence[str], done: int) -> NormalEquations:
         depth = depth_mm(stack.mean, stack.spacing_mm, feet_head)
         for index, move in enumerate(plan, start=done + 1):
-            flow = stack.flow(layers.basis(), layers.inside)
+            if move == "curve":
+                _redesign(layers, stack, np.c_[stack.design, stack.design[:, 0] ** 2])
+            basis = layers.basis()
+            flow = stack.flow(basis, layers.inside)
+            states = stack.corrected_design(flow, basis, layers.inside) if len(basis) == 2 else None
             equations = NormalEquations(layers, stack, flow, stiffness)
             equations.step()
             if move == "surface":
                 move_surface(layers, stack, flow, depth)
-            elif move == "soften":
+            elif move in ("soften", "curve"):
                 soften_surface(layers, stack, flow)
+            if states is not None and index > 2:
+                _redesign(layers, stack, states)
             progress("joint fit", index, total)
         return equations
 
@@ -67,13 +74,29 @@ def refine(
     iterate(layers, stack, _ROUGH, 0)
 
     layers.inside = np.clip(stretched(layers.inside, grid.shape), 0, 1)
-    stack = BinStack(np.array([np.abs(image) for image in images]), grid.spacing_mm, feet_head, share, design)
+    stack = BinStack(
+        np.array([np.abs(image) for image in images]), grid.spacing_mm, feet_head, share, stack.design
+    )
     _regrid(stack, layers.basis(), images, prepared, Coils(maps), bins)
     progress("joint fit", len(_ROUGH) + 1, total)
     equations = iterate(layers, stack, _FINE, len(_ROUGH) + 1)
     result = _finished(grid, layers, stack, equations)
     progress("joint fit", total, total)
     return result
+
+
+def _redesign(layers: Layers, stack: BinStack, states: Array) -> None:
+    """Take (n_bins, n) ``states`` as the design. Columns beyond the present rank get a field of zero.
+
+    What is linear in the present design is left out of the change: the fields' own step covers that.
+    """
+    rank = len(layers.terms)
+    states = states.copy()
+    change = states[:, :rank] - stack.design
+    states[:, :rank] -= stack.design @ (stack.design.T * stack.share @ change)
+    stack.design = orthonormal(states, stack.share)
+    mixing = stack.design.T * stack.share @ states[:, :rank]
+    layers.terms = np.tensordot(mixing.astype(np.float32), layers.terms, 1)
 
 
 def _regrid(
@@ -99,6 +122,7 @@ def _regrid(
         stack.images[index] = predicted + (sense.unexplained(predicted * phase) * phase.conj()).real
 
     parallel_map(replace, range(len(images)))
+    stack.unbiased = True
 
 
 def _finished(grid: Grid, layers: Layers, stack: BinStack, equations: NormalEquations) -> LowRank:
@@ -110,7 +134,7 @@ def _finished(grid: Grid, layers: Layers, stack: BinStack, equations: NormalEqua
     ends = stack.coefficients[[0, -1]] * _DEEPER
     hysteresis = np.array([0, 4, 0])
     smoothed = unfolded(grid, basis, np.r_[ends + hysteresis, ends - hysteresis])
-    posterior = equations.posterior_variance() @ to_patient**2
+    posterior = _POSTERIOR_SHARE * equations.posterior_variance() @ to_patient**2
     variance = posterior + surface_variance(layers) @ to_patient**2 + (smoothed - basis) ** 2
 
     power = np.mean(np.sum(smoothed[:, reference > TISSUE] ** 2, axis=-1), axis=1) + 1e-12

@@ -7,12 +7,13 @@ from scipy import ndimage
 from gpmotion.arrays import Array
 from gpmotion.geometry import Grid
 from gpmotion.motion.itk import from_itk, to_itk
+from gpmotion.motion.slab import even_slab
 
-_LEVELS = ((12.0, 40), (6.0, 30), (3.0, 15))  # voxel size in mm, and iterations
-_CONTRAST_MM = 12.0
-_CONTRAST_FLOOR = 0.04  # of tissue's brightness; fainter structure is not amplified further
-_UPDATE_SIGMA = 3.0  # voxels
-_FIELD_SIGMA = 0.8
+_LEVELS = ((12.0, 40), (6.0, 25), (3.0, 20))  # voxel size in mm, and iterations
+_CONTRAST_MM = 6.0
+_CONTRAST_FLOOR = 0.025  # of tissue's brightness; fainter structure is not amplified further
+_UPDATE_SIGMA = 4.0  # voxels
+_FIELD_SIGMA = 0.7
 
 
 class Demons:
@@ -26,6 +27,7 @@ class Demons:
             (max(round(size_mm / voxel_mm), 1), iterations)
             for size_mm, iterations in (_LEVELS[:1] if coarse else _LEVELS)
         ]
+        self._slab = even_slab(reference, grid.feet_head)
         self._fixed = self._pyramid(reference)
         self._template = to_itk(grid, reference)
 
@@ -49,10 +51,11 @@ class Demons:
 
     def _pyramid(self, image: Array) -> list[sitk.Image]:
         levels = []
+        whole = to_itk(self._grid, image)[self._slab]
         for factor, _ in self._levels:
-            shrunk = sitk.BinShrink(to_itk(self._grid, image), [min(factor, n // 4) for n in image.shape])
+            shrunk = sitk.BinShrink(whole, [min(factor, size // 4) for size in whole.GetSize()])
             grid, values = from_itk(shrunk)
-            sigma = np.maximum(_CONTRAST_MM / grid.spacing_mm, 2)
+            sigma = np.maximum(_CONTRAST_MM / grid.spacing_mm, 1.5)
             detail = ndimage.gaussian_filter(values, 0.6) - ndimage.gaussian_filter(values, sigma)
             contrast = np.sqrt(ndimage.gaussian_filter(detail**2, sigma) + _CONTRAST_FLOOR**2)
             levels.append(to_itk(grid, detail / contrast))

@@ -1,4 +1,4 @@
-"""Moving volumes between resolutions. Grids share their outer faces, and any axes after the third ride along."""
+"""Moving volumes between resolutions. Grids share their outer faces; axes after the third ride along."""
 
 import numpy as np
 

@@ -14,7 +14,7 @@ _SHORTEST_WAVE_MM = 36.0
 _LENGTH_MM = 55.0
 _DECAY = 3.5  # of the spectrum: a Matérn kernel of smoothness 2 in three dimensions
 _MARGIN_MM = 50.0  # between the grid and the box, whose faces force a zero slope
-_ITERATIONS = 60
+_ITERATIONS = 90
 
 
 class CosineSeries:

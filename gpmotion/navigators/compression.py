@@ -11,6 +11,7 @@ from gpmotion.navigators.projections import cardiac_mask, projection_matrix, pro
 from gpmotion.navigators.surrogate import Surrogates, principal_axes
 from gpmotion.raw.scan import Setup
 
+_PRINCIPAL_BLUR_MM = 15.0  # else the sharp skin of the chest outweighs the diaphragm in the first component
 _BLUR_MM = 4.0
 _EXPLAINED = 24  # principal components that stand for all that the training scan showed
 _NONLINEARITY = 0.05  # of a feature's variation is allowed on top of its noise, for states not trained on
@@ -22,7 +23,7 @@ def principal_encoder(
     setup: Setup, samples: Array, time_s: Array, bins: Bins, rank: int, options: NavigatorOptions
 ) -> Encoder:
     """The paper's: mask the heartbeat, then keep max(4, rank + 1) principal components of the bins."""
-    transform = _unit_gain(projection_matrix(setup), samples)
+    transform = _unit_gain(projection_matrix(setup, _PRINCIPAL_BLUR_MM), samples)
     projections = np.abs(samples @ transform).astype(float)
     calm = cardiac_mask(time_s, projections, options.cardiac_band_hz, options.cardiac_fraction).ravel()
     level = calm / calm.sum()

@@ -1,11 +1,11 @@
 """From one navigator triplet to the GP's inputs, and to what the triplet says besides breathing."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 
 MISFIT_MM = 1.25
 """A misfit of 1 is a change of the navigators as large as this much breathing would make."""
@@ -28,15 +28,15 @@ class Encoder:
     Magnitudes ignore the phase of every coil, and the division ignores the scan's gain.
     """
 
-    transform: Array = unit("1")
+    transform: Annotated[Array, Unit("1")]
     """(3, n_samples, n_positions) from samples to projections."""
-    level: Array = unit("1")
+    level: Annotated[Array, Unit("1")]
     """(n_features,) weights whose sum over the projections is the overall level."""
-    mean: Array = unit("1")
+    mean: Annotated[Array, Unit("1")]
     """(n_features,) of the training scan."""
-    scale: Array = unit("1")
+    scale: Annotated[Array, Unit("1")]
     """(n_features,) applied after the mean is removed."""
-    readout: Array = unit("a.u.")
+    readout: Annotated[Array, Unit("a.u.")]
     """(n_inputs + 3 + n_explained, n_features): rows for the GP's inputs, for the shift in mm, and an
     orthonormal basis of all that the training scan showed."""
     n_inputs: int

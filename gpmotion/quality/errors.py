@@ -58,6 +58,7 @@ def summarise_errors(errors: Errors, series: Series, truth: Truth) -> Accuracy:
         target_accepted=spread(errors.target_mm[accepted]),
         target_untracked=spread(errors.target_untracked_mm),
         uncertainty_correlation=correlation(series.uncertainty, errors.epe_mm),
+        expected_error_correlation=correlation(series.expected_error_mm, errors.epe_mm),
         coverage=float(errors.coverage[accepted].mean()) if accepted.any() else np.nan,
         n_points=min(N_POINTS, int(truth.moving.sum())),
     )

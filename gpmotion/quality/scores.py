@@ -40,5 +40,14 @@ def _error_terms(motion: MotionModel, points_mm: Array | None) -> tuple[Array, A
         return (points.basis**2).sum(-1), points.basis_variance.sum(-1), points.floor_variance.sum(-1)
     where = tuple(index[::_SPARSE] for index in np.nonzero(motion.moving))
     terms = (motion.basis[:, *where] ** 2, motion.basis_variance[:, *where], motion.floor_variance[where])
-    spread, own, floor = (np.sqrt(term.sum(-1, dtype=float)).mean(-1, keepdims=True) ** 2 for term in terms)
+    spread, own, floor = (_typical(np.sqrt(term.sum(-1, dtype=float))) ** 2 for term in terms)
     return spread, own, floor
+
+
+def _typical(sd: Array) -> Array:
+    """The mean over the last axis, with the largest fifth cut down.
+
+    Those voxels lie on the sliding surface. They are seldom but then far wrong, so their standard
+    deviation much exceeds their mean error.
+    """
+    return np.minimum(sd, np.quantile(sd, 0.8, axis=-1, keepdims=True)).mean(-1, keepdims=True)

@@ -6,8 +6,9 @@ noise.
 """
 
 from dataclasses import dataclass
+from typing import Annotated
 
-from gpmotion.arrays import Array, unit
+from gpmotion.arrays import Array, Unit
 from gpmotion.geometry import Grid
 
 NAVIGATOR_NAMES = ("feet-head", "anterior-posterior", "left-right")
@@ -21,9 +22,9 @@ class Signature:
     """The navigators in the order of acquisition, as indices into ``NAVIGATOR_NAMES``."""
     least_match: float
     """The likeness to ``mean`` that navigators reach and three imaging spokes in a row do not."""
-    mean: Array = unit("a.u.")
+    mean: Annotated[Array, Unit("a.u.")]
     """(3, n_coils, n_samples) complex64."""
-    power: Array = unit("a.u.")
+    power: Annotated[Array, Unit("a.u.")]
     """(3, n_samples) typical squared magnitude, summed over coils."""
 
 
@@ -34,7 +35,7 @@ class Setup:
     grid: Grid
     n_coils: int
     tr_s: float
-    navigator_k: Array = unit("1/mm")
+    navigator_k: Annotated[Array, Unit("1/mm")]
     """(3, n_samples, 3) in the order of ``NAVIGATOR_NAMES``, whatever order they were acquired in.
 
     Samples are evenly spaced and run toward the head, the back and the left respectively.

@@ -70,7 +70,7 @@ def error_against_uncertainty(series: Series, errors: Errors, accuracy: Accuracy
     variance.set(xlabel="weighted posterior variance (mm⁴)", ylabel="end-point error (mm)", ylim=(0, None))
     if np.isfinite(accuracy.uncertainty_correlation):
         variance.set_title(f"Correlation {accuracy.uncertainty_correlation:.2f}")
-    predicted.set(xlabel="expected RMS error (mm)", xlim=(0, None))
+    predicted.set(xlabel="expected error (mm)", xlim=(0, None))
     predicted.axline((0, 0), slope=1, color=GREY, linewidth=0.8, dashes=(4, 3), label="as predicted")
     legend_above(predicted)
     caption = (

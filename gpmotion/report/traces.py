@@ -110,7 +110,7 @@ def uncertainty(series: Series, motion: Motion) -> Picture:
     variance.plot(time_s, series.uncertainty_average, color=INK, linewidth=1.4, label="10 s average")
     variance.set(title="Weighted posterior variance", ylabel="mm⁴")
     logarithmic(variance, "y", series.uncertainty)
-    error.plot(time_s, series.expected_error_mm, color=ESTIMATE, linewidth=0.9, label="expected RMS error")
+    error.plot(time_s, series.expected_error_mm, color=ESTIMATE, linewidth=0.9, label="expected error")
     error.set(title="Predicted error", ylabel="mm")
     if verdicts:
         gated = error if verdicts.criterion == "tolerance" else variance

@@ -1,4 +1,4 @@
-"""The second half of training: from bin images to the motion model, and from navigators to its coefficients."""
+"""The second half of training: from bin images to fields, and from navigators to their coefficients."""
 
 import numpy as np
 

@@ -14,6 +14,7 @@ from gpmotion.tracking.estimate import Estimate
 from gpmotion.tracking.forecast import Forecaster
 
 _COIL_GAIN = (0.7, 1.4)  # breathing and shifts leave a coil's total signal well within this
+_LEAK_MM = 0.2  # per unit of misfit: what the encoder cannot explain also leaks into its inputs
 _LONGEST_GAP_S = 0.5  # an average never reaches back across a longer pause
 
 
@@ -55,6 +56,7 @@ class Tracker:
             mean, variance = self._posterior(self._averaged(time_s, inputs))
             if self._lag_counts:  # in millimetres, the lag is part of the error
                 variance = variance + (mean - latest) ** 2
+        variance = variance + (_LEAK_MM * misfit) ** 2
         if self._forecaster and misfit <= 1:
             mean, variance = self._forecaster.update(time_s, mean, variance)
         elif self._forecaster:  # kept out of the history, so nothing is known of where it leads
