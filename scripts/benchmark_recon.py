@@ -14,10 +14,9 @@ from gpmotion.artifacts.truth import Truth, load_truth
 from gpmotion.config.load import load_config
 from gpmotion.config.schema import ReconOptions
 from gpmotion.raw.reader import read_scan
-from gpmotion.recon.bart import BartEngine, find_bart, step_size
+from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.builtin import BuiltinEngine
-from gpmotion.recon.engine import KSpace
-from gpmotion.recon.sense import Coils
+from gpmotion.recon.engine import STEP, KSpace
 from gpmotion.simulation.interpolation import apply_matrices
 from gpmotion.simulation.renderer import Renderer, State
 from gpmotion.simulation.settings import Settings
@@ -32,7 +31,6 @@ def sigpy_engine(options: ReconOptions) -> Reconstruct:
     from sigpy.mri.app import L1WaveletRecon
 
     def reconstruct(bins: Iterable[KSpace], maps: Array, start: Array) -> Iterator[Array]:
-        coils = Coils(maps)
         for data in bins:
             yield L1WaveletRecon(
                 data.samples.transpose(1, 0, 2) / math.sqrt(start.size),
@@ -42,7 +40,7 @@ def sigpy_engine(options: ReconOptions) -> Reconstruct:
                 coord=data.k * np.array(data.shape, np.float32),
                 wave_name="db2",
                 x=start.copy(),
-                alpha=step_size(data, coils),
+                alpha=STEP,
                 max_iter=options.bart_iterations,
                 show_pbar=False,
             ).run()

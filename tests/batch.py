@@ -13,6 +13,9 @@ bart_iterations = 2
 
 [motion]
 refine = false
+
+[gate]
+criterion = "percentile"
 """
 
 

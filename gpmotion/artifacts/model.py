@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from gpmotion.arrays import Array, Unit
 from gpmotion.artifacts.hdf5 import Provenance, open_artifact, read_record, write_artifact
@@ -97,7 +97,7 @@ def save_model(path: Path, model: Model, training: Training) -> None:
 def load_model(path: str | Path) -> Model:
     """Read the part of a model file that inference needs."""
     with open_artifact(Path(path), "model") as file:
-        parts = [read_record(file[name], kind) for name, kind in _PARTS.items()]
+        parts: list[Any] = [read_record(file[name], kind) for name, kind in _PARTS.items()]
         return Model(read_record(file, Provenance), *parts)
 
 

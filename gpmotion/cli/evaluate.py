@@ -91,6 +91,11 @@ def _facts(summary: "Summary") -> list[tuple[str, str]]:
             accuracy.uncertainty_correlation if accuracy else math.nan,
             "correlation {:.2f}",
         ),
+        (
+            "expected error against EPE",
+            accuracy.expected_error_correlation if accuracy else math.nan,
+            "correlation {:.2f}",
+        ),
         ("inside the 95% interval", accuracy.coverage if accuracy else math.nan, "{:.1%} of per-axis errors"),
         ("feet-head projections", summary.projection_agreement, "correlation {:.3f} with the estimate"),
         ("uncertainty, last 10 s", summary.uncertainty_growth, "{:.2f} times that of the first 10 s"),

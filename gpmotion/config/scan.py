@@ -28,17 +28,17 @@ class ScanOptions(Section):
     group: str | None = None
     fov_mm: tuple[Length, Length, Length] | None = None
     matrix: tuple[Count, Count, Count] | None = None
-    tr_ms: float | None = Field(None, ge=0.1, le=1000)
+    tr_ms: float | None = Field(default=None, ge=0.1, le=1000)
     orientation: tuple[Vector, Vector, Vector] | None = None
     """The read, phase and slice directions in LPS."""
     centre_mm: Vector | None = None
     conjugate: bool = False
-    trajectory: str | None = Field(None, min_length=1)
+    trajectory: str | None = Field(default=None, min_length=1)
     """``golden-means``, or the path of a cfl or npy file."""
     trajectory_unit: TrajectoryUnit | None = None
     gradient_delays_samples: tuple[Delay, Delay, Delay] | None = None
-    spokes_per_triplet: int | None = Field(None, ge=1, le=1000)
-    first_spoke: int = Field(0, ge=0, le=10**9)
+    spokes_per_triplet: int | None = Field(default=None, ge=1, le=1000)
+    first_spoke: int = Field(default=0, ge=0, le=10**9)
     count_navigators: bool = False
     navigator_axes: tuple[Axis, Axis, Axis] | None = None
 

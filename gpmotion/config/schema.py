@@ -1,8 +1,8 @@
 """The configuration's schema. Values and their explanations live in ``gpmotion/configs/*.toml``."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from gpmotion.config.scan import ScanOptions
 from gpmotion.config.section import Section
@@ -12,6 +12,12 @@ class NavigatorOptions(Section):
     cardiac_band_hz: tuple[float, float]
     cardiac_fraction: float = Field(gt=0, le=1)
     compression: Literal["pca", "supervised"]
+
+    @model_validator(mode="after")
+    def _band_is_in_order(self) -> Self:
+        if not 0.2 <= self.cardiac_band_hz[0] < self.cardiac_band_hz[1]:
+            raise ValueError("cardiac_band_hz must rise, from 0.2 Hz or more")
+        return self
 
 
 class BinOptions(Section):
@@ -56,3 +62,13 @@ class Config(Section):
     motion: MotionOptions
     gp: GpOptions
     gate: GateOptions
+
+    @model_validator(mode="after")
+    def _millimetres_are_true(self) -> Self:
+        calibrated = self.motion.refine and self.navigators.compression == "supervised"
+        if self.gate.criterion == "tolerance" and not calibrated:
+            raise ValueError(
+                'the tolerance criterion needs motion.refine = true and navigators.compression = "supervised", '
+                'which measure the error and the misfit; without them set gate.criterion = "percentile"'
+            )
+        return self

@@ -74,7 +74,7 @@ class NormalEquations:
             ):
                 sums[..., a, b] = sums[..., b, a] = pooled(values, cell)
 
-        parallel_map(accumulate, zip(*np.triu_indices(3), strict=True))
+        parallel_map(accumulate, [(a, b) for a in range(3) for b in range(a + 1)])
         contact *= _CONTACT * spacing_mm.prod() * spacing_mm.min() / 3
         self._contact = np.block([[contact, -contact], [-contact, contact]])
         self._curvature = self._contact + np.block([[cavity, 0 * whole], [0 * whole, whole - cavity]])
@@ -86,7 +86,7 @@ class NormalEquations:
             np.stack([pooled(solid * side, cell) for side in (inside, 1 - inside)], -1), 3, -1
         )
         power = np.sum(members * self._values**2, axis=(1, 2, 3)) / (members.sum(axis=(0, 1, 2)) + 1)
-        least = 0.05 * power.sum(axis=1) + _LEAST_SHARE[: len(power)] * power[0].sum() + 1e-4
+        least = 0.05 * power.sum(axis=1) + _LEAST_SHARE[: len(power)] * max(power[0].sum(), 1) + 1e-4
         power = (power + least[:, None]).astype(np.float32)
         self._priors = layers.series.variance[..., None] * power[:, None, None, None]
 

@@ -21,9 +21,11 @@ def make_series(model: MotionModel, motion: Motion) -> Series:
     """Uncertainty and mean feet-head displacement of every dynamic."""
     time_s, mean, variance = motion.estimates.time_s, motion.estimates.mean, motion.estimates.variance
     uncertainty = weighted_variance(model, variance)
-    fields = (model.basis, model.basis_variance, model.floor_variance)
-    tissue = PointModel(
-        np.zeros((1, 3)), *(each[..., model.moving, :].mean(-2, float, keepdims=True) for each in fields)
+    tissue = PointModel(  # a typical voxel's error: those on the sliding surface would swamp a mean
+        np.zeros((1, 3)),
+        model.basis[:, model.moving].mean(-2, float, keepdims=True),
+        np.median(model.basis_variance[:, model.moving], -2, keepdims=True),
+        np.median(model.floor_variance[model.moving], -2, keepdims=True),
     )
     return Series(
         time_s=time_s,

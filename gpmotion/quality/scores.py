@@ -38,8 +38,8 @@ def _error_terms(motion: MotionModel, points_mm: Array | None) -> tuple[Array, A
     if points_mm is not None:
         points = motion.at(points_mm)
         return (points.basis**2).sum(-1), points.basis_variance.sum(-1), points.floor_variance.sum(-1)
-    where = tuple(index[::_SPARSE] for index in np.nonzero(motion.moving))
-    terms = (motion.basis[:, *where] ** 2, motion.basis_variance[:, *where], motion.floor_variance[where])
+    i, j, k = (index[::_SPARSE] for index in np.nonzero(motion.moving))
+    terms = (motion.basis[:, i, j, k] ** 2, motion.basis_variance[:, i, j, k], motion.floor_variance[i, j, k])
     spread, own, floor = (_typical(np.sqrt(term.sum(-1, dtype=float))) ** 2 for term in terms)
     return spread, own, floor
 

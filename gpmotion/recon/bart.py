@@ -7,20 +7,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from scipy import linalg
 
 from gpmotion.arrays import Array
 from gpmotion.config.schema import ReconOptions
 from gpmotion.recon.bart_session import BartSession, bart_session, find_bart
-from gpmotion.recon.engine import KSpace
+from gpmotion.recon.engine import STEP, KSpace
 from gpmotion.recon.espirit import espirit_maps
-from gpmotion.recon.sense import Coils, Sense
 from gpmotion.threads import n_threads
 
-__all__ = ["BartEngine", "find_bart", "step_size"]
+__all__ = ["BartEngine", "find_bart"]
 
 _ECALIB = ("ecalib", "-m1", "-r22", "-k4", "-t0.0004", "-c0")
-_LANCZOS_STEPS = 6
 
 
 class BartEngine:
@@ -44,13 +41,12 @@ class BartEngine:
     def reconstruct(self, bins: Iterable[KSpace], maps: Array, start: Array) -> Iterator[Array]:
         """One BART process per thread, each with a bin; on a GPU, one at a time."""
         workers = 1 if "-g" in self._options.bart_options else n_threads()
-        coils = Coils(maps)
         running: deque[Future[Array]] = deque()
         with bart_session(self._program, self._scratch) as bart, ThreadPoolExecutor(workers) as pool:
             try:
                 gain = _measure_gain(bart)
                 for data in bins:
-                    running.append(pool.submit(self._solve, bart, gain, data, maps, coils, start))
+                    running.append(pool.submit(self._solve, bart, gain, data, maps, start))
                     if len(running) > workers:
                         yield running.popleft().result()
                 while running:
@@ -58,33 +54,12 @@ class BartEngine:
             finally:
                 bart.stop()  # or the pool would wait for bins that nobody wants any more
 
-    def _solve(
-        self, bart: BartSession, gain: float, data: KSpace, maps: Array, coils: Coils, start: Array
-    ) -> Array:
+    def _solve(self, bart: BartSession, gain: float, data: KSpace, maps: Array, start: Array) -> Array:
         options = self._options
         flags = ["-l1", f"-r{options.regularisation}", f"-i{options.bart_iterations}"]
         if "-e" not in options.bart_options:
-            flags.append(f"-s{step_size(data, coils):.3g}")
+            flags.append(f"-s{STEP}")
         return _pics(bart, [*flags, *options.bart_options], gain, data, maps, start)
-
-
-def step_size(data: KSpace, coils: Coils) -> float:
-    """About one over the norm of AᴴWA, which a few Lanczos steps find to within a tenth or so, from below.
-
-    ``pics -e`` spends 30 iterations on this. Nor can bins share one value safely: it depends on how a bin's
-    spokes happen to cluster, and FISTA diverges once its step is a third too long.
-    """
-    sense = Sense(data, coils)
-    vector = np.random.default_rng(0).standard_normal(data.shape, np.float32).astype(np.complex64)
-    vector /= np.linalg.norm(vector)
-    previous, diagonal, beside = np.zeros_like(vector), [], [0.0]
-    for _ in range(_LANCZOS_STEPS):
-        following = sense.adjoint(sense.weights * sense.forward(vector)) - beside[-1] * previous
-        diagonal.append(float(np.vdot(vector, following).real))
-        following -= diagonal[-1] * vector
-        beside.append(float(np.linalg.norm(following)))
-        previous, vector = vector, following / max(beside[-1], 1e-20)
-    return 0.9 / float(linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])[-1])
 
 
 def _pics(

@@ -6,6 +6,9 @@ from typing import Protocol
 
 from gpmotion.arrays import Array
 
+STEP = 0.65
+"""A FISTA step for every bin: under 4/3 over the norm of AᴴWA, which capped weights keep below 2."""
+
 
 @dataclass(frozen=True, eq=False)
 class KSpace:

@@ -29,8 +29,8 @@ def make_kspace(
 ) -> KSpace:
     """Spokes at ``k`` in cycles/mm, for a grid of ``shape`` and ``spacing_mm``.
 
-    Capped weights are cut back wherever they would make up for missing spokes: that keeps AᴴWA near or
-    below the identity, as iterations need. Uncapped weights make the gridded image unbiased.
+    Capped weights are cut back wherever they would make up for missing spokes: that keeps AᴴWA near
+    the identity, as iterations need. Uncapped weights make the gridded image unbiased.
     """
     weights = radial_density(k) * float(np.prod(spacing_mm))
     data = _within_band(shape, k * np.asarray(spacing_mm, np.float32), samples, weights)

@@ -13,7 +13,7 @@ from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.hdf5 import Provenance, content_identity
 from gpmotion.artifacts.model import Model, Reference, Training, save_model
 from gpmotion.config.load import load_config
-from gpmotion.config.schema import Config, ReconOptions
+from gpmotion.config.schema import Config
 from gpmotion.errors import InputError
 from gpmotion.motion.lowrank import principal_components
 from gpmotion.motion.refinement import refine
@@ -145,4 +145,4 @@ def _settings(config: str | Path, recon: str | None) -> Config:
         return settings
     if recon not in ("auto", "bart", "builtin"):
         raise InputError("recon", f"there is no engine called {recon!r}", "Choose auto, bart or builtin")
-    return settings.model_copy(update={"recon": ReconOptions(**dict(settings.recon) | {"engine": recon})})
+    return settings.model_copy(update={"recon": settings.recon.model_copy(update={"engine": recon})})

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from gpmotion.config.load import load_config
 from gpmotion.errors import GpmotionError
 from gpmotion.recon import bart as bart_module
-from gpmotion.recon.bart import BartEngine, find_bart, step_size
+from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.bart_session import BartSession, bart_session
+from gpmotion.recon.engine import STEP
 from gpmotion.recon.sense import Coils, Sense
 from tests.processes import eventually, is_running, write_program
 from tests.recon.radial_phantom import acquire, phantom
@@ -75,7 +76,7 @@ def test_options_reach_bart_and_its_complaint_reaches_the_user(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("n_spokes", [20, 200])
+@pytest.mark.parametrize("n_spokes", [20, 200, 2000])
 def test_the_step_is_one_that_converges(n_spokes):
     data = acquire(START, MAPS, n_spokes)
     sense = Sense(data, Coils(MAPS))
@@ -85,7 +86,7 @@ def test_the_step_is_one_that_converges(n_spokes):
 
     operator = LinearOperator((START.size,) * 2, normal, dtype=np.complex64)
     (exact,), _ = eigsh(operator, k=1, tol=1e-3, v0=np.ones(START.size, np.complex64))
-    assert 0.89 < step_size(data, Coils(MAPS)) * exact < 1.15  # FISTA diverges from 4/3
+    assert STEP * exact < 4 / 3  # where FISTA starts to diverge
 
 
 def test_bart_is_looked_for_in_three_places_in_order(tmp_path, monkeypatch):

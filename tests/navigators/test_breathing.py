@@ -1,0 +1,83 @@
+"""Projections, surrogates and bins, on analytic navigators of Gaussian blobs."""
+
+import numpy as np
+import pytest
+
+from gpmotion.config.load import load_config
+from gpmotion.errors import InputError
+from gpmotion.geometry import Grid
+from gpmotion.navigators.bins import sort_spokes
+from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
+from gpmotion.navigators.surrogate import find_surrogates
+from gpmotion.raw.scan import Dynamics, Setup
+
+K = np.eye(3)[::-1, None] * (np.arange(-40, 40) / 600)[:, None]
+SETUP = Setup(Grid((40, 40, 40), np.full(3, 7.5), np.zeros(3), np.eye(3)), 1, 0.0048, K)
+TIME_S = np.arange(600) * 0.1488
+CONFIG = load_config()
+
+
+def blob(centre_mm, width_mm=18.0):
+    centre_mm = np.broadcast_to(centre_mm, (len(TIME_S), 3))
+    envelope = np.exp(-2 * np.pi**2 * width_mm**2 * np.sum(K**2, axis=-1))
+    return envelope * np.exp(-2j * np.pi * np.einsum("nsa,ta->tns", K, centre_mm))
+
+
+def dynamics(abdomen, chest, heart=0.0):
+    samples = 2 * blob([0, 0, 0], 70) + blob(np.outer(abdomen, [0, 0, -15]) + np.array([-40, 0, -30]))
+    samples += 0.3 * blob(np.outer(chest, [0, -5, 0]) + np.array([0, -90, 30]))
+    samples += heart * np.sin(2 * np.pi * 1.2 * TIME_S)[:, None, None] * blob([30, 0, 70], 12)
+    samples += np.random.default_rng(0).normal(0, 1e-3, (*samples.shape, 2)) @ [1, 1j]
+    return Dynamics(TIME_S, samples[:, :, None].astype(np.complex64), np.zeros(len(TIME_S), np.uint8))
+
+
+def breath(delay_s=0.0, power=4, period_s=4.1):
+    return np.cos(np.pi * (TIME_S - delay_s) / period_s) ** power
+
+
+def surrogates(scan):
+    return find_surrogates("scan.h5", SETUP, scan, CONFIG.navigators)
+
+
+def test_a_projection_peaks_where_the_object_is():
+    projections = np.abs(blob([-30, 15, 45])[0][:, None] @ projection_matrix(SETUP))[:, 0]
+    np.testing.assert_allclose(projection_positions_mm(SETUP)[projections.argmax(axis=1)], [45, 15, -30])
+
+
+def test_the_mask_drops_the_heart_and_keeps_the_diaphragm():
+    projections = np.abs(dynamics(breath(), breath(0.3), 0.05).samples @ projection_matrix(SETUP))
+    calm = cardiac_mask(TIME_S, projections, (0.8, 2.5), 0.15)[0, 0]
+    positions_mm = projection_positions_mm(SETUP)
+    assert not calm[np.abs(positions_mm - 70) < 10].any()
+    assert calm[np.abs(positions_mm + 60) < 10].all()
+
+
+@pytest.mark.parametrize("abdomen", [breath(), breath(power=2)], ids=["dwelling at exhale", "sinusoidal"])
+def test_the_amplitude_rises_on_inhaling_despite_a_heartbeat(abdomen):
+    found = surrogates(dynamics(abdomen, abdomen, 0.05))
+    assert np.corrcoef(found.values[:, 0], abdomen)[0, 1] > 0.99
+    assert found.n_breaths == 21
+
+
+@pytest.mark.parametrize(
+    ("amplitude", "heart", "cause"),
+    [
+        (0 * TIME_S, 0, "no breathing"),
+        (0 * TIME_S, 0.05, "no breathing"),
+        (breath(period_s=18), 0, "too few"),
+    ],
+)
+def test_a_scan_without_enough_breathing_is_refused(amplitude, heart, cause):
+    with pytest.raises(InputError, match=f"scan.h5: {cause}"):
+        surrogates(dynamics(amplitude, amplitude, heart))
+
+
+@pytest.mark.parametrize("config", ["paper", "default"])
+def test_bins_hold_each_spoke_once_and_only_the_default_keeps_hysteresis(config):
+    spoke_time_s = np.arange(TIME_S[0], TIME_S[-1], 0.01)
+    bins = sort_spokes(spoke_time_s, surrogates(dynamics(breath(), breath(0.3))), load_config(config).bins)
+    assert sorted(np.concatenate(bins.members)) == list(range(len(spoke_time_s)))
+    assert len(bins.members) == 20
+    abdomen, chest = bins.averaging @ breath(), bins.averaging @ breath(0.3)
+    assert abdomen[0] < 0.01 and abdomen[-1] > 0.9
+    assert (np.abs(abdomen - chest).max() > 0.2) == (config == "default")

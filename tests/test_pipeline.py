@@ -1,0 +1,144 @@
+"""The real command line from scan to tracks, against the simulator's truth."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import gpmotion
+from gpmotion.artifacts.model import load_training
+from gpmotion.artifacts.truth import load_truth
+from gpmotion.cli.app import COMMANDS
+from gpmotion.stages.demo import demo
+from gpmotion.stages.simulate import simulate
+from tests.conftest import TINY, TINY_CONFIG
+from tests.support import run
+
+DOCS = Path(__file__).parents[1] / "docs"
+CORONAL = {
+    "matrix": (30, 32, 24),
+    "voxel_mm": (10, 9, 11),
+    "orientation": "coronal",
+    "centre_mm": (25, -40, 90),
+}
+
+
+def lesion_path(truth, time_s):
+    return truth.lesion_mm + truth.weights(truth.timeline.waveforms_at(time_s)) @ truth.lesion_basis
+
+
+@pytest.fixture(scope="module")
+def coronal(tmp_path_factory):
+    """A coronal, off-centre, non-cubic scan that turns to navigators only after 40 s."""
+    return simulate(tmp_path_factory.mktemp("coronal"), duration_s=45, switch_at_s=40, **TINY | CORONAL)
+
+
+@pytest.mark.parametrize(("base", "limit_mm"), [("default", 0.8), ("paper", 2.0)])
+def test_a_coronal_scan_is_tracked_in_patient_coordinates(coronal, tmp_path, base, limit_mm):
+    truth = load_truth(coronal.truth)
+    (tmp_path / "c.toml").write_text(f'base = "{base}"\n{TINY_CONFIG}')
+    (tmp_path / "p.csv").write_text("name,x_mm,y_mm,z_mm\nlesion," + ",".join(map(str, truth.lesion_mm)))
+    here = {"cwd": tmp_path}
+    trained = run("train", coronal.scan, "-o", "model.h5", "--config", "c.toml", "--to", 40, **here)
+    assert "WARNING" not in trained.stderr and "built-in" in trained.stderr
+    assert "69.4 Hz" in run("infer", "model.h5", coronal.scan, "-o", "m.h5", "--from", 40.1, **here).stdout
+    assert "longest hold" in run("reject", "model.h5", "m.h5", "-o", "g.h5", **here).stdout
+    run("track", "model.h5", "g.h5", "--points", "p.csv", "-o", "t.csv", **here)
+    summary = json.loads(
+        run("evaluate", "model.h5", "g.h5", "-o", "e.h5", "--truth", coronal.truth, "--json", **here).stdout
+    )
+
+    rows = np.genfromtxt(tmp_path / "t.csv", delimiter=",", skip_header=1)
+    expected = lesion_path(truth, rows[:, 0])
+    assert np.ptp(expected[:, 2]) > 10
+    assert np.linalg.norm(rows[:, 2:5] - expected, axis=1).mean() < limit_mm
+    assert summary["accuracy"]["epe_all"]["mean_mm"] < limit_mm
+    assert summary["duty"] > 0.6
+
+
+@pytest.mark.parametrize("shift_mm", [(3, 0, 0), (0, -3, 0), (0, 0, 6)])
+def test_nothing_is_accepted_after_a_shift(tiny, tmp_path, shift_mm):
+    scan = simulate(tmp_path, duration_s=6, mode="navigators", pattern="bulk", shift_mm=shift_mm, **TINY).scan
+    time_s = gpmotion.infer(tiny.model, scan, tmp_path / "m.h5").estimates.time_s
+    accepted = gpmotion.reject(tiny.model, tmp_path / "m.h5", tmp_path / "g.h5").verdicts.accepted
+    assert accepted[time_s < 2.9].mean() > 0.6
+    assert not accepted[time_s > 3.02].any()
+
+
+def test_mirrored_data_bring_a_loud_warning(tiny, tmp_path):
+    (tmp_path / "c.toml").write_text(f"{TINY_CONFIG}\n[scan]\nconjugate = true\n")
+    done = run("train", tiny.scan, "-o", tmp_path / "model.h5", "--config", tmp_path / "c.toml")
+    assert re.search("WARNING: inhaling moves the diaphragm .* toward the head", done.stderr)
+
+
+def test_dropped_readouts_leave_the_motion_as_it_was(tiny, tiny_config, tmp_path):
+    with h5py.File(tiny.scan) as source, h5py.File(tmp_path / "scan.h5", "w") as copy:
+        source.copy("dataset/xml", copy, "dataset/xml")
+        copy["dataset/data"] = np.delete(source["dataset/data"][:], [900, 2500, 4321, 7000])
+    models = [
+        gpmotion.load_model(tiny.model),
+        gpmotion.train(tmp_path / "scan.h5", tmp_path / "m.h5", config=tiny_config),
+    ]
+    motions = [
+        gpmotion.load_motion(tiny.motion),
+        gpmotion.infer(tmp_path / "m.h5", tiny.test_scan, tmp_path / "x.h5"),
+    ]
+    truth = load_truth(tiny.truth)
+    points_mm = truth.grid.positions_mm()[truth.moving][::10]
+    first, second = (
+        model.motion.at(points_mm).positions_mm(motion.estimates.mean)
+        for model, motion in zip(models, motions, strict=True)
+    )
+    assert np.linalg.norm(first - second, axis=-1).mean() < 0.05
+
+
+@pytest.mark.bart
+def test_both_engines_give_the_same_motion(tiny, tiny_config, tmp_path):
+    model = gpmotion.train(tiny.scan, tmp_path / "model.h5", config=tiny_config, recon="auto")
+    assert load_training(tmp_path / "model.h5").engine == "bart" and model.provenance.bart_version
+    builtin = gpmotion.load_model(tiny.model)
+    points_mm = builtin.motion.grid.positions_mm()[builtin.motion.moving][::10]
+    first, second = (each.motion.at(points_mm).positions_mm(each.breathing.mean) for each in (model, builtin))
+    assert np.linalg.norm(first - second, axis=-1).mean() < 0.5
+
+
+def test_a_motion_file_of_another_kind_or_model_is_refused(tiny, coronal, tmp_path):
+    output = ("-o", tmp_path / "out.h5")
+    assert "motion file where a model" in run("reject", tiny.motion, tiny.motion, *output, status=2).stderr
+    assert str(coronal.scan) in run("infer", tiny.model, coronal.scan, *output, status=2).stderr
+    assert "too few breaths" in run("train", tiny.scan, "--to", 12, *output, status=2).stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_demo_draws_and_reports(tmp_path):
+    result = demo(tmp_path, matrix=20, training_s=35, test_s=2)
+    assert result.picture.read_bytes().startswith(b"\x89PNG") and "<html" in result.report.read_text()
+    assert result.summaries["bulk"].duty <= 0.5 and result.summaries["bulk"].rejections["bulk_shift"] > 60
+
+
+def test_help_has_an_example_for_each_command_and_imports_nothing_numerical():
+    script = (
+        "import sys\nfrom gpmotion.cli.app import COMMANDS, app\n"
+        "for name in COMMANDS: app([name, '--help'], standalone_mode=False)\n"
+        "sys.exit(' '.join({'numpy', 'scipy', 'h5py', 'numba', 'SimpleITK'} & set(sys.modules)) or 0)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for name in COMMANDS:
+        assert re.search(rf"Examples?:\s+gpmotion\s+{name}\b", done.stdout), name
+
+
+def test_the_python_api_example_runs(tiny, tiny_config, tmp_path, monkeypatch):
+    (example,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.DOTALL)
+    for name, path in (("training.h5", tiny.scan), ("treatment.h5", tiny.test_scan)):
+        (tmp_path / name).symlink_to(path)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(example, names)
+    assert names["field_mm"].shape == names["sd_mm"].shape == (28, 28, 28, 3)
+    assert 8 < np.ptp(names["path_mm"][:, 0, 2]) < 20
