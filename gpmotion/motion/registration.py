@@ -23,10 +23,9 @@ class Demons:
         """``coarse`` stops at about 12 mm voxels: enough to start the joint fit."""
         self._grid = grid
         voxel_mm = float(np.min(grid.spacing_mm))
-        self._levels = [
-            (max(round(size_mm / voxel_mm), 1), iterations)
-            for size_mm, iterations in (_LEVELS[:1] if coarse else _LEVELS)
-        ]
+        self._levels: dict[int, int] = {}  # iterations by shrink factor; large voxels make levels coincide
+        for size_mm, iterations in _LEVELS[:1] if coarse else _LEVELS:
+            self._levels.setdefault(max(round(size_mm / voxel_mm), 1), iterations)
         self._slab = even_slab(reference, grid.feet_head)
         self._fixed = self._pyramid(reference)
         self._template = to_itk(grid, reference)
@@ -34,8 +33,8 @@ class Demons:
     def __call__(self, image: Array) -> Array:
         """The (*shape, 3) LPS millimetres by which the reference's tissue has moved in ``image``."""
         field = None
-        for (_, iterations), fixed, moving in zip(
-            self._levels, self._fixed, self._pyramid(image), strict=True
+        for iterations, fixed, moving in zip(
+            self._levels.values(), self._fixed, self._pyramid(image), strict=True
         ):
             demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
             demons.SetNumberOfThreads(1)
@@ -52,7 +51,7 @@ class Demons:
     def _pyramid(self, image: Array) -> list[sitk.Image]:
         levels = []
         whole = to_itk(self._grid, image)[self._slab]
-        for factor, _ in self._levels:
+        for factor in self._levels:
             shrunk = sitk.BinShrink(whole, [min(factor, size // 4) for size in whole.GetSize()])
             grid, values = from_itk(shrunk)
             sigma = np.maximum(_CONTRAST_MM / grid.spacing_mm, 1.5)

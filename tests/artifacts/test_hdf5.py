@@ -1,12 +1,13 @@
 """A damaged artifact is refused or, where the damage hit padding, read exactly as it was written."""
 
 import dataclasses
+from typing import Annotated
 
 import h5py
 import numpy as np
 import pytest
 
-from gpmotion.arrays import Array
+from gpmotion.arrays import Array, Unit
 from gpmotion.artifacts.hdf5 import (
     Provenance,
     artifact_kind,
@@ -20,8 +21,8 @@ from gpmotion.errors import InputError
 
 @dataclasses.dataclass
 class Record:
-    values: Array = dataclasses.field(metadata={"unit": "mm"})
-    single: Array = dataclasses.field(metadata={"unit": "s"})
+    values: Annotated[Array, Unit("mm")]
+    single: Annotated[Array, Unit("s")]
     threshold: float = 2.0
     criterion: str = "tolerance"
 

@@ -66,7 +66,7 @@ def test_kills_lose_nothing_and_the_resumed_model_is_the_uninterrupted_one(least
     options = {"config": least / "quick.toml", "recon": "bart"}
     with caplog.at_level("INFO", "gpmotion"):
         resumed = train(least / "scan.h5", earlier, work_dir=work, **options)
-    assert "2 of 4 bins are in the work folder" in caplog.text
+    assert "2 of 6 bins are in the work folder" in caplog.text
     assert resumed.provenance.identity == train(least / "scan.h5", earlier, **options).provenance.identity
 
 
@@ -121,6 +121,6 @@ def test_jobs_share_a_folder_and_other_work_is_never_reused(least, tmp_path, cap
         train_part(scan, work, 0, 4, config=config, stop_s=29)
         assert "resuming" not in caplog.text
         train(scan, model, config=config, work_dir=work)
-        assert "4 of 4 bins are in the work folder" in caplog.text
+        assert "6 of 6 bins are in the work folder" in caplog.text
     alone = train(scan, tmp_path / "alone.h5", config=config)
     assert load_model(model).provenance.identity == alone.provenance.identity

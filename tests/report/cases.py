@@ -54,7 +54,7 @@ def make_evaluation(motion, *, epe_mm=0.5, coverage=0.95, **changes):
         retrain=False,
         uncertainty_growth=1.0,
         projection_agreement=0.99,
-        accuracy=Accuracy(*spreads, *spreads, 0.9, coverage, 100),
+        accuracy=Accuracy(*spreads, *spreads, 0.9, 0.9, coverage, 100),
         limits_missed=[],
     )
     return Evaluation(motion.provenance, replace(summary, **changes), series, errors, projections)

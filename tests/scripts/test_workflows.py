@@ -88,7 +88,7 @@ def test_snakemake_with_jobs_for_bins_keeps_names_and_paths_as_text(least, tmp_p
     assert int(row["dynamics"]) == pytest.approx(1.5 / (31 * 0.0048), abs=1.5)
     assert float(row["untracked_p75_mm"]) > 0
     results = tmp_path / "results" / folder_name(name)
-    assert "4 of 4 bins are in the work folder" in (results / "logs/train.log").read_text()
+    assert "6 of 6 bins are in the work folder" in (results / "logs/train.log").read_text()
     assert (results / "report.html").is_file() and not list(tmp_path.rglob("ran"))
 
 
