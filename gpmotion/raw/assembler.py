@@ -26,6 +26,7 @@ from gpmotion.reasons import Reason
 
 _MATCH_MODEL = "Use a scan with the training scan's coils, readout and geometry, or train a model on this one"
 _KEEP_STILL = "Coils and geometry must not change within a scan: choose a part with --to"
+_TR_TOLERANCE = 0.02
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +63,9 @@ class Assembler:
         self._header = parse_header(xml, source)
         self.measurement = self._header.measurement
         self.clock = Clock(options.tr_ms / 1e3 if options.tr_ms else self._header.tr_s or expected.tr_s)
+        if abs(self.clock.tr_s / expected.tr_s - 1) > _TR_TOLERANCE:
+            tr_ms = 1e3 * self.clock.tr_s, 1e3 * expected.tr_s
+            log.warning("%s: its TR is %.4g ms where the training scan's is %.4g ms", source, *tr_ms)
         self.n_dynamics = 0
         self.fits = False
         """Whether the last readout was signal with the expected coils and geometry."""

@@ -2,7 +2,8 @@
 
 Near the centre of k-space the signal changes slowly with direction. So spokes that the trajectory calls
 neighbours must agree far better than two picked at random, at every time in the scan; and since a turned
-trajectory keeps its neighbours, the spokes next to each navigator must agree with that navigator.
+trajectory keeps its neighbours, the spokes next to each navigator must agree with that navigator. All
+spokes meet at k = 0, so they must agree best there, and in phase too.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,9 @@ _SEGMENTS = 40
 _NEIGHBOUR_LIMIT = 0.5
 _NAVIGATOR_LIMITS = (0.25, 0.5)  # a wrong start index gives about 1
 _NEAR_NAVIGATOR = 6
+_ECHO_LIMIT = 0.9  # cycles per field of view; ordinary gradient delays stay well under it
+_LEAST_COSINE = 0.5  # of the phase step between spokes at k = 0; random phases give 0
+_ECHO_SPOKES = 1024
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,27 @@ def _difference(first: Array, second: Array) -> Array:
     return 1 - np.abs(np.vecdot(first, second)) ** 2
 
 
+def _echo_problem(spokes: Spokes, fov_mm: Array) -> str | None:
+    """Whether successive spokes fail to meet where the trajectory puts k = 0."""
+    rows = np.arange(0, len(spokes.k) - 1, len(spokes.k) // _ECHO_SPOKES + 1)
+    earlier, later = spokes.samples[rows], spokes.samples[rows + 1]
+    scale = np.abs(earlier).max()
+    first, second = np.abs(earlier) / scale, np.abs(later) / scale
+    level = np.median(np.sum(first**2 + second**2, axis=1), axis=0)
+    change = np.median(np.sum((first - second) ** 2, axis=1), axis=0)
+    apart = change / (level + 1e-12) + 1e-9
+    echo = np.argmin(np.where(level >= 0.2 * level.max(), apart, np.inf))
+    radius = np.median(np.linalg.norm(spokes.k[rows] * fov_mm, axis=-1), axis=0)
+    centre = radius.argmin()  # need not be bright: a phase ramp in the image moves the peak
+    if radius[echo] - radius[centre] > _ECHO_LIMIT and apart[centre] > 3 * apart[echo]:
+        return f"the spokes meet at kept sample {echo}, and it puts k = 0 at sample {centre}"
+    best = min(echo, centre, key=apart.__getitem__)
+    steps = np.angle(np.vecdot(earlier[..., best].astype(complex), later[..., best]))
+    if np.median(np.cos(steps)) < _LEAST_COSINE:
+        return "the phase at k = 0 jumps from spoke to spoke, as when RF spoiling is not demodulated"
+    return None
+
+
 def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
     """``navigators`` (3, n_coils, n_samples) are whitened like the spokes. ``None`` for too few spokes."""
     from scipy.spatial import KDTree
@@ -95,4 +120,5 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
         problem = (
             f"the {name} navigator differs from the spokes next to it {apart.max():.0%} as much as from any"
         )
+    problem = problem or _echo_problem(spokes, setup.grid.fov_mm)
     return Fit(by_segment[worst], float(apart.max(initial=0)), problem)

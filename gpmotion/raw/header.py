@@ -20,6 +20,7 @@ class Header:
     fov_mm: Triple | None
     matrix: Triple | None
     encoded_fov_mm: Triple | None
+    encoded_matrix: Triple | None
     tr_s: float | None
     vendor: str
     trajectory: str
@@ -63,6 +64,7 @@ def parse_header(xml: bytes, source: str) -> Header:
         fov_mm=fov_mm("reconSpace") or fov_mm("encodedSpace"),
         matrix=triple("reconSpace/matrixSize") or triple("encodedSpace/matrixSize"),
         encoded_fov_mm=fov_mm("encodedSpace"),
+        encoded_matrix=triple("encodedSpace/matrixSize"),
         tr_s=tr / 1e3 if _SHORTEST_TR_MS <= tr <= 1e4 else None,
         vendor="".join(filter(str.isprintable, text("acquisitionSystemInformation/systemVendor")))[:64],
         trajectory=re.sub(r"\W", "", text("encoding/trajectory").lower())[:32],

@@ -63,15 +63,29 @@ def acquired_grid(grid: Grid, header: Header, n_samples: int) -> Grid:
     A configured matrix corrects the header's, unless only the header's goes into the readout's length: then
     it asks for another resolution than was acquired.
     """
-    if (
-        not header.matrix
-        or min(header.matrix) < 2
-        or n_samples % max(header.matrix)
-        or not n_samples % max(grid.shape)
-    ):
+    if not header.matrix or min(header.matrix) < 2:
         return grid
-    shape = tuple(round(count) for count in header.matrix)
+    shape = tuple(round(count * _encoded_share(header, n_samples)) for count in header.matrix)
+    is_configured = grid.shape != tuple(map(round, header.matrix))
+    if is_configured and (n_samples % max(shape) or not n_samples % max(grid.shape)):
+        return grid
     return Grid(shape, grid.fov_mm / shape, grid.centre_mm, grid.direction)
+
+
+def _encoded_share(header: Header, n_samples: int) -> float:
+    """The acquired matrix over ``reconSpace``'s, which may ask for an interpolated or a coarser image.
+
+    Many writers put the samples or the spokes into ``encodedSpace``. So it counts only where phase and slice
+    agree, over the same field of view, and a finer one only where it is not the readout's own length.
+    """
+    if not (header.matrix and header.encoded_matrix and header.fov_mm and header.encoded_fov_mm):
+        return 1.0
+    phase, across = np.divide(header.encoded_matrix, header.matrix)[1:]
+    same_fov = np.allclose(header.encoded_fov_mm[1:], header.fov_mm[1:], rtol=1e-3)
+    fits_readout = phase < 1 or n_samples >= 1.5 * phase * max(header.matrix)
+    return (
+        float(phase) if same_fov and phase > 0.25 and abs(across / phase - 1) < 0.02 and fits_readout else 1.0
+    )
 
 
 def grid_difference(found: Grid, expected: Grid) -> str | None:

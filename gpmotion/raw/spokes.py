@@ -44,7 +44,9 @@ def tidy_spokes(
     assumptions: list[str],
 ) -> Spokes:  # fmt: skip
     """Scale, check, whiten and pack the spokes in place."""
-    steady = slice(min(int(np.searchsorted(store.time_s, steady_s)), len(store.time_s) - 1), len(store.time_s))
+    steady = slice(
+        min(int(np.searchsorted(store.time_s, steady_s)), len(store.time_s) - 1), len(store.time_s)
+    )
     time_s, k, samples = np.array(store.time_s[steady]), store.k[steady], store.samples[steady]
     lost = ~(np.abs(k) < 1e9).all(axis=(1, 2)) | (k[:, 0] == k[:, -1]).all(axis=1)
     k[lost] = 0

@@ -17,6 +17,7 @@ PARALLEL = math.cos(math.radians(0.1))
 FLIP_MARGIN = 0.02
 """By how much more a readout must resemble its navigator backward to be turned round."""
 _REMEMBERED = 64
+_MOST_SURPLUS = 1.3  # in reach, of a readout whose outer samples the training scan discarded
 
 
 class MismatchError(Exception):
@@ -50,6 +51,11 @@ def _resampler(found: Array, wanted: Array, leeway: float) -> Callable[[Array], 
     places = (found - wanted[0]) / (wanted[1] - wanted[0])
     step = 1 if places[-1] > places[0] else -1
     places, n_samples = places[::step], len(wanted)
+    if len(places) > n_samples and np.abs(found).max() < _MOST_SURPLUS * np.abs(wanted).max():
+        # More oversampled, or a fuller echo: the training scan's samples may all be among these.
+        nearest = np.abs(places - np.arange(n_samples)[:, None]).argmin(axis=1)
+        if np.abs(places[nearest] - np.arange(n_samples)).max() < 0.01:
+            return lambda samples: samples[:, ::step].take(nearest, axis=1)
     if (
         len(places) != n_samples
         or abs(places[0]) > leeway
@@ -81,12 +87,12 @@ class TrajectoryFinder:
         order: tuple[int, ...] | None,
         likeness: Callable[[Array], Array] | None,
     ) -> None:
-        """``scales`` are the units that the trajectory may be in; the first navigator settles which."""
+        """``scales`` are the units that the trajectory may be in; the navigators settle which."""
         self._setup, self._options = setup, options
         self._likeness = likeness
         # In the other polarity, the odd sample out is at the other end and a delay shifts the other way.
         self._leeway = 1.1 + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
-        self._scales = [scale.tolist() for scale in scales]
+        self._scales = list(dict.fromkeys(tuple(scale.tolist()) for scale in scales))
         spans = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
         self._directions = (spans / np.linalg.norm(spans, axis=1, keepdims=True)).tolist()
         self._known: dict[bytes, tuple[int, Callable[[Array], Array]]] = {}
@@ -122,7 +128,7 @@ class TrajectoryFinder:
         span = [
             last - first for first, last in zip(trajectory[0].tolist(), trajectory[-1].tolist(), strict=True)
         ]
-        along = None
+        along, fitting = None, {}
         for scale in self._scales:
             x, y, z = span[0] * scale[0], span[1] * scale[1], span[2] * scale[2]
             least = PARALLEL * math.hypot(x, y, z)
@@ -131,8 +137,10 @@ class TrajectoryFinder:
                     along = axis
                     found = delayed(trajectory * np.array(scale), self._options) @ (u, v, w)
                     if resample := _resampler(found, self._setup.navigator_k[axis] @ (u, v, w), self._leeway):
-                        self._scales = [scale]
-                        return axis, resample
+                        fitting[scale] = axis, resample
+        if fitting:
+            self._scales = list(fitting)
+            return fitting[self._scales[0]]
         if along is None or self._known:  # once navigators are known, this is a spoke of another length
             return None
         n_samples = self._setup.navigator_k.shape[1]

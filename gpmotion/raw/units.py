@@ -8,7 +8,7 @@ from gpmotion.errors import InputError
 from gpmotion.geometry import Grid
 from gpmotion.raw.header import Header
 
-_USUAL = ("cycles/voxel", "cycles/fov", "rad/voxel", "1/m")
+_USUAL = ("cycles/voxel", "cycles/fov", "rad/voxel", "1/m", "rad/m")
 
 
 def unit_scales(grid: Grid, header: Header, stated: str | None) -> dict[str, Array]:
@@ -26,6 +26,8 @@ def unit_scales(grid: Grid, header: Header, stated: str | None) -> dict[str, Arr
     usual = {name: scales[name] for name in _USUAL}
     if header.encoded_fov_mm and not np.allclose(header.encoded_fov_mm, grid.fov_mm):
         usual["cycles per encoded field of view"] = 1 / np.array(header.encoded_fov_mm)
+        if not np.allclose(header.encoded_fov_mm, header.encoded_fov_mm[0]):  # every spoke is a readout
+            usual["cycles per encoded readout"] = np.full(3, 1 / header.encoded_fov_mm[0])
     return usual
 
 
@@ -38,11 +40,15 @@ def settle_unit(
     """
     stated = options.trajectory_unit
     scales = unit_scales(grid, header, stated)
-    reach = {name: np.median(extent * scale * 2 * grid.spacing_mm) for name, scale in scales.items()}
+    reaches = {name: extent * scale * 2 * grid.spacing_mm for name, scale in scales.items()}
+    reach = {name: np.median(shares) for name, shares in reaches.items()}
     exact, rough = (0.99 - 2 / min(grid.shape), 1.02), (0.85 / uncut, 1.1)
     # A stated unit may go with a finer or coarser matrix than was acquired, but not with a wrong factor.
     for low, high in [(0.55, 2.1 if options.matrix else 1.8)] if stated else [exact, rough]:
         if fitting := [name for name, share in reach.items() if low <= share <= high]:
+            # Units that differ along one axis, as where only the read axis is oversampled, are told by it.
+            whole = [name for name in fitting if low <= reaches[name].min() <= reaches[name].max() <= high]
+            fitting = whole or fitting
             break
     if fitting and all(np.allclose(scales[name], scales[fitting[0]], rtol=1e-3) for name in fitting):
         return fitting[0], scales[fitting[0]]

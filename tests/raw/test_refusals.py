@@ -72,7 +72,9 @@ def test_for_training(fresh, readouts, xml, match):
     [
         (lambda: scan(n_coils=3), HEADER, "3 coils where the training scan has 2"),
         (lambda: [each.but(flags=flag(23, 28)) for each in scan(9, between=0, n_coils=3)], HEADER, "3 coils"),
-        (lambda: scan(steps=np.arange(-16, 16) / 2), HEADER, "32 samples where the training scan's have 16"),
+        (lambda: scan(steps=np.arange(-16, 16)), HEADER, "32 samples where the training scan's have 16"),
+        (lambda: scan(steps=np.arange(-12, 12) / 1.5), HEADER, "24 samples"),
+        (lambda: scan(steps=np.arange(-6, 16) / 2), HEADER, "22 samples"),
         (lambda: [each.but(k=None) for each in scan(steps=np.arange(-16, 16) / 2)], HEADER, "32 samples"),
         (lambda: scan(steps=np.arange(-8, 8) / 2), HEADER, "other points of k-space"),
         (lambda: scan(steps=np.arange(-8, 8) * 0.9), HEADER, "other points of k-space"),
@@ -86,6 +88,19 @@ def test_for_training(fresh, readouts, xml, match):
 )
 def test_for_inference(fresh, long, readouts, xml, match):
     refused(dynamics, write(fresh(), readouts(), xml), long.setup, match=match)
+
+
+@pytest.mark.parametrize(
+    ("change", "match"),
+    [
+        (lambda i, data: np.roll(data, 2, axis=1), "meet at kept sample 10, and it puts k = 0 at sample 8"),
+        (lambda i, data: np.roll(data, -1, axis=1), "meet at kept sample 7"),
+        (lambda i, data: data * np.exp(1j * np.radians(117) * i * (i + 1) / 2), "phase at k = 0 jumps"),
+    ],
+)
+def test_spokes_that_do_not_meet_at_the_centre(fresh, long_readouts, change, match):
+    readouts = [each.but(data=change(i, each.data)) for i, each in enumerate(long_readouts)]
+    refused(read, write(fresh(), readouts), match=match)
 
 
 def test_empty_ranges(fresh, base):

@@ -1,5 +1,7 @@
 """However a scan was written, it is read as the same scan."""
 
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -234,6 +236,72 @@ def test_a_configured_matrix_corrects_the_header_or_changes_the_resolution(fresh
     coarse = read(write(fresh(), normalised), matrix=12)
     assert coarse.setup.grid.shape == (12, 12, 12)
     np.testing.assert_allclose(coarse.spokes.k, base.spokes.k, atol=1e-7)
+
+
+def with_space(space, matrix, fov_mm):
+    sizes = "".join(
+        f"<{tag}><x>{x}</x><y>{y}</y><z>{z}</z></{tag}>"
+        for tag, (x, y, z) in (("matrixSize", matrix), ("fieldOfView_mm", fov_mm))
+    )
+    return re.sub(f"(?<=<{space}>).*(?=</{space}>)", sizes, HEADER, flags=re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "fov_mm", "factor"),
+    [
+        ((32, 16, 16), (600, 300, 300), 1),
+        ((32, 16, 16), (600, 300, 300), 2),
+        ((32, 16, 16), (600, 300, 300), [2, 1, 1]),
+        ((32, 16, 16), (600, 300, 300), 1 / 16),
+        ((32, 62, 1), (600, 300, 300), 1),
+        ((32, 32, 32), (600, 600, 600), 2),
+        ((32, 32, 32), (300, 300, 300), 1 / 16),
+        ((16, 16, 16), (300, 300, 300), 2e3 * np.pi / FOV_MM),
+    ],
+)
+def test_oversampling_as_the_encoded_space_tells_it(fresh, matrix, fov_mm, factor):
+    readouts = scan(steps=np.arange(-16, 16) / 2)
+    plain = read(write(fresh(), readouts))
+    xml = with_space("encodedSpace", matrix, fov_mm)
+    path = write(fresh(), [each.but(k=each.k * factor) for each in readouts], xml)
+    assert_same(read(path), plain)
+    assert_same_dynamics(dynamics(path, plain.setup), plain.dynamics)
+
+
+@pytest.mark.parametrize("factor", [1, 1 / 16])
+@pytest.mark.parametrize("matrix", [12, 20, 32])
+def test_an_image_matrix_other_than_the_acquired_one(fresh, matrix, factor):
+    readouts = scan(steps=np.arange(-16, 16) / 2)
+    xml = with_space("reconSpace", (matrix,) * 3, (300,) * 3)
+    path = write(fresh(), [each.but(k=each.k * factor) for each in readouts], xml)
+    found = read(path)
+    assert found.setup.grid.shape == (matrix,) * 3
+    np.testing.assert_allclose(found.spokes.k[-1] * FOV_MM, readouts[-1].k, atol=1e-5)
+    assert_same_dynamics(dynamics(path, found.setup), found.dynamics)
+
+
+@pytest.mark.parametrize("polarity", [1, -1])
+@pytest.mark.parametrize(
+    "steps", [np.arange(-7.0, 8), np.arange(-6, 16) / 2], ids=["less oversampled", "asymmetric"]
+)
+def test_a_later_scan_that_holds_the_training_scans_samples_and_more(fresh, steps, polarity):
+    trained = read(write(fresh(), scan(steps=steps, noise=0)))
+    later = scan(steps=np.arange(-16, 16) / 2, noise=0, navigators=polarity * NAVIGATORS)
+    assert_same_dynamics(dynamics(write(fresh(), later), trained.setup), trained.dynamics)
+
+
+def test_a_phase_ramp_in_the_image_is_no_misplaced_echo(fresh, long_readouts):
+    k = np.array([each.k for each in long_readouts]) - [1.5, 1, 1]
+    data = signal(k, np.arange(len(k)) * TR_S, 2)
+    readouts = [each.but(data=row) for each, row in zip(long_readouts, data, strict=True)]
+    assert len(read(write(fresh(), readouts)).spokes.k) > 800
+
+
+def test_another_tr_than_in_training_is_told(fresh, base, caplog):
+    dynamics(write(fresh(), scan()), base.setup)
+    assert not caplog.records
+    dynamics(write(fresh(), scan(), HEADER.replace("4.8", "14.4")), base.setup)
+    assert "TR is 14.4 ms where the training scan's is 4.8 ms" in caplog.text
 
 
 def test_tr_from_siemens_stamps(fresh, long_readouts):
