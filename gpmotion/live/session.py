@@ -10,6 +10,8 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from gpmotion.artifacts.model import Model
 from gpmotion.config.scan import ScanOptions
 from gpmotion.errors import GpmotionError, InputError
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 
 STALL_S = 0.2
 _RUN_UP_S = 2.0  # of dummy or imaging readouts before the first dynamic is overdue
+_LONGEST_PERIOD_S = 0.5  # from one dynamic to the next; a longer step is a pause
 _VANISHED_S = 60.0  # of stall, after which the client is given up
 _POLL_S = 0.1
 
@@ -63,7 +66,9 @@ class Session:
         self._ending: Ended | None = None
         self._n_dynamics = self._n_accepted = 0
         self._active_at_s = time.monotonic()
-        self._overdue_at_s = self._first_overdue_at_s = math.inf
+        self._overdue_at_s = self._dynamic_overdue_at_s = math.inf
+        self._last_dynamic_s: float | None = None
+        self._training_period_s = float(np.median(np.diff(service.model.breathing.time_s)))
         self._stalled = False
         self._warned: set[str] = set()
 
@@ -112,10 +117,10 @@ class Session:
                 dynamic = assembler.push(readout)
             if dynamic:
                 self._answer(dynamic)
-            elif not self._n_dynamics and not readout.is_noise:
+            elif not readout.is_noise:
                 now_s = time.monotonic()
-                self._first_overdue_at_s = min(self._first_overdue_at_s, now_s + _RUN_UP_S)
-                self._overdue_at_s = min(now_s + STALL_S, self._first_overdue_at_s)
+                self._dynamic_overdue_at_s = min(self._dynamic_overdue_at_s, now_s + _RUN_UP_S)
+                self._overdue_at_s = min(now_s + STALL_S, self._dynamic_overdue_at_s)
         if math.isfinite(self._overdue_at_s):  # a noise measurement needs no navigators
             with _as_wrong_scan():
                 assembler.finish()
@@ -132,6 +137,13 @@ class Session:
         self._n_accepted += verdict.accepted
         self._active_at_s = time.monotonic()
         self._overdue_at_s, self._stalled = self._active_at_s + STALL_S, False
+        self._dynamic_overdue_at_s = self._overdue_at_s + self._period_s(dynamic.time_s)
+
+    def _period_s(self, time_s: float) -> float:
+        """How long the scanner needs for the next dynamic: as for this one, or at first as in training."""
+        last_s, self._last_dynamic_s = self._last_dynamic_s, time_s
+        period_s = self._training_period_s if last_s is None else time_s - last_s
+        return period_s if period_s <= _LONGEST_PERIOD_S else 0.0
 
     def _watch(self) -> float:
         """Raise the alarms that are due; return how long the link may wait for bytes."""
@@ -142,7 +154,7 @@ class Session:
             return min(-late_s, _POLL_S)
         if not self._stalled:
             self._stalled = True
-            self._alarm(Reason.STALLED.label, f"no dynamic for {STALL_S * 1000:.0f} ms")
+            self._alarm(Reason.STALLED.label, f"no dynamic for {STALL_S * 1000:.0f} ms or more")
         if late_s > _VANISHED_S:
             raise Ended("disconnected", f"no dynamic for {_VANISHED_S:.0f} s")
         return _POLL_S
