@@ -130,7 +130,7 @@ def _held(subject: Subject) -> Run:
 def engines(options: argparse.Namespace) -> None:
     """BART against the built-in engine, on the first seed."""
     subject, rows = phantoms(options)[0], []
-    for config in METHODS[:2]:
+    for config in options.configs:
         fields = []
         for engine in ("builtin", "bart"):
             run = subject.run(config, "normal", engine=engine)
@@ -173,6 +173,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the public anatomy and traces")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="subjects (%(default)s)")
     parser.add_argument("--matrix", type=int, default=100, help="voxels along each axis (%(default)s)")
+    parser.add_argument("--configs", nargs="+", default=["paper"], help="for engines (%(default)s)")
     parser.add_argument("--threads", type=int)
     options = parser.parse_args()
     limit_threads(options.threads)

@@ -66,11 +66,9 @@ def describe_invalid(error: ValidationError) -> str:
     message = fault["msg"].removeprefix("Value error, ").removeprefix("Input ").replace("valid tuple", "list")
     if fault["type"] in ("missing", "too_long"):
         return f"{key} has too {'few' if fault['type'] == 'missing' else 'many'} values"
-    return (
-        f"{key}: {message}"
-        if isinstance(fault["input"], dict)
-        else f"{key} is {fault['input']!r} but {message}"
-    )
+    if isinstance(fault["input"], dict):
+        return f"{key}: {message}" if key else message
+    return f"{key} is {fault['input']!r} but {message}"
 
 
 def _parse(path: Path) -> dict[str, Any]:

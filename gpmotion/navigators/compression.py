@@ -6,7 +6,7 @@ from scipy import ndimage
 from gpmotion.arrays import Array
 from gpmotion.config.schema import NavigatorOptions
 from gpmotion.navigators.bins import Bins
-from gpmotion.navigators.encoder import MISFIT_MM, Encoder
+from gpmotion.navigators.encoder import MISFIT_MM, Encoder, levelled
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
 from gpmotion.navigators.surrogate import Surrogates, principal_axes
 from gpmotion.raw.scan import Setup
@@ -26,8 +26,8 @@ def principal_encoder(
     transform = _unit_gain(projection_matrix(setup, _PRINCIPAL_BLUR_MM), samples)
     projections = np.abs(samples @ transform).astype(float)
     calm = cardiac_mask(time_s, projections, options.cardiac_band_hz, options.cardiac_fraction).ravel()
-    level = calm / calm.sum()
-    features = _features(projections, level)
+    level = calm.reshape(3, -1) / calm.reshape(3, -1).sum(axis=1, keepdims=True)
+    features = levelled(projections, level)
     mean = features.mean(axis=0)
     n_inputs = max(4, rank + 1)
     binned = bins.averaging @ (features - mean) * calm
@@ -47,8 +47,8 @@ def supervised_encoder(
     """
     transform = _unit_gain(projection_matrix(setup, _BLUR_MM), samples)
     projections = np.abs(samples @ transform).astype(float)
-    level = np.full(projections[0].size, 1 / projections[0].size)
-    features = _features(projections, level)
+    level = np.full((3, projections[0, 0].size), 1 / projections[0, 0].size)
+    features = levelled(projections, level)
     mean = features.mean(axis=0)
     centred = features - mean
     count = min(_EXPLAINED, len(centred) // 8)
@@ -102,8 +102,3 @@ def _shift_templates(setup: Setup, profiles: Array) -> tuple[Array, Array]:
 
 def _unit_gain(transform: Array, samples: Array) -> Array:
     return (transform / np.abs(samples[0]).max()).astype(np.complex64)
-
-
-def _features(projections: Array, level: Array) -> Array:
-    flat = projections.reshape(len(projections), -1)
-    return flat / (flat @ level)[:, None]

@@ -11,6 +11,13 @@ MISFIT_MM = 1.25
 """A misfit of 1 is a change of the navigators as large as this much breathing would make."""
 
 
+def levelled(projections: Array, level: Array) -> Array:
+    """(..., n_features) from (..., 3, n_coils, n_positions) projections; see :class:`Encoder`."""
+    leading = projections.shape[:-3]
+    rows = projections.reshape(*leading, 3, -1).astype(float)
+    return (rows / np.vecdot(rows, level)[..., None]).reshape(*leading, -1)
+
+
 class Encoding(NamedTuple):
     """One triplet in few numbers."""
 
@@ -23,15 +30,15 @@ class Encoding(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """Linear maps of the features: each coil's magnitude projections, divided by their overall level.
+    """Linear maps of the features: each coil's magnitude projections, divided by their navigator's level.
 
-    Magnitudes ignore the phase of every coil, and the division ignores the scan's gain.
+    Magnitudes ignore the phase of every coil, and the division ignores each readout's gain.
     """
 
     transform: Annotated[Array, Unit("1")]
     """(3, n_samples, n_positions) from samples to projections."""
     level: Annotated[Array, Unit("1")]
-    """(n_features,) weights whose sum over the projections is the overall level."""
+    """(3, n_coils * n_positions) weights whose sum over a navigator's projections is its level."""
     mean: Annotated[Array, Unit("1")]
     """(n_features,) of the training scan."""
     scale: Annotated[Array, Unit("1")]
@@ -51,8 +58,7 @@ class Encoder:
 
     def features(self, projections: Array) -> Array:
         """(n_features,)"""
-        flat = projections.ravel().astype(float)
-        return flat / flat.dot(self.level)
+        return levelled(projections, self.level)
 
     def encode(self, features: Array) -> Encoding:
         scaled = (features - self.mean) * self.scale

@@ -48,7 +48,7 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     if len(time_s) < _MIN_DYNAMICS:
         raise InputError(source, f"too few breaths: there are only {len(time_s)} usable dynamics", longer)
     projections = np.abs(dynamics.samples[good] @ projection_matrix(setup, _BLUR_MM)).astype(float)
-    projections /= projections.mean(axis=(1, 2, 3), keepdims=True)
+    projections /= projections.mean(axis=(2, 3), keepdims=True)
     calm = cardiac_mask(time_s, projections, options.cardiac_band_hz, options.cardiac_fraction)
 
     candidates = _principal_scores(projections[:, 0, calm[0]], 3)

@@ -44,7 +44,9 @@ class Tracker:
             features = self._encoder.features(self._encoder.projections(samples))
             inputs, shift_mm, misfit = self._encoder.encode(features)
         if not math.isfinite(misfit):
-            return self._faulty(time_s, Reason.NON_FINITE if samples.any() else Reason.NO_SIGNAL)
+            return self._faulty(
+                time_s, Reason.NON_FINITE if samples.any(axis=(1, 2)).all() else Reason.NO_SIGNAL
+            )
         if misfit > 1:
             gains = self._encoder.coil_gains(features)
             if gains.min() < _COIL_GAIN[0] or gains.max() > _COIL_GAIN[1]:

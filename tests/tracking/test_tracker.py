@@ -40,7 +40,7 @@ def test_averaging_reports_the_delay_that_it_adds(tiny, tmp_path):
     assert 1 + np.argmin(lagged) == 5
 
 
-@pytest.mark.parametrize("gain", [1e-6, 1e6])
+@pytest.mark.parametrize("gain", [1e-6, 1e6, np.array([3, 2.8, 2.6])[:, None, None]])
 def test_gain_and_each_coils_phase_change_nothing(model, triplet, gain):
     changed = (gain * triplet * np.exp(1j * np.arange(4))[:, None]).astype(np.complex64)
     before, after = (Tracker(model).update(0.0, samples) for samples in (triplet, changed))
