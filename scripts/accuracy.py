@@ -83,7 +83,7 @@ def shifts(options: argparse.Namespace) -> None:
 
 
 def recorded(options: argparse.Namespace) -> None:
-    """Recorded breathing with heartbeat and phase drift: the longest on the patient CT, the rest on phantoms."""
+    """Recorded breathing with heartbeat and phase drift; the longest is on the patient CT."""
     if options.data is None:
         raise GpmotionError("the recorded section needs --data, a folder with anatomy/ and traces/")
     rows, forecasts = [], []

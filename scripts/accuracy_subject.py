@@ -56,7 +56,7 @@ class Subject:
     def run(
         self, method: str, name: str, engine: str = "builtin", predict_ms: float = 0, **settings: Any
     ) -> Run:
-        """A configuration or a baseline on the navigator scan called ``name``, which ``settings`` describe."""
+        """A configuration or a baseline on the navigator scan ``name``, which ``settings`` describe."""
         config = {"linear regression": "paper", "no tracking": "default"}.get(method, method)
         model, scan = self.model(config, engine), self.scan(name, mode="navigators", **settings)
         motion, gated = scan.with_name("motion.h5"), scan.with_name("gated.h5")

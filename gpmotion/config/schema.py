@@ -68,7 +68,7 @@ class Config(Section):
         calibrated = self.motion.refine and self.navigators.compression == "supervised"
         if self.gate.criterion == "tolerance" and not calibrated:
             raise ValueError(
-                'the tolerance criterion needs motion.refine = true and navigators.compression = "supervised", '
-                'which measure the error and the misfit; without them set gate.criterion = "percentile"'
+                "the tolerance criterion needs motion.refine = true and navigators.compression = "
+                '"supervised", which measure the error and the misfit; else set gate.criterion = "percentile"'
             )
         return self

@@ -68,9 +68,7 @@ def supervised_encoder(
     axes = np.linalg.qr(np.c_[axes, templates.T])[0]
     scores = scaled @ axes
 
-    amplitude, hysteresis = surrogates.values.T
-    states = np.array([amplitude**i * hysteresis**j for j in range(3) for i in range(6 - 2 * j)]).T
-    nuisance = scores - states @ np.linalg.lstsq(states, scores)[0]
+    nuisance = surrogates.unexplained(scores)
     shifted = _SHIFT_MM * templates @ axes
     penalty = nuisance.T @ nuisance / len(scores) + shifted.T @ shifted + 0.01 * np.eye(axes.shape[1])
     share = bins.sizes / bins.sizes.sum()

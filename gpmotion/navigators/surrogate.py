@@ -21,6 +21,7 @@ MIN_BREATHS = 6
 _MIN_DYNAMICS = 60
 _BLUR_MM = 6.0  # keeps the projections nearly linear in the displacement
 _BREATHING_HZ = (0.05, 0.8)
+_SKEWED = 0.2
 _LEAST_MOTION_MM = 0.05  # RMS shift of the feet-head projections, static tissue included
 
 
@@ -33,6 +34,14 @@ class Surrogates:
     values: Array
     """(n, 2) of unit variance: the amplitude, rising on inhaling, and what the amplitude leaves out."""
     n_breaths: int
+    sure_of_exhale: bool
+    """False if the signs of which side is exhale disagree."""
+
+    def unexplained(self, series: Array) -> Array:
+        """What no smooth function of the breathing state explains of (n, m) series: noise and heartbeat."""
+        amplitude, hysteresis = self.values.T
+        states = np.array([amplitude**i * hysteresis**j for j in range(3) for i in range(6 - 2 * j)]).T
+        return series - states @ np.linalg.lstsq(states, series)[0]
 
     def at(self, time_s: Array) -> Array:
         """(m, 2) values between the dynamics."""
@@ -63,7 +72,8 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
         cause = "no breathing is seen in the feet-head navigator"
         raise InputError(source, cause, "Train on free breathing, with the diaphragm in the field of view")
 
-    amplitude *= _inhale_sign(amplitude, mean, slopes, positions_mm)
+    sign, sure = _inhale_sign(amplitude, mean, slopes, positions_mm)
+    amplitude *= sign
     n_breaths = len(signal.find_peaks(amplitude, prominence=0.7)[0])
     if n_breaths < MIN_BREATHS:
         raise InputError(source, f"too few breaths: {n_breaths} found and {MIN_BREATHS} needed", longer)
@@ -72,7 +82,9 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     series = projections[:, calm]
     rest = series - powers @ np.linalg.lstsq(powers, series)[0]
     rest = _without_heartbeat(time_s, rest, options.cardiac_band_hz[0])
-    return Surrogates(time_s, np.c_[amplitude, _standardised(_principal_scores(rest, 1)[:, 0])], n_breaths)
+    return Surrogates(
+        time_s, np.c_[amplitude, _standardised(_principal_scores(rest, 1)[:, 0])], n_breaths, sure
+    )
 
 
 def principal_axes(centred: Array, count: int) -> Array:
@@ -105,11 +117,12 @@ def _without_heartbeat(time_s: Array, series: Array, lowest_hz: float) -> Array:
     return interpolate.make_interp_spline(ticks, smooth, k=1)(time_s)
 
 
-def _inhale_sign(amplitude: Array, mean: Array, slopes: Array, positions_mm: Array) -> float:
-    """+1 if ``amplitude`` rises on inhaling, else -1.
+def _inhale_sign(amplitude: Array, mean: Array, slopes: Array, positions_mm: Array) -> tuple[float, bool]:
+    """+1 if ``amplitude`` rises on inhaling, else -1; and whether that is sure.
 
     Inhaling moves tissue toward the feet, but mirrored data show the opposite. Two signs that no mirror
-    changes overrule it when they agree: people dwell at exhale, and the body widens on inhaling.
+    changes overrule it when they agree: people dwell at exhale, and the body widens on inhaling. One of
+    them against it, with no clear support from the other, leaves it in doubt.
     """
     profile, change = mean.sum(axis=1), slopes.sum(axis=1)
     away_from_slab_ends = ndimage.binary_erosion(profile[0] > 0.3 * profile[0].max(), iterations=3)
@@ -117,6 +130,8 @@ def _inhale_sign(amplitude: Array, mean: Array, slopes: Array, positions_mm: Arr
     skewness = np.mean(amplitude**3)
     spread = (positions_mm - np.average(positions_mm, weights=profile[1])) ** 2
     widening = np.sum(change[1] * (spread - np.average(spread, weights=profile[1])))
-    if toward_feet == 0 or (abs(skewness) > 0.2 and skewness * widening > 0):
-        return 1.0 if skewness >= 0 else -1.0
-    return float(np.sign(toward_feet))
+    sign = -1.0 if toward_feet < 0 else 1.0
+    skewness, widens = sign * skewness, sign * widening > 0
+    if skewness < -_SKEWED and not widens:
+        return -sign, True
+    return sign, bool(skewness > (-2 * _SKEWED if widens else _SKEWED))

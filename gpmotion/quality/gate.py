@@ -16,8 +16,8 @@ from gpmotion.tracking.forecast import Forecaster
 
 _MOSTLY = 0.8  # share of recent dynamics rejected that brings the advice to retrain
 _SHIFTED_MM = 1.5  # a patient who has shifted this far is no longer the one that the model knows
-_SUDDEN = 0.45  # rise of the misfit from one dynamic to the next
-_MARGIN = 1.3  # on the shift and the misfit, which are estimates themselves
+_SUDDEN = 0.45  # rise of the misfit within _SUDDEN_S, or from one dynamic to the next
+_SUDDEN_S = 0.2
 
 
 class Percentile:
@@ -61,16 +61,19 @@ class Tolerance:
         self._closed_until_s = -math.inf
         self._violated = False
         self._misfit_limit = 1.0
-        self._last_misfit = math.inf
+        self._earlier: deque[tuple[float, float]] = deque()  # times and misfits
 
     def judge(self, estimate: Estimate) -> tuple[Reason, float]:
         time_s, misfit = estimate.time_s, estimate.misfit
         shift_mm = math.hypot(*estimate.shift_mm.tolist())
-        unmodelled_mm = _MARGIN * math.hypot(shift_mm, MISFIT_MM * misfit)
-        score = math.hypot(self._bound(estimate.mean, estimate.variance), unmodelled_mm)
-        if misfit - self._last_misfit > _SUDDEN:
-            self._misfit_limit = min(self._misfit_limit, max((misfit + self._last_misfit) / 2, _SUDDEN))
-        self._last_misfit = misfit
+        score = self._bound(estimate.mean, estimate.variance, shift_mm, MISFIT_MM * misfit)
+        while len(self._earlier) > 1 and self._earlier[0][0] < time_s - _SUDDEN_S:
+            self._earlier.popleft()
+        if misfit > _SUDDEN and self._earlier:
+            before = min(each for _, each in self._earlier)
+            if misfit - before > _SUDDEN:
+                self._misfit_limit = min(self._misfit_limit, max((misfit + before) / 2, 0.8 * _SUDDEN))
+        self._earlier.append((time_s, misfit))
 
         if not (shift_mm <= _SHIFTED_MM and misfit <= self._misfit_limit):
             if self._violated or time_s < self._closed_until_s:

@@ -27,13 +27,19 @@ def jacobian_ranges(grid: Grid, fit: LowRank) -> Array:
     return np.array(parallel_map(extremes, range(len(fit.coefficients))), float)
 
 
-def warnings_about(fit: LowRank, moving: Array, jacobians: Array) -> list[str]:
+def warnings_about(fit: LowRank, moving: Array, jacobians: Array, sure_of_exhale: bool) -> list[str]:
     """Each in plain words, with its remedy."""
     found = []
     if (upward_mm := float(fit.field_mm(-1)[moving][:, 2].mean())) > 0:
         found.append(
             f"inhaling moves the diaphragm {upward_mm:.1f} mm toward the head, so the data are probably "
             "mirrored and all motion reversed: check the sign convention and the orientation in [scan]"
+        )
+    elif not sure_of_exhale:
+        found.append(
+            "the data may be mirrored, with inhaling moving the diaphragm toward the head: the body does not "
+            "widen, or the patient does not dwell, as expected. Check in the report that the lungs are at "
+            "the head and the reference is exhale; if not, set the sign convention or orientation in [scan]"
         )
     if folded := int(np.sum(jacobians[:, 0] <= 0)):
         found.append(

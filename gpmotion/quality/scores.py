@@ -1,5 +1,7 @@
 """A posterior's uncertainty as one number."""
 
+import math
+
 import numpy as np
 
 from gpmotion.arrays import Array
@@ -8,6 +10,8 @@ from gpmotion.motion.model import MotionModel
 _SPARSE = 7  # every seventh voxel is enough for a mean over tissue
 _TISSUE_MARGIN = 1.6  # of the expected error: an average over tissue scatters less than a point does
 _POINT_MARGIN = 2.0
+_SHIFT_MARGIN = 1.3  # on the shift and the misfit, which are estimates themselves
+_SHIFT_PER_MISFIT = 3.0  # a feet-head shift leaves about a third of its size unexplained
 
 
 def weighted_variance(motion: MotionModel, variance: Array) -> Array:
@@ -27,10 +31,17 @@ class ErrorBound:
     def __init__(self, motion: MotionModel, points_mm: Array | None) -> None:
         self._spread, self._own, self._floor = _error_terms(motion, points_mm)
         self._margin = _TISSUE_MARGIN if points_mm is None else _POINT_MARGIN
+        leverage = np.full(1, _SHIFT_MARGIN)
+        if points_mm is not None:
+            # A feet-head shift is tracked as breathing, so a point that breathes little keeps all of it.
+            follows = motion.at(points_mm).basis[0, :, 2] / motion.basis[0, motion.moving, 2].mean()
+            leverage = np.maximum(leverage, _SHIFT_PER_MISFIT * np.abs(1 - follows))
+        self._per_misfit = (leverage / self._margin) ** 2
 
-    def __call__(self, mean: Array, variance: Array) -> float:
+    def __call__(self, mean: Array, variance: Array, shift_mm: float, misfit_mm: float) -> float:
         squares = variance.dot(self._spread) + (mean * mean).dot(self._own) + self._floor
-        return self._margin * max(squares.tolist()) ** 0.5
+        squares += self._per_misfit * misfit_mm**2
+        return math.hypot(self._margin * max(squares.tolist()) ** 0.5, _SHIFT_MARGIN * shift_mm)
 
 
 def _error_terms(motion: MotionModel, points_mm: Array | None) -> tuple[Array, Array, Array]:

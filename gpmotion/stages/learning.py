@@ -1,5 +1,7 @@
 """The second half of training: from bin images to fields, and from navigators to their coefficients."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpmotion.arrays import Array
@@ -13,6 +15,7 @@ from gpmotion.motion.model import MotionModel
 from gpmotion.motion.registration import Demons
 from gpmotion.navigators.compression import principal_encoder, supervised_encoder
 from gpmotion.navigators.encoder import Encoder
+from gpmotion.navigators.surrogate import Surrogates
 from gpmotion.progress import Progress
 from gpmotion.raw.scan import Scan
 from gpmotion.reasons import Reason
@@ -86,3 +89,16 @@ def training_breathing(gp: GaussianProcesses, time_s: Array, inputs: Array) -> B
     """The posterior at each training dynamic."""
     mean, variance = np.moveaxis(np.array(list(map(Posterior(gp), inputs))), 1, 0)
     return Breathing(time_s, mean.copy(), variance.copy())
+
+
+def with_scatter(
+    fitted: LowRank, surrogates: Surrogates, breathing: Breathing, gp: GaussianProcesses
+) -> LowRank:
+    """``fitted`` with the errors of a single dynamic's coefficients, which a GP fitted to bins does not see.
+
+    They are the noise and heartbeat that bins average away, and the error of the bins' own coefficients,
+    which counts twice because fields start from the reference bin's.
+    """
+    scatter = np.mean(surrogates.unexplained(breathing.mean) ** 2, axis=0) + 2 * gp.noise**2
+    floor = fitted.floor_variance + np.tensordot(scatter.astype(np.float32), fitted.basis**2, 1)
+    return replace(fitted, floor_variance=floor)

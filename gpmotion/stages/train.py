@@ -21,7 +21,14 @@ from gpmotion.progress import Progress, silent
 from gpmotion.quality.plausibility import jacobian_ranges, moving_tissue, warnings_about
 from gpmotion.raw.reader import read_scan
 from gpmotion.stages.binned import BinnedScan, choose_engine
-from gpmotion.stages.learning import fit_encoder, fit_gp, nominal_model, register_bins, training_breathing
+from gpmotion.stages.learning import (
+    fit_encoder,
+    fit_gp,
+    nominal_model,
+    register_bins,
+    training_breathing,
+    with_scatter,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -82,7 +89,7 @@ def train(
     with timed("checks"):
         moving = moving_tissue(fitted)
         jacobians = jacobian_ranges(prepared.grid, fitted)
-        warnings = warnings_about(fitted, moving, jacobians)
+        warnings = warnings_about(fitted, moving, jacobians, binned.surrogates.sure_of_exhale)
     with timed("navigators"):
         encoder, encoded = fit_encoder(raw, binned, fitted, moving, settings)
     with timed("GP fit"):
@@ -91,6 +98,8 @@ def train(
     image = prepared.on_nominal_grid(np.maximum(fitted.reference, 0))
     reference = Reference(image, raw.spokes.time_s[bins.members[0]], raw.frame_of_reference_uid)
     breathing = training_breathing(gp, binned.surrogates.time_s, encoded)
+    if settings.motion.refine:
+        fitted = with_scatter(fitted, binned.surrogates, breathing, gp)
     parts = (raw.setup, reference, nominal_model(prepared, fitted, moving), encoder, gp, breathing)
     sources = {"scan": raw.identity, "measurement": raw.measurement}
     model = Model(Provenance(content_identity(settings, *parts), sources, settings, engine.version), *parts)

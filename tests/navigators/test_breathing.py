@@ -1,5 +1,7 @@
 """Projections, surrogates and bins, on analytic navigators of Gaussian blobs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -56,7 +58,16 @@ def test_the_mask_drops_the_heart_and_keeps_the_diaphragm():
 def test_the_amplitude_rises_on_inhaling_despite_a_heartbeat(abdomen):
     found = surrogates(dynamics(abdomen, abdomen, 0.05))
     assert np.corrcoef(found.values[:, 0], abdomen)[0, 1] > 0.99
-    assert found.n_breaths == 21
+    assert found.n_breaths == 21 and found.sure_of_exhale
+
+
+def test_mirrored_data_are_overruled_by_dwelling_or_else_left_in_doubt():
+    def mirrored(abdomen):
+        scan = dynamics(abdomen, abdomen)
+        return surrogates(replace(scan, samples=scan.samples.conj()))
+
+    assert np.corrcoef(mirrored(breath()).values[:, 0], breath())[0, 1] > 0.99
+    assert not mirrored(breath(power=2)).sure_of_exhale
 
 
 @pytest.mark.parametrize(

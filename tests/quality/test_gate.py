@@ -57,6 +57,12 @@ def test_at_points_the_score_is_twice_the_worst_standard_deviation(model):
     assert verdict.score == pytest.approx(2 * np.linalg.norm(sd_mm, axis=1).max())
 
 
+def test_a_misfit_counts_more_at_a_point_that_does_not_breathe(model):
+    liver, back = np.array([[-50.0, 0, -20]]), np.array([[0.0, 95, -20]])
+    assert reasons(Gate(model, points_mm=liver), misfit=0.6) == ["ok"]
+    assert reasons(Gate(model, points_mm=back), misfit=0.6) == ["uncertain"]
+
+
 def test_a_lone_violation_or_fault_costs_only_its_own_dynamic(model):
     assert reasons(Gate(model), misfit=[0, 9, 0, 0, 0], fault=[0, 0, 0, 2, 0]) == [
         "ok", "unexplained", "ok", "spike", "ok",
@@ -70,8 +76,8 @@ def test_a_shift_closes_the_gate_at_any_tolerance_until_it_has_settled(model):
 
 def test_a_sudden_small_misfit_closes_the_gate_and_a_gradual_one_does_not(model):
     assert set(reasons(Gate(model), misfit=np.linspace(0, 0.8, 50))) == {"ok"}
-    found = reasons(Gate(model), misfit=[0, *[0.8] * 20, *[0.6] * 20, *[0.1] * 20])
-    assert set(found[1:41]) == {"unexplained"} and found[-1] == "ok"
+    found = reasons(Gate(model), misfit=[0, 0.2, 0.4, *[0.7] * 20, *[0.5] * 20, *[0.1] * 20])
+    assert set(found[3:43]) == {"unexplained"} and found[-1] == "ok"
 
 
 @pytest.mark.parametrize("quantity", ["variance", "misfit", "shift_mm"])
