@@ -24,7 +24,7 @@ from gpmotion.threads import parallel_map
 _COARSEST_MM = 8.0
 _ROUGH = ("step", "surface", "step", "surface", "step", "surface", "step", "step")
 _FINE = ("surface", "step", "surface", "soften", "curve", "soften")
-_POSTERIOR_SHARE = 0.7  # the fit understates its data to stay smooth, so its posterior overstates the error
+_POSTERIOR_SHARE = 0.45  # the fit understates its data to stay smooth, so its posterior overstates the error
 _DEEPER = 1.4  # fields must not fold in breaths this much deeper than the deepest bin
 
 
