@@ -63,12 +63,13 @@ def command(
             report=report, work_dir=work_dir, progress=progress,
         )  # fmt: skip
     training, rank = load_training(output), model.motion.rank
+    shares = ", ".join(f"{share:.2%}" for share in training.explained_variance[:rank])
     show_facts(
         [
             ("model", model.provenance.identity[:12]),
             ("engine", f"{training.engine} {model.provenance.bart_version}".strip()),
             ("bins", f"{len(training.bin_spokes)}, of {training.bin_spokes.sum()} spokes in all"),
-            ("rank", f"{rank}, explaining {training.explained_variance[:rank].sum():.2%} of the fields"),
+            ("rank", f"{rank}, with {shares} of the fields' variance"),
             ("Jacobian", f"{training.jacobian_range.min():.2f} to {training.jacobian_range.max():.2f}"),
             ("time", ", ".join(f"{name} {seconds:.1f} s" for name, seconds in training.timings_s.items())),
             ("warnings", len(training.warnings)),

@@ -1,15 +1,15 @@
 """Coefficients to a dense field and uncertainty map, in one pass over memory."""
 
 import numpy as np
-from numba import njit
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 from gpmotion.threads import n_threads, parallel_map
 
 _BLOCK = 2048  # values; the two outputs of a block stay in the first-level cache
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "afn"}, error_model="numpy")
+@compiled(fastmath={"contract", "afn"}, error_model="numpy")
 def _expand_range(
     basis: Array, basis_variance: Array, floor: Array, mean: Array, variance: Array,
     field: Array, sd: Array, first: int, last: int,

@@ -1,22 +1,22 @@
 """Compiled resampling in voxel units. Volumes are float32; beyond a face they repeat its values."""
 
 import numpy as np
-from numba import njit
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 
 _INVERSE_TOLERANCE = 2e-3  # voxels
 _INVERSE_STEPS = 40
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _cell(position: float, size: int) -> tuple[int, np.float32]:
     inside = min(max(np.float32(position), np.float32(0)), np.float32(size - 1))
     low = min(int(inside), size - 2)
     return low, inside - np.float32(low)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _taps(position: float, size: int) -> tuple[tuple[int, ...], tuple[np.float32, ...]]:
     """Indices and weights of Keys' cubic convolution."""
     low, t = _cell(position, size)
@@ -27,7 +27,7 @@ def _taps(position: float, size: int) -> tuple[tuple[int, ...], tuple[np.float32
     return (max(low - 1, 0), low, low + 1, min(low + 2, size - 1)), weights
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def resample(volume: Array, basis: Array, coefficients: Array) -> Array:
     """``volume`` at x + Σ_j coefficients_j basis_j(x), cubically, for (rank, *shape, 3) ``basis``."""
     nx, ny, nz = volume.shape
@@ -56,7 +56,7 @@ def resample(volume: Array, basis: Array, coefficients: Array) -> Array:
     return moved
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def invert(field: Array) -> Array:
     """The (*shape, 3) e with e(y) + field(y + e(y)) = 0, for a linearly interpolated ``field``.
 

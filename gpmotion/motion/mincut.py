@@ -1,12 +1,12 @@
 """Two-label segmentation with the cheapest boundary."""
 
 import numpy as np
-from numba import njit
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def segment(inside: Array, cost: Array, tension: Array, iterations: int) -> None:
     """Minimise Σ cost·inside + Σ tension·|Δinside| over 0 ≤ inside ≤ 1, in place (Chambolle and Pock 2011).
 
@@ -33,7 +33,7 @@ def segment(inside: Array, cost: Array, tension: Array, iterations: int) -> None
                     row[k] = value
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _push(flux: Array, following: Array, here: Array, limit: Array, step: float) -> None:
     for k in range(len(following)):
         flux[k] = min(max(flux[k] + step * (following[k] - here[k]), -limit[k]), limit[k])

@@ -1,9 +1,9 @@
 """Spokes in the form that the engines take: voxel units and density weights."""
 
 import numpy as np
-from numba import njit
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 from gpmotion.recon.engine import KSpace
 
 _CAP_CELLS = 1.4  # per cell of k-space; a lone spoke then gets a weight of about one
@@ -41,7 +41,7 @@ def make_kspace(
     return data
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _cap(k: Array, weights: Array, cells: Array) -> None:
     """Pipe and Menon's iteration with a triangular kernel, allowed only to lower the weights."""
     for _ in range(_CAP_PASSES):

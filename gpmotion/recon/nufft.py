@@ -6,10 +6,10 @@ instructions, which makes it about three times as fast.
 """
 
 import numpy as np
-from numba import njit
 from scipy import fft, special
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 
 COILS = 8
 """Coils are transformed in groups of this many."""
@@ -28,7 +28,7 @@ _window = special.i0(_BETA * np.sqrt(1 - (2 * _distance / _WIDTH) ** 2)) / speci
 _KERNEL = (_window * (-1) ** np.arange(_WIDTH)).astype(np.float32)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _locate(k: Array, sizes: Array) -> tuple[Array, Array, Array]:
     """Each sample's first cell, its row of the kernel's table, and a key that sorts neighbours together."""
     cells, rows = np.empty(k.shape, np.uint16), np.empty(k.shape, np.uint16)
@@ -43,7 +43,7 @@ def _locate(k: Array, sizes: Array) -> tuple[Array, Array, Array]:
     return cells, rows, keys
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _interpolate(grid: Array, cells: Array, rows: Array, kernel: Array, samples: Array) -> None:
     run = np.empty(_RUN, np.float32)
     for n in range(len(cells)):
@@ -63,7 +63,7 @@ def _interpolate(grid: Array, cells: Array, rows: Array, kernel: Array, samples:
             samples[n, c] = sign * total
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _spread(grid: Array, cells: Array, rows: Array, kernel: Array, samples: Array) -> None:
     run = np.empty(_RUN, np.float32)
     for n in range(len(cells)):

@@ -1,21 +1,21 @@
 """The SENSE forward model: an image, seen through coil maps, sampled along spokes."""
 
 import numpy as np
-from numba import njit
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.nufft import COILS, Nufft, apodisation, in_groups
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _illuminate(image: Array, maps: Array, coil_images: Array) -> None:
     for i, j, k in np.ndindex(image.shape):
         for c in range(COILS):
             coil_images[i, j, k, c] = maps[i, j, k, c] * image[i, j, k]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _combine(coil_images: Array, maps: Array, image: Array) -> None:
     for i, j, k in np.ndindex(image.shape):
         total = image[i, j, k]

@@ -95,7 +95,7 @@ def components(model: Model, training: Training, motion: Motion | None) -> Pictu
         states.set_yticks([])
     legend_above(states)
     caption = (
-        f"Left: the share of the bins' motion in each principal component; the model keeps {rank} (blue). "
+        f"Left: the share of the bins' motion in each component; the model keeps {rank} (blue). "
         "Right: where the dynamics lie among the bins. Far from the bins the model is extrapolating."
     )
     return plot_picture(figure, "Components of the motion model", caption)

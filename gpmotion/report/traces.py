@@ -130,8 +130,8 @@ def uncertainty(series: Series, motion: Motion) -> Picture:
         misfit.axhline(1, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="violation")
         misfit.set(title="What no breathing explains in the navigators", ylabel="misfit")
         misfit.set_ylim(0, np.clip(1.2 * misfit.get_ylim()[1], 1.3, 10))
-        _draw_along_axes(shift, time_s, motion.estimates.shift_mm)
-        shift.set(title="Bulk shift since training", ylabel="mm")
+        _draw_along_axes(shift, time_s, motion.estimates.shift_mm[:, :2])
+        shift.set(title="Sideways shift since training", ylabel="mm")
         caption += " A misfit that stays above 1 means that the patient or a coil has changed."
     for axes in figure.axes:
         axes.margins(x=0, y=0.14)
@@ -173,7 +173,7 @@ def logarithmic(axes: Axes, axis: str, values: Array) -> None:
 
 def _draw_along_axes(axes: Axes, time_s: Array, vectors_mm: Array) -> None:
     directions = {"to the left": TARGETS, "to the back": GREY, "to the head": PURPLE}
-    for trace_mm, (name, colour) in zip(vectors_mm.T, directions.items(), strict=True):
+    for trace_mm, (name, colour) in zip(vectors_mm.T, directions.items(), strict=False):
         axes.plot(time_s, trace_mm, color=colour, linewidth=0.9, label=name)
     axes.margins(y=0.14)
     low, high = axes.get_ylim()

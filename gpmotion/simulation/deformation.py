@@ -11,9 +11,9 @@ The first step is tangential at the cavity's wall, so nothing crosses it.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 from gpmotion.simulation.anatomy import Anatomy, Canvas, Cavity
 from gpmotion.simulation.interpolation import look_up, trilinear
 
@@ -53,7 +53,7 @@ class Deformation:
         return a * self.descent + a * a * self.curve, a * self.belly + c * self.chest
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _invert(field: Array, target: Array) -> Array:
     """Solve x + field(x) = target by fixed-point iteration, in voxels, each from the last solution."""
     source = np.empty_like(target)

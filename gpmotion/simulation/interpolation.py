@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numba import njit
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 
 
 def spline_matrix(position: Array, n_knots: int) -> Array:
@@ -32,7 +32,7 @@ def lagrange_stencil(position: Array, order: int) -> tuple[Array, Array]:
     return first[:, None] + np.arange(order), weights
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@compiled(inline="always")
 def cell(index: float, size: int) -> tuple[int, np.float32]:
     """The cell that holds a continuous index, and the place in it; past its ends an axis is constant."""
     clipped = min(max(index, 0.0), size - 1.0)
@@ -40,7 +40,7 @@ def cell(index: float, size: int) -> tuple[int, np.float32]:
     return low, np.float32(clipped - low)
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@compiled(inline="always")
 def trilinear(table: Array, x: float, y: float, z: float, channel: int) -> np.float32:
     """One channel of a (nx, ny, nz, n_channels) table at a continuous index."""
     i, u = cell(x, table.shape[0])
@@ -55,7 +55,7 @@ def trilinear(table: Array, x: float, y: float, z: float, channel: int) -> np.fl
     return near + u * (far - near)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def look_up(table: Array, index: Array) -> Array:
     """(n, n_channels) values of a (nx, ny, nz, n_channels) table at (n, 3) continuous indices."""
     values = np.empty((len(index), table.shape[3]), np.float32)

@@ -6,10 +6,10 @@ reconstruction's own transform out of the data that it is tested on.
 """
 
 import numpy as np
-from numba import njit
 from scipy import fft, special
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 from gpmotion.threads import n_threads, parallel_map
 
 COIL_GROUP = 8
@@ -70,7 +70,7 @@ class SpokeTransform:
         )
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _interpolate(
     kspace: Array, kernel: Array, steps: Array, radius: Array, weights: Array, rows: Array, out: Array
 ) -> None:

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 from gpmotion.geometry import Grid
 from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.coils import Coils
@@ -153,7 +153,7 @@ def _heartbeat(anatomy: Anatomy) -> Array:
     return ndimage.gaussian_filter(change, 2.0 / canvas.spacing_mm)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled()
 def _warp(table: Array, maps: Array, stride: int, image: Array) -> None:
     """Fill ``image`` from the resting ``table``.
 

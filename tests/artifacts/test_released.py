@@ -1,0 +1,40 @@
+"""Files of every released format open whole. Those beside this test were written once: never remake them."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from gpmotion import load_model, load_motion, reject
+from gpmotion.artifacts.evaluation import load_evaluation
+from gpmotion.artifacts.model import load_training
+from gpmotion.artifacts.truth import load_truth
+
+FOLDER = Path(__file__).with_name("format-1")
+LOADERS = {
+    "model.h5": lambda path: vars(load_model(path)) | {"training": load_training(path)},
+    "gated.h5": lambda path: vars(load_motion(path)),
+    "evaluation.h5": lambda path: vars(load_evaluation(path)),
+    "truth.h5": lambda path: {"truth": load_truth(path)},
+}
+
+
+@pytest.mark.parametrize("name", LOADERS)
+def test_every_stored_array_is_loaded(name):
+    groups, stored = LOADERS[name](FOLDER / name), {}
+    with h5py.File(FOLDER / name) as file:
+        file.visititems(lambda key, item: stored.update({key: item[()]} if hasattr(item, "shape") else {}))
+    assert len(stored) >= 10
+    for key, values in stored.items():
+        group, *attributes = key.split("/")
+        loaded = groups[group]
+        for attribute in attributes:
+            loaded = getattr(loaded, attribute)
+        np.testing.assert_array_equal(loaded, values)
+
+
+def test_stored_files_still_go_through_the_gate(tmp_path):
+    gated = reject(FOLDER / "model.h5", FOLDER / "gated.h5", tmp_path / "gated.h5")
+    shifted = gated.estimates.time_s > 0.52
+    assert gated.verdicts.accepted[~shifted].any() and not gated.verdicts.accepted[shifted].any()
