@@ -15,6 +15,7 @@ _PRINCIPAL_BLUR_MM = 15.0  # else the sharp skin of the chest outweighs the diap
 _BLUR_MM = 4.0
 _EXPLAINED = 24  # principal components that stand for all that the training scan showed
 _NONLINEARITY = 0.05  # of a feature's variation is allowed on top of its noise, for states not trained on
+_REACH = 0.3  # of the bins' range of a surrogate, and at least its standard deviation
 _SHADING_MM = 25.0
 _SHIFT_MM = 0.3  # a sideways shift of about this size should not change the coefficients
 
@@ -49,8 +50,9 @@ def supervised_encoder(
     projections = np.abs(samples @ transform).astype(float)
     level = np.full((3, projections[0, 0].size), 1 / projections[0, 0].size)
     features = levelled(projections, level)
-    mean = features.mean(axis=0)
-    centred = features - mean
+    usual = _within_reach(surrogates.values, bins.states)
+    mean = features[usual].mean(axis=0)
+    centred = features[usual] - mean
     count = min(_EXPLAINED, len(centred) // 8)
     axes = principal_axes(centred, count)
     noise = np.var(centred - centred @ axes @ axes.T, axis=0)
@@ -68,11 +70,11 @@ def supervised_encoder(
     axes = np.linalg.qr(np.c_[axes, templates.T])[0]
     scores = scaled @ axes
 
-    nuisance = surrogates.unexplained(scores)
+    nuisance = surrogates.unexplained(scores, usual)
     shifted = _SHIFT_MM * templates @ axes
     penalty = nuisance.T @ nuisance / len(scores) + shifted.T @ shifted + 0.01 * np.eye(axes.shape[1])
     share = bins.sizes / bins.sizes.sum()
-    binned = bins.averaging @ scores
+    binned = (bins.averaging @ features - mean) * scale @ axes
     binned -= share @ binned
     weights = np.linalg.solve(binned.T * share @ binned + penalty, binned.T * share @ coefficients)
 
@@ -82,6 +84,17 @@ def supervised_encoder(
     per_mm = float(np.sqrt(share @ np.sum(binned**2, axis=1)) / motion_mm)
     readout = np.r_[(axes @ weights).T, shift, axes.T]
     return Encoder(transform, level, mean, scale, readout, weights.shape[1], floor, 1 / (per_mm * MISFIT_MM))
+
+
+def _within_reach(states: Array, bin_states: Array) -> Array:
+    """(n,) false for dynamics far beyond every bin, as in a laugh or a cough.
+
+    No image shows such a state, so its coefficients are a guess. Were it counted as explained, the gate
+    would accept that guess.
+    """
+    low, high = bin_states.min(axis=0), bin_states.max(axis=0)
+    reach = np.maximum(_REACH * (high - low), 1.0)
+    return np.all((states > low - reach) & (states < high + reach), axis=1)
 
 
 def _shift_templates(setup: Setup, profiles: Array) -> tuple[Array, Array]:

@@ -45,7 +45,7 @@ class Encoder:
     """(n_features,) applied after the mean is removed."""
     readout: Annotated[Array, Unit("a.u.")]
     """(n_inputs + 3 + n_explained, n_features): rows for the GP's inputs, for the shift in mm, and an
-    orthonormal basis of all that the training scan showed."""
+    orthonormal basis of the training scan's breathing."""
     n_inputs: int
     misfit_floor: float
     """The squared distance from that basis that noise alone gives."""

@@ -1,6 +1,7 @@
 """Breathing signals from the training scan's navigators. They only sort spokes, so need not be causal."""
 
 from dataclasses import dataclass
+from types import EllipsisType
 
 import numpy as np
 from scipy import interpolate, linalg, ndimage, signal
@@ -37,9 +38,9 @@ class Surrogates:
     sure_of_exhale: bool
     """False if the signs of which side is exhale disagree."""
 
-    def unexplained(self, series: Array) -> Array:
-        """What no smooth function of the breathing state explains of (n, m) series: noise and heartbeat."""
-        amplitude, hysteresis = self.values.T
+    def unexplained(self, series: Array, chosen: Array | EllipsisType = ...) -> Array:
+        """What no smooth function of the breathing state explains of series over the ``chosen`` dynamics."""
+        amplitude, hysteresis = self.values[chosen].T
         states = np.array([amplitude**i * hysteresis**j for j in range(3) for i in range(6 - 2 * j)]).T
         return series - states @ np.linalg.lstsq(states, series)[0]
 

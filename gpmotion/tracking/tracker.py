@@ -14,7 +14,7 @@ from gpmotion.tracking.estimate import Estimate
 from gpmotion.tracking.forecast import Forecaster
 
 _COIL_GAIN = (0.7, 1.4)  # breathing and shifts leave a coil's total signal well within this
-_LEAK_MM = 0.2  # per unit of misfit: what the encoder cannot explain also leaks into its inputs
+_LEAK_MM = 0.12  # per unit of misfit: what the encoder cannot explain also leaks into its inputs
 _LONGEST_GAP_S = 0.5  # an average never reaches back across a longer pause
 
 

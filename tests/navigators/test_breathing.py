@@ -9,6 +9,7 @@ from gpmotion.config.load import load_config
 from gpmotion.errors import InputError
 from gpmotion.geometry import Grid
 from gpmotion.navigators.bins import sort_spokes
+from gpmotion.navigators.compression import supervised_encoder
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
 from gpmotion.navigators.surrogate import find_surrogates
 from gpmotion.raw.scan import Dynamics, Setup
@@ -92,3 +93,13 @@ def test_bins_hold_each_spoke_once_and_only_the_default_keeps_hysteresis(config)
     abdomen, chest = bins.averaging @ breath(), bins.averaging @ breath(0.3)
     assert abdomen[0] < 0.01 and abdomen[-1] > 0.9
     assert (np.abs(abdomen - chest).max() > 0.2) == (config == "default")
+
+
+def test_a_rare_state_that_no_bin_shows_is_not_counted_as_explained():
+    laugh = -3 * np.exp(-(((TIME_S - 50) / 0.6) ** 2))
+    scan = dynamics(breath(), breath(0.3) + laugh)
+    found = surrogates(scan)
+    bins = sort_spokes(np.arange(0, TIME_S[-1], 0.01), found, CONFIG.bins)
+    encoder = supervised_encoder(SETUP, scan.samples, found, bins, 5 * bins.states, 5.0)
+    misfit = np.array([encoder.encode(encoder.features(encoder.projections(s))).misfit for s in scan.samples])
+    assert misfit[laugh.argmin()] > 3 * misfit[laugh > -0.01].max()
