@@ -66,11 +66,11 @@ def test_the_l_curve_finds_the_rank(rank):
 
 def test_unfolding_is_local():
     basis = np.zeros((1, *GRID.shape, 3), np.float32)
-    basis[0, 10:14, 10:14, 8:12] = 14 * TURNED[:, 0]
+    basis[0, 10:14, 12:18, 8:12] = 14 * TURNED[:, GRID.feet_head]  # a sliding plug with blunt ends
     assert jacobian_determinant(GRID, basis[0]).min() < 0
     smoothed = unfolded(GRID, basis, np.ones((1, 1)))
     assert jacobian_determinant(GRID, smoothed[0]).min() > 0.1
-    far = ~ndimage.maximum_filter(basis[0].any(axis=-1), 9)
+    far = ~ndimage.maximum_filter(basis[0].any(axis=-1), (5, 19, 5))
     assert not smoothed[0][far].any()
 
 
