@@ -10,12 +10,8 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
-)
+_VARIABLES = ("OMP_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
+_BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def usable_cores() -> int:
@@ -30,13 +26,17 @@ def n_threads() -> int:
 
 
 def limit_threads(count: int | None) -> None:
-    """Limit this process and its children, whether the libraries are loaded yet or not."""
+    """Limit this process and its children, whether the libraries are loaded yet or not.
+
+    BLAS always gets one thread. Its products here are small, and one that is split in two waits a whole
+    time slice whenever another program holds the second core: longer than a dynamic lasts.
+    """
     count = count or n_threads()
-    os.environ.update(dict.fromkeys(_VARIABLES, str(count)))
+    os.environ.update(dict.fromkeys(_VARIABLES, str(count)) | dict.fromkeys(_BLAS_VARIABLES, "1"))
     if "numpy" in sys.modules:
         from threadpoolctl import threadpool_limits
 
-        threadpool_limits(count)
+        threadpool_limits({"blas": 1, "openmp": count})
     if "SimpleITK" in sys.modules:
         sys.modules["SimpleITK"].ProcessObject.SetGlobalDefaultNumberOfThreads(count)
 
