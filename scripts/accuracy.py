@@ -65,7 +65,7 @@ def patterns(options: argparse.Namespace) -> None:
 def shifts(options: argparse.Namespace) -> None:
     """Sudden shifts of 3, 6 and 10 mm along each axis."""
 
-    def counts(method: str, axis: int, size_mm: float) -> Iterator[tuple[int, int, int]]:
+    def counts(method: str, axis: int, size_mm: float) -> Iterator[tuple[Any, ...]]:
         for index, subject in enumerate(phantoms(options)):
             shift_mm = tuple(np.eye(3)[axis] * size_mm * (-1) ** index)
             name = f"shift-{'xyz'[axis]}{size_mm * (-1) ** index:+g}"
