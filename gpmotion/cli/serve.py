@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import signal
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -51,6 +52,8 @@ def command(
     """
     from gpmotion.stages.serve import serve
 
+    # A script that starts the server with & leaves it ignoring SIGINT, and may still stop it with that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with suppress(KeyboardInterrupt, SystemExit):  # a signal is how a server is meant to end
         serve(
             model,
