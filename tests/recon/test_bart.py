@@ -122,7 +122,8 @@ def test_no_process_or_file_survives_the_parent(tmp_path, number):
     """The stand-in is a wrapper, as around a container, whose child ignores polite signals."""
     pids = tmp_path / "pids"
     program = write_program(tmp_path / "bart", f"trap '' TERM; sleep 100 & echo $$ $! > {pids}; wait")
-    code = "import sys; from gpmotion.recon.bart_session import *\n"
+    code = "import signal, sys; from gpmotion.recon.bart_session import *\n"
+    code += "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a background job ignores it
     code += "with bart_session(sys.argv[1], sys.argv[2]) as bart: bart.run('pics')"
     with subprocess.Popen(
         [sys.executable, "-c", code, program, tmp_path], stderr=subprocess.DEVNULL
