@@ -1,8 +1,8 @@
 """``gpmotion serve``"""
 
 import gc
-import sys
 import signal
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
