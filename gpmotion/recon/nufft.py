@@ -1,88 +1,119 @@
 """The multi-coil non-uniform Fourier transform of the built-in engine.
 
 Kaiser-Bessel gridding (Beatty et al. 2005), accurate to about 1%. It is written here, and not taken from
-FINUFFT, to keep eight coils side by side in memory: one sample's weights then serve them all in vector
-instructions, which makes it about three times as fast.
+FINUFFT, to keep eight coils side by side in memory: one sample's weights then serve them all in one vector
+instruction.
 """
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
+from scipy.fft import next_fast_len
 
 from gpmotion.arrays import Array
 from gpmotion.compiled import compiled
+from gpmotion.recon.fft import LANES, Plan, make_plan, transform
+from gpmotion.simd import aligned_empty, load, prefetch, store, zeros
 
-COILS = 8
+COILS = LANES // 2
 """Coils are transformed in groups of this many."""
 
 _WIDTH = 4
-_GHOSTS = _WIDTH - 1  # cells that repeat the grid's start, so that no kernel wraps
 _OVERSAMPLING = 1.25
 _BETA = np.pi * np.sqrt((_WIDTH / _OVERSAMPLING * (_OVERSAMPLING - 0.5)) ** 2 - 0.8)
 _STEPS = 1024  # of the kernel's table, per cell
-_LANES = 2 * COILS  # real and imaginary parts
-_RUN = _WIDTH * _LANES
+_AHEAD = 6  # samples by which the grid is fetched early
 
-# Alternating signs, here and in the apodisation, centre the FFT without moving any data.
 _distance = np.arange(_STEPS + 1)[:, None] / _STEPS + 1 - np.arange(_WIDTH)
-_window = special.i0(_BETA * np.sqrt(1 - (2 * _distance / _WIDTH) ** 2)) / special.i0(_BETA)
-_KERNEL = (_window * (-1) ** np.arange(_WIDTH)).astype(np.float32)
+_KERNEL = (special.i0(_BETA * np.sqrt(1 - (2 * _distance / _WIDTH) ** 2)) / special.i0(_BETA)).astype("f4")
 
 
 @compiled()
 def _locate(k: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """Each sample's first cell, its row of the kernel's table, and a key that sorts neighbours together."""
-    cells, rows = np.empty(k.shape, np.uint16), np.empty(k.shape, np.uint16)
-    keys = np.zeros(len(k), np.uint16)
+    """The samples' order along the grid's memory; in it, each one's first cell and rows of the kernel."""
+    cells, rows = np.empty(k.shape, np.int32), np.empty(k.shape, np.uint16)
+    places = np.zeros(sizes[0] * sizes[1] + 1, np.int64)
     for n in range(len(k)):
         for axis in range(3):
             position = (k[n, axis] + 0.5) * sizes[axis]
-            low = int(position)
-            cells[n, axis] = low - 1 if low else sizes[axis] - 1
-            rows[n, axis] = int((position - low) * _STEPS + 0.5)
-            keys[n] = keys[n] * 32 + min(int((k[n, axis] + 0.5) * 32), 31)
-    return cells, rows, keys
+            cells[n, axis] = min(int(position), sizes[axis] - 1)
+            rows[n, axis] = int((position - cells[n, axis]) * _STEPS + 0.5)
+        places[cells[n, 0] * sizes[1] + cells[n, 1] + 1] += 1
+    for line in range(1, len(places)):
+        places[line] += places[line - 1]
+    order, starts, sorted_rows = np.empty(len(k), np.int64), np.empty(len(k), np.int64), np.empty_like(rows)
+    for n in range(len(k)):
+        line = cells[n, 0] * sizes[1] + cells[n, 1]
+        place, start = places[line], 0
+        places[line] += 1
+        for axis in range(3):
+            start = start * (sizes[axis] + _WIDTH - 1) + cells[n, axis]
+            sorted_rows[place, axis] = rows[n, axis]
+        order[place], starts[place] = n, start * LANES
+    return order, starts, sorted_rows
 
 
 @compiled()
-def _interpolate(grid: Array, cells: Array, rows: Array, kernel: Array, samples: Array) -> None:
-    run = np.empty(_RUN, np.float32)
-    for n in range(len(cells)):
-        run[:] = 0
-        start = np.uint64(cells[n, 2]) * np.uint64(_LANES)
-        for a in range(_WIDTH):
-            for b in range(_WIDTH):
-                i, j = np.uint64(cells[n, 0] + a), np.uint64(cells[n, 1] + b)
-                weight = kernel[rows[n, 0], a] * kernel[rows[n, 1], b]
-                for c in range(_RUN):
-                    run[c] += weight * grid[i, j, start + np.uint64(c)]
-        sign = np.float32(1 - 2 * ((cells[n, 0] + cells[n, 1] + cells[n, 2]) & 1))
-        for c in range(_LANES):
-            total = np.float32(0)
-            for d in range(_WIDTH):
-                total += kernel[rows[n, 2], d] * run[d * _LANES + c]
-            samples[n, c] = sign * total
+def _fetch_early(grid: Array, starts: Array, n: int) -> None:
+    """Of a later sample's cells, those that the samples before it are least likely to have touched."""
+    last = starts[min(n + _AHEAD, len(starts) - 1)] + (_WIDTH - 1) * grid.strides[0] // 4
+    for b in range(_WIDTH):
+        for c in range(_WIDTH):
+            prefetch(grid, last + b * grid.strides[1] // 4 + c * LANES)
 
 
 @compiled()
-def _spread(grid: Array, cells: Array, rows: Array, kernel: Array, samples: Array) -> None:
-    run = np.empty(_RUN, np.float32)
-    for n in range(len(cells)):
-        sign = np.float32(1 - 2 * ((cells[n, 0] + cells[n, 1] + cells[n, 2]) & 1))
-        for d in range(_WIDTH):
-            weight = sign * kernel[rows[n, 2], d]
-            for c in range(_LANES):
-                run[d * _LANES + c] = weight * samples[n, c]
-        start = np.uint64(cells[n, 2]) * np.uint64(_LANES)
+def _interpolate(grid: Array, starts: Array, rows: Array, kernel: Array, samples: Array) -> None:
+    x_stride, y_stride = grid.strides[0] // 4, grid.strides[1] // 4
+    for n in range(len(starts)):
+        _fetch_early(grid, starts, n)
+        x, y, z = rows[n, 0], rows[n, 1], rows[n, 2]
+        sample = zeros(LANES)
+        for a in range(_WIDTH):
+            plane = zeros(LANES)
+            for b in range(_WIDTH):
+                at, line = starts[n] + a * x_stride + b * y_stride, zeros(LANES)
+                for c in range(_WIDTH):
+                    line += kernel[z, c] * load(grid, at + c * LANES, LANES)
+                plane += kernel[y, b] * line
+            sample += kernel[x, a] * plane
+        store(samples, n * LANES, sample)
+
+
+@compiled()
+def _spread(grid: Array, starts: Array, rows: Array, kernel: Array, samples: Array) -> None:
+    x_stride, y_stride = grid.strides[0] // 4, grid.strides[1] // 4
+    for n in range(len(starts)):
+        _fetch_early(grid, starts, n)
+        start, x, y, z = starts[n], rows[n, 0], rows[n, 1], rows[n, 2]
+        sample = load(samples, n * LANES, LANES)
+        along = (kernel[z, 0] * sample, kernel[z, 1] * sample, kernel[z, 2] * sample, kernel[z, 3] * sample)
         for a in range(_WIDTH):
             for b in range(_WIDTH):
-                i, j = np.uint64(cells[n, 0] + a), np.uint64(cells[n, 1] + b)
-                weight = kernel[rows[n, 0], a] * kernel[rows[n, 1], b]
-                for c in range(_RUN):
-                    grid[i, j, start + np.uint64(c)] += weight * run[c]
+                at, weight = start + a * x_stride + b * y_stride, kernel[x, a] * kernel[y, b]
+                for c in range(_WIDTH):
+                    store(grid, at + c * LANES, load(grid, at + c * LANES, LANES) + weight * along[c])
+
+
+@compiled()
+def _to_spectrum(grid: Array, x: Plan, y: Plan, z: Plan) -> None:
+    nx, ny, nz, _ = grid.shape
+    for i in range(len(x.slots_in)):  # a plane stays in the cache for both of its axes
+        transform(grid, i * ny * nz * LANES, LANES, len(y.slots_in), nz * LANES, z)
+        transform(grid, i * ny * nz * LANES, nz * LANES, nz, LANES, y)
+    transform(grid, 0, grid.size // nx, ny * nz, LANES, x)
+
+
+@compiled()
+def _to_images(grid: Array, x: Plan, y: Plan, z: Plan) -> None:
+    nx, ny, nz, _ = grid.shape
+    transform(grid, 0, grid.size // nx, ny * nz, LANES, x)
+    for i in range(len(x.slots_out)):
+        transform(grid, i * ny * nz * LANES, nz * LANES, nz, LANES, y)
+        transform(grid, i * ny * nz * LANES, LANES, len(y.slots_out), nz * LANES, z)
 
 
 def _grid_size(size: int) -> int:
-    return 2 * fft.next_fast_len(int(np.ceil(_OVERSAMPLING * size / 2)), real=True)
+    return 2 * next_fast_len(int(np.ceil(_OVERSAMPLING * size / 2)), real=True)
 
 
 def apodisation(shape: tuple[int, ...]) -> Array:
@@ -91,77 +122,48 @@ def apodisation(shape: tuple[int, ...]) -> Array:
     for size in shape:
         offset = np.arange(size) - size // 2
         root = np.sqrt(_BETA**2 - (np.pi * _WIDTH * offset / _grid_size(size)) ** 2)
-        factors.append((-1.0) ** offset * special.i0(_BETA) * root / (_WIDTH * np.sinh(root)))
+        factors.append(special.i0(_BETA) * root / (_WIDTH * np.sinh(root)))
     return np.einsum("i,j,k->ijk", *factors).astype(np.float32)
 
 
-def in_groups(values: Array) -> Array:
-    """(..., n_coils) as (n_groups, ..., COILS) complex64, padded with silent coils."""
-    n_coils = values.shape[-1]
-    groups = np.zeros((-(-n_coils // COILS), *values.shape[:-1], COILS), np.complex64)
-    for index, group in enumerate(groups):
-        coils = values[..., index * COILS : (index + 1) * COILS]
-        group[..., : coils.shape[-1]] = coils
-    return groups
+def empty_groups(n_coils: int, *shape: int) -> Array:
+    """(n_groups, *shape, COILS) complex64, with room for ``n_coils``."""
+    return aligned_empty(-(-n_coils // COILS), *shape, LANES).view(np.complex64)
 
 
 class Nufft:
     """The transform of one group of coils between ``images`` and the samples at ``k[order]``.
 
-    ``images`` is a (*shape, COILS) view into the work space, which each transform overwrites.
+    ``images`` is a (*shape, COILS) view of a corner of ``grid``, which each transform overwrites.
     """
 
     def __init__(self, shape: tuple[int, ...], k: Array) -> None:
         """``k`` is (n, 3), in cycles per voxel."""
-        if not np.abs(k).max(initial=0) <= 0.5:
+        if not -0.5 <= k.min(initial=0) <= k.max(initial=0) <= 0.5:
             raise ValueError("k must lie within ±0.5 cycles per voxel")
         sizes = [_grid_size(size) for size in shape]
-        cells, rows, keys = _locate(np.ascontiguousarray(k, np.float32), np.array(sizes))
-        self.order = np.argsort(keys, kind="stable")
-        self._lookup = (cells.take(self.order, axis=0), rows.take(self.order, axis=0), _KERNEL)
-        self._padded = np.zeros((*(size + _GHOSTS for size in sizes), COILS), np.complex64)
-        self._lanes = self._padded.view(np.float32).reshape(*self._padded.shape[:2], -1)
-        self._grid = self._padded[:-_GHOSTS, :-_GHOSTS, :-_GHOSTS]
-        self._inner = tuple(
-            slice(big // 2 - size // 2, big // 2 - size // 2 + size)
-            for size, big in zip(shape, sizes, strict=True)
-        )
-        self.images = self._grid[self._inner]
+        self.order, starts, rows = _locate(np.ascontiguousarray(k, np.float32), np.array(sizes))
+        self._lookup = (starts, rows, _KERNEL)
+        self._forward, self._adjoint = [], []
+        for n, size in zip(shape, sizes, strict=True):
+            # The spectrum repeats beyond both ends, so that no kernel wraps.
+            voxels, cycles = np.arange(n) - n // 2, np.arange(size + _WIDTH - 1) - 1 - size // 2
+            self._forward.append(make_plan(size, voxels, -cycles))
+            self._adjoint.append(make_plan(size, cycles, voxels))
+        self.grid = aligned_empty(*(size + _WIDTH - 1 for size in sizes), LANES)
+        self.images = self.grid.view(np.complex64)[tuple(map(slice, shape))]
 
-    def forward(self) -> Array:
-        """(n, COILS) samples of ``images``."""
-        x, y, z = self._inner
-        self._grid[: x.start] = self._grid[x.stop :] = 0
-        for plane in self._grid[x]:  # a plane stays in the cache, and lines of padding are skipped
-            plane[: y.start] = plane[y.stop :] = plane[y, : z.start] = plane[y, z.stop :] = 0
-            _transform(plane[y], 1, forward=True)
-            _transform(plane, 0, forward=True)
-        _transform(self._grid, 0, forward=True)
-        for axis in range(3):
-            along = np.moveaxis(self._padded, axis, 0)
-            along[-_GHOSTS:] = along[:_GHOSTS]
-        samples = np.empty((len(self.order), COILS), np.complex64)
-        _interpolate(self._lanes, *self._lookup, samples.view(np.float32))
-        return samples
+    def forward(self, samples: Array) -> None:
+        """Fill (n, COILS) complex64 ``samples`` from ``images``."""
+        _to_spectrum(self.grid, *self._forward)
+        _interpolate(self.grid, *self._lookup, self._lanes(samples))
 
     def adjoint(self, samples: Array) -> Array:
-        """``images``, filled from (n, COILS) complex64 samples."""
-        self._padded[:] = 0
-        _spread(self._lanes, *self._lookup, samples.view(np.float32))
-        for axis in range(3):
-            along = np.moveaxis(self._padded, axis, 0)
-            along[:_GHOSTS] += along[-_GHOSTS:]
-        x, y, _ = self._inner
-        _transform(self._grid, 0, forward=False)
-        for plane in self._grid[x]:
-            _transform(plane, 0, forward=False)
-            _transform(plane[y], 1, forward=False)
+        """``images``, filled from (n, COILS) complex64 ``samples``."""
+        self.grid.view(np.uint8).fill(0)
+        _spread(self.grid, *self._lookup, self._lanes(samples))
+        _to_images(self.grid, *self._adjoint)
         return self.images
 
-
-def _transform(values: Array, axis: int, forward: bool) -> None:
-    """An unscaled FFT in place."""
-    function, norm = (fft.fft, "backward") if forward else (fft.ifft, "forward")
-    result = function(values, axis=axis, norm=norm, overwrite_x=True)
-    if not np.may_share_memory(result, values):
-        values[:] = result
+    def _lanes(self, samples: Array) -> Array:
+        return samples.view(np.float32).reshape(len(self.order), LANES)

@@ -5,74 +5,115 @@ import numpy as np
 from gpmotion.arrays import Array
 from gpmotion.compiled import compiled
 from gpmotion.recon.engine import KSpace
-from gpmotion.recon.nufft import COILS, Nufft, apodisation, in_groups
+from gpmotion.recon.fft import LANES
+from gpmotion.recon.nufft import COILS, Nufft, apodisation, empty_groups
+from gpmotion.simd import load, store, times_i, total
 
 
 @compiled()
-def _illuminate(image: Array, maps: Array, coil_images: Array) -> None:
-    for i, j, k in np.ndindex(image.shape):
-        for c in range(COILS):
-            coil_images[i, j, k, c] = maps[i, j, k, c] * image[i, j, k]
+def _illuminate(image: Array, maps: Array, grid: Array) -> None:
+    nx, ny, nz = image.shape
+    for i in range(nx):
+        for j in range(ny):
+            voxel, cell = (i * ny + j) * nz, (i * grid.shape[1] + j) * grid.shape[2]
+            for k in range(nz):
+                coils, value = load(maps, (voxel + k) * LANES, LANES), image[i, j, k]
+                store(grid, (cell + k) * LANES, value.real * coils + value.imag * times_i(coils))
 
 
 @compiled()
-def _combine(coil_images: Array, maps: Array, image: Array) -> None:
-    for i, j, k in np.ndindex(image.shape):
-        total = image[i, j, k]
-        for c in range(COILS):
-            total += maps[i, j, k, c].conjugate() * coil_images[i, j, k, c]
-        image[i, j, k] = total
+def _combine(grid: Array, maps: Array, image: Array) -> None:
+    nx, ny, nz = image.shape
+    for i in range(nx):
+        for j in range(ny):
+            voxel, cell = (i * ny + j) * nz, (i * grid.shape[1] + j) * grid.shape[2]
+            for k in range(nz):
+                coils, seen = load(maps, (voxel + k) * LANES, LANES), load(grid, (cell + k) * LANES, LANES)
+                image[i, j, k] += complex(total(coils * seen), total(times_i(coils) * seen))
+
+
+@compiled()
+def _regroup(samples: Array, order: Array, groups: Array) -> None:
+    """(n_spokes, n_coils, n_samples) to (n_groups, n, COILS) in ``order``, padded with silent coils."""
+    n_spokes, n_coils, n_samples = samples.shape
+    places = np.empty_like(order)
+    for place in range(len(order)):
+        places[order[place]] = place
+    for spoke in range(n_spokes):
+        for index in range(n_samples):
+            place = places[spoke * n_samples + index]
+            for coil in range(len(groups) * COILS):
+                value = samples[spoke, coil, index] if coil < n_coils else np.complex64(0)
+                groups[coil // COILS, place, coil % COILS] = value
+
+
+@compiled()
+def _weigh_residual(samples: Array, weights: Array, predicted: Array) -> None:
+    for group in range(len(samples)):
+        for n in range(len(weights)):
+            at = (group * len(weights) + n) * LANES
+            store(predicted, at, weights[n, 0] * (load(samples, at, LANES) - load(predicted, at, LANES)))
 
 
 class Coils:
     """(n_coils, *shape) maps, laid out once for every :class:`Sense` that uses them."""
 
     def __init__(self, maps: Array) -> None:
-        self.groups = in_groups(np.moveaxis(maps, 0, -1))
-        self.groups *= apodisation(maps.shape[1:])[..., None]
+        groups, factor = empty_groups(*maps.shape), apodisation(maps.shape[1:])
+        groups[-1] = 0
+        for coil, values in enumerate(maps):
+            groups[coil // COILS, ..., coil % COILS] = values * factor
+        self.groups = groups.view(np.float32)
+        """(n_groups, *shape, LANES)"""
 
 
 class Sense:
     """The operator A of one set of spokes. ``samples`` and ``weights`` follow the order of its output."""
 
     def __init__(self, data: KSpace, coils: Coils) -> None:
-        self._coils = coils
+        if coils.groups.shape[:4] != (-(-data.samples.shape[1] // COILS), *data.shape):
+            raise ValueError("the coil maps do not belong to these spokes")
+        self._coils, self._shape = coils, data.shape
         self._nufft = Nufft(data.shape, data.k.reshape(-1, 3))
         self.samples, self.weights = _ordered(data, self._nufft)
 
     def forward(self, image: Array) -> Array:
         """A x, as (n_groups, n, COILS)."""
-        image = np.ascontiguousarray(image, np.complex64)
-        groups = []
-        for maps in self._coils.groups:
-            _illuminate(image, maps, self._nufft.images)
-            groups.append(self._nufft.forward())
-        return np.stack(groups) if len(groups) > 1 else groups[0][None]
+        image = np.ascontiguousarray(image, np.complex64).reshape(self._shape)
+        samples = empty_groups(len(self.samples) * COILS, len(self.weights))
+        for maps, group in zip(self._coils.groups, samples, strict=True):
+            _illuminate(image, maps, self._nufft.grid)
+            self._nufft.forward(group)
+        return samples
 
     def adjoint(self, samples: Array) -> Array:
         """Aᴴ y."""
-        image = np.zeros(self._nufft.images.shape[:3], np.complex64)
+        image = np.zeros(self._shape, np.complex64)
         for maps, group in zip(self._coils.groups, samples, strict=True):
-            _combine(self._nufft.adjoint(group), maps, image)
+            self._nufft.adjoint(group)
+            _combine(self._nufft.grid, maps, image)
         return image
 
     def unexplained(self, image: Array) -> Array:
         """Aᴴ W (y - A x): the gridded residual, which is also the data term's direction of descent."""
         residual = self.forward(image)
-        np.subtract(self.samples, residual, out=residual)
-        residual *= self.weights
+        _weigh_residual(self.samples.view(np.float32), self.weights, residual.view(np.float32))
         return self.adjoint(residual)
 
 
 def _ordered(data: KSpace, nufft: Nufft) -> tuple[Array, Array]:
-    samples = in_groups(data.samples.transpose(0, 2, 1)).reshape(-1, data.weights.size, COILS)
-    return samples.take(nufft.order, axis=1), data.weights.reshape(-1, 1).take(nufft.order, axis=0)
+    n_spokes, n_samples = data.weights.shape
+    samples = np.ascontiguousarray(data.samples, np.complex64).reshape(n_spokes, -1, n_samples)
+    groups = empty_groups(samples.shape[1], len(nufft.order))
+    _regroup(samples, nufft.order, groups)
+    return groups, data.weights.reshape(-1, 1).take(nufft.order, axis=0)
 
 
 def gridded_coils(data: KSpace) -> Array:
     """(n_coils, *shape) density-compensated image of each coil."""
     nufft = Nufft(data.shape, data.k.reshape(-1, 3))
     samples, weights = _ordered(data, nufft)
+    samples *= weights
     factor = apodisation(data.shape)[..., None]
-    images = np.concatenate([nufft.adjoint(group * weights) * factor for group in samples], axis=-1)
+    images = np.concatenate([nufft.adjoint(group) * factor for group in samples], axis=-1)
     return np.moveaxis(images[..., : data.samples.shape[1]], -1, 0)

@@ -59,3 +59,9 @@ def test_adjoint_identity(shape, n_coils):
 def test_samples_off_the_grid_are_refused(bad):
     with pytest.raises(ValueError, match="within"):
         Nufft((8, 8, 8), np.array([[0, bad, 0]]))
+
+
+@pytest.mark.parametrize("other", [((12, 16, 12), 3), ((12, 16, 10), 9)])
+def test_maps_of_another_size_are_refused(other):
+    with pytest.raises(ValueError, match="do not belong"):
+        Sense(problem(*CASES[0])[0], Coils(problem(*other)[1]))

@@ -1,0 +1,154 @@
+"""The FFT of eight coils at once, each cell of the grid being one vector.
+
+A library's FFT takes one coil at a time and needs separate passes to pad, centre and crop. This one does all
+that while a line is in the first-level cache, and transforms no line of padding.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
+from gpmotion.simd import aligned_empty, load, prefetch, store, times_i, zeros
+
+LANES = 16
+"""Floats in a cell: the real and imaginary parts of eight coils."""
+
+_SIN_THIRD = np.sin(2 * np.pi / 3)
+_COS_FIFTH, _COS_TWO_FIFTHS = np.cos(2 * np.pi / 5), np.cos(4 * np.pi / 5)
+_SIN_FIFTH, _SIN_TWO_FIFTHS = np.sin(2 * np.pi / 5), np.sin(4 * np.pi / 5)
+
+
+class Plan(NamedTuple):
+    """A DFT along one axis; see :func:`make_plan`."""
+
+    radices: Array
+    twiddles: Array
+    """(size,) the roots of unity."""
+    slots_in: Array
+    """Where in ``line`` each input cell is added."""
+    slots_out: Array
+    """Where in ``line`` each output cell is found; the butterflies leave it in digit-reversed order."""
+    line: Array
+    """(size, LANES) work space."""
+
+
+def make_plan(size: int, given: Array, wanted: Array) -> Plan:
+    """out[b] = Σ_a in[a] exp(2πi given[a] wanted[b] / size), for a size with no prime factor over five."""
+    radices, rest = [], size
+    for radix in (4, 2, 3, 5):
+        while rest % radix == 0:
+            radices.append(radix)
+            rest //= radix
+    if rest != 1:
+        raise ValueError(f"no FFT of size {size}")
+    held = np.arange(size).reshape(radices[::-1]).T.ravel()
+    twiddles = np.exp(2j * np.pi * np.arange(size) / size).astype(np.complex64)
+    slots = (given % size, np.argsort(held)[wanted % size])
+    return Plan(np.array(radices, int), twiddles, *slots, aligned_empty(size, LANES))
+
+
+@compiled()
+def transform(grid: Array, start: int, stride: int, count: int, spacing: int, plan: Plan) -> None:
+    """Transform ``count`` lines of ``grid`` in place, ``spacing`` apart from ``start`` on.
+
+    A line's own cells are ``stride`` apart. All three are in floats.
+    """
+    line, slots_in, slots_out = plan.line, plan.slots_in, plan.slots_out
+    for first in range(start, start + count * spacing, spacing):
+        for slot in range(len(line)):
+            store(line, slot * LANES, zeros(LANES))
+        for cell in range(len(slots_in)):
+            at, slot = first + cell * stride, slots_in[cell] * LANES
+            store(line, slot, load(line, slot, LANES) + load(grid, at, LANES))
+        _butterflies(line, plan.radices, plan.twiddles)
+        for cell in range(len(slots_out)):
+            at = first + cell * stride
+            store(grid, at, load(line, slots_out[cell] * LANES, LANES))
+            prefetch(grid, at + 2 * spacing)
+
+
+@compiled()
+def _butterflies(line: Array, radices: Array, twiddles: Array) -> None:
+    """Cooley and Tukey's decimation in frequency, in place: each stage splits blocks into ``radix`` parts."""
+    n_blocks = 1
+    for radix in radices:
+        count = len(line) // (n_blocks * radix)
+        if radix == 4:
+            _radix_4(line, n_blocks, count, twiddles)
+        elif radix == 2:
+            _radix_2(line, n_blocks, count, twiddles)
+        elif radix == 3:
+            _radix_3(line, n_blocks, count, twiddles)
+        else:
+            _radix_5(line, n_blocks, count, twiddles)
+        n_blocks *= radix
+
+
+@compiled()
+def _radix_2(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
+    gap = count * LANES
+    for j in range(count):
+        w = twiddles[j * n_blocks]
+        for block in range(n_blocks):
+            at = 2 * block * gap + j * LANES
+            a, b = load(line, at, LANES), load(line, at + gap, LANES)
+            store(line, at, a + b)
+            store(line, at + gap, _times(w, a - b))
+
+
+@compiled()
+def _radix_3(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
+    gap = count * LANES
+    for j in range(count):
+        w = twiddles[j * n_blocks]
+        for block in range(n_blocks):
+            at = 3 * block * gap + j * LANES
+            a, b, c = load(line, at, LANES), load(line, at + gap, LANES), load(line, at + 2 * gap, LANES)
+            even, odd = a - 0.5 * (b + c), _SIN_THIRD * times_i(b - c)
+            store(line, at, a + (b + c))
+            store(line, at + gap, _times(w, even + odd))
+            store(line, at + 2 * gap, _times(w * w, even - odd))
+
+
+@compiled()
+def _radix_4(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
+    gap = count * LANES
+    for j in range(count):
+        w = twiddles[j * n_blocks]
+        for block in range(n_blocks):
+            at = 4 * block * gap + j * LANES
+            a, b = load(line, at, LANES), load(line, at + gap, LANES)
+            c, d = load(line, at + 2 * gap, LANES), load(line, at + 3 * gap, LANES)
+            even, odd = a - c, times_i(b - d)
+            store(line, at, (a + c) + (b + d))
+            store(line, at + gap, _times(w, even + odd))
+            store(line, at + 2 * gap, _times(w * w, (a + c) - (b + d)))
+            store(line, at + 3 * gap, _times(w * w * w, even - odd))
+
+
+@compiled()
+def _radix_5(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
+    gap = count * LANES
+    for j in range(count):
+        w = twiddles[j * n_blocks]
+        for block in range(n_blocks):
+            at = 5 * block * gap + j * LANES
+            a, b, c = load(line, at, LANES), load(line, at + gap, LANES), load(line, at + 2 * gap, LANES)
+            d, e = load(line, at + 3 * gap, LANES), load(line, at + 4 * gap, LANES)
+            outer, inner, across, within = b + e, c + d, times_i(b - e), times_i(c - d)
+            store(line, at, a + outer + inner)
+            even = a + _COS_FIFTH * outer + _COS_TWO_FIFTHS * inner
+            odd = _SIN_FIFTH * across + _SIN_TWO_FIFTHS * within
+            store(line, at + gap, _times(w, even + odd))
+            store(line, at + 4 * gap, _times((w * w) * (w * w), even - odd))
+            even = a + _COS_TWO_FIFTHS * outer + _COS_FIFTH * inner
+            odd = _SIN_TWO_FIFTHS * across - _SIN_FIFTH * within
+            store(line, at + 2 * gap, _times(w * w, even + odd))
+            store(line, at + 3 * gap, _times(w * w * w, even - odd))
+
+
+@compiled()
+def _times(factor: complex, cell: Any) -> Any:
+    return factor.real * cell + factor.imag * times_i(cell)
