@@ -3,8 +3,9 @@
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import lru_cache
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -62,3 +63,17 @@ def parallel_imap(function: Callable[[Item], Result], items: Iterable[Item]) -> 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """All results of :func:`parallel_imap`."""
     return list(parallel_imap(function, items))
+
+
+def at_once(function: Callable[[Item], object], items: Sequence[Item]) -> None:
+    """Call ``function`` on one item per thread, for work so short that starting threads would show."""
+    others = [_waiting_threads(os.getpid(), len(items) - 1).submit(function, item) for item in items[1:]]
+    function(items[0])
+    for other in others:
+        other.result()
+
+
+@lru_cache(maxsize=1)
+def _waiting_threads(process: int, count: int) -> ThreadPoolExecutor:
+    """Kept per ``process``, because a forked one inherits the pool without its threads."""
+    return ThreadPoolExecutor(count)

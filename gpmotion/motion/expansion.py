@@ -1,50 +1,53 @@
 """Coefficients to a dense field and uncertainty map, in one pass over memory."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from gpmotion.arrays import Array
 from gpmotion.compiled import compiled
-from gpmotion.threads import n_threads, parallel_map
+from gpmotion.simd import aligned_empty, load, prefetch, sqrt, stream, zeros
+from gpmotion.threads import at_once, n_threads
 
-_BLOCK = 2048  # values; the two outputs of a block stay in the first-level cache
+_WIDTH = 16  # floats: a cache line
+_AHEAD = 512  # floats by which the basis is fetched early
 
 
-@compiled(fastmath={"contract", "afn"}, error_model="numpy")
-def _expand_range(
-    basis: Array, basis_variance: Array, floor: Array, mean: Array, variance: Array,
-    field: Array, sd: Array, first: int, last: int,
-) -> None:  # fmt: skip
-    for start in range(first, last, _BLOCK):
-        stop = min(start + _BLOCK, last)
-        block_field, block_sd, block_floor = field[start:stop], sd[start:stop], floor[start:stop]
-        for i in range(stop - start):
-            block_field[i] = 0
-            block_sd[i] = block_floor[i]
-        for j in range(len(mean)):
-            vector, error = basis[j, start:stop], basis_variance[j, start:stop]
-            y, v = mean[j], variance[j]
-            for i in range(stop - start):
-                block_field[i] += y * vector[i]
-                block_sd[i] += v * vector[i] * vector[i] + y * y * error[i]
-        for i in range(stop - start):
-            block_sd[i] = np.sqrt(block_sd[i])
+@compiled(fastmath=False, inline="always")
+def _expand_at(arrays: tuple[Array, ...], at: int, width: int) -> None:
+    basis, basis_variance, floor, mean, variance, field, sd = arrays
+    displacement, squares = zeros(width), load(floor, at, width)
+    for j in range(len(mean)):
+        row = j * len(floor) + at
+        prefetch(basis, row + _AHEAD)
+        vector = load(basis, row, width)
+        displacement += mean[j] * vector
+        squares += variance[j] * vector * vector + mean[j] * mean[j] * load(basis_variance, row, width)
+    stream(field, at, displacement)
+    stream(sd, at, sqrt(squares))
+
+
+@compiled(fastmath=False)
+def _expand_range(arrays: tuple[Array, ...], first: int, last: int) -> None:
+    whole = last - (last - first) % _WIDTH
+    for at in range(first, whole, _WIDTH):
+        _expand_at(arrays, at, _WIDTH)
+    for at in range(whole, last):
+        _expand_at(arrays, at, 1)
 
 
 def expand(
     basis: Array, basis_variance: Array, floor_variance: Array, mean: Array, variance: Array
 ) -> tuple[Array, Array]:
     """Evaluate the two equations of :mod:`gpmotion.motion.model` at every voxel."""
-    rank = len(basis)
+    rank, shape, size = len(basis), floor_variance.shape, floor_variance.size
     if np.shape(mean) != (rank,) or np.shape(variance) != (rank,):
         raise ValueError(f"expected one dynamic's {rank} coefficients, not an array of {np.shape(mean)}")
-    field, sd = np.empty((2, floor_variance.size), np.float32)
-    arrays = (
-        basis.reshape(rank, -1),
-        basis_variance.reshape(rank, -1),
-        floor_variance.reshape(-1),
-        np.asarray(mean, np.float32),
-        np.asarray(variance, np.float32),
-    )
-    edges = np.linspace(0, field.size, n_threads() + 1).astype(int)
-    parallel_map(lambda i: _expand_range(*arrays, field, sd, edges[i], edges[i + 1]), range(len(edges) - 1))
-    return field.reshape(floor_variance.shape), sd.reshape(floor_variance.shape)
+    if not basis.shape == basis_variance.shape == (rank, *shape):
+        raise ValueError("the basis fields and their variances differ in shape")
+    field, sd = aligned_empty(size), aligned_empty(size)
+    given = (basis, basis_variance, floor_variance, mean, variance)
+    arrays = (*(np.ascontiguousarray(each, np.float32).reshape(-1) for each in given), field, sd)
+    edges = [size * part // n_threads() // _WIDTH * _WIDTH for part in range(n_threads())]
+    at_once(lambda span: _expand_range(arrays, *span), list(pairwise([*edges, size])))
+    return field.reshape(shape), sd.reshape(shape)
