@@ -41,7 +41,7 @@ def reconstruct(grid: Grid, spokes: Spokes, engine_name: str) -> Array:
     """(*grid.shape) magnitude, by the steps and settings with which ``train`` reconstructs a bin."""
     options = load_config("default").recon.model_copy(update={"engine": engine_name})
     engine, prepared = choose_engine(options), prepare(spokes, grid, options.virtual_coils)
-    maps = engine.coil_maps(prepared.centre_of_kspace())
+    maps = prepared.coil_maps(engine)
     data = prepared.kspace(np.arange(len(spokes.k)))
     (image,) = engine.reconstruct([data], maps, prepared.average_image(maps))
     return prepared.on_nominal_grid(np.abs(image))

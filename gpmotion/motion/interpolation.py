@@ -4,6 +4,7 @@ import numpy as np
 
 from gpmotion.arrays import Array
 from gpmotion.compiled import compiled
+from gpmotion.simd import load, total, zeros
 
 _INVERSE_TOLERANCE = 2e-3  # voxels
 _INVERSE_STEPS = 40
@@ -16,43 +17,53 @@ def _cell(position: float, size: int) -> tuple[int, np.float32]:
     return low, inside - np.float32(low)
 
 
-@compiled()
-def _taps(position: float, size: int) -> tuple[tuple[int, ...], tuple[np.float32, ...]]:
-    """Indices and weights of Keys' cubic convolution."""
-    low, t = _cell(position, size)
-    one, half = np.float32(1), np.float32(0.5)
-    s = one - t
-    before, after = -half * t * s * s, -half * t * t * s
-    weights = (before, s - before - before + after, t - after - after + before, after)
-    return (max(low - 1, 0), low, low + 1, min(low + 2, size - 1)), weights
-
-
-@compiled()
 def resample(volume: Array, basis: Array, coefficients: Array) -> Array:
     """``volume`` at x + Σ_j coefficients_j basis_j(x), cubically, for (rank, *shape, 3) ``basis``."""
-    nx, ny, nz = volume.shape
-    moved = np.empty_like(volume)
+    if basis.shape != (len(coefficients), *volume.shape, 3):
+        raise ValueError(f"fields of {basis.shape} cannot move a volume of {volume.shape}")
+    padded = np.pad(np.ascontiguousarray(volume, np.float32), (1, 2), "edge")
+    return _resample(padded, np.ascontiguousarray(basis, np.float32), coefficients.astype(np.float32))
+
+
+@compiled()
+def _resample(padded: Array, basis: Array, coefficients: Array) -> Array:
+    """Three passes over each line of voxels, so that the first two are simple enough to be vectorised."""
+    _, nx, ny, nz, _ = basis.shape
+    x_stride, y_stride = (ny + 3) * (nz + 3), nz + 3
+    lines = basis.reshape(len(basis), nx, ny, 3 * nz)
+    moved = np.empty((nx, ny, nz), np.float32)
+    shift, cells, taps = np.empty(3 * nz, np.float32), np.empty(3 * nz, np.int32), np.empty((3 * nz, 4), "f4")
+    here, last = np.empty(3 * nz, np.float32), np.empty(3 * nz, np.float32)
+    for k in range(nz):
+        here[3 * k + 2], last[3 * k], last[3 * k + 1], last[3 * k + 2] = k, nx - 1, ny - 1, nz - 1
+    one, half = np.float32(1), np.float32(0.5)
     for i in range(nx):
         for j in range(ny):
             for k in range(nz):
-                x, y, z = np.float32(i), np.float32(j), np.float32(k)
-                for n in range(len(coefficients)):
-                    x += coefficients[n] * basis[n, i, j, k, 0]
-                    y += coefficients[n] * basis[n, i, j, k, 1]
-                    z += coefficients[n] * basis[n, i, j, k, 2]
-                (ix, wx), (iy, wy), (iz, wz) = _taps(x, nx), _taps(y, ny), _taps(z, nz)
-                z0, z1, z2, z3 = np.uint32(iz[0]), np.uint32(iz[1]), np.uint32(iz[2]), np.uint32(iz[3])
-                total = np.float32(0)
+                here[3 * k], here[3 * k + 1] = i, j
+            for m in range(3 * nz):
+                shift[m] = 0
+            for n in range(len(coefficients)):
+                for m in range(3 * nz):
+                    shift[m] += coefficients[n] * lines[n, i, j, m]
+            for m in range(3 * nz):  # Keys' cubic convolution
+                position = min(max(here[m] + shift[m], np.float32(0)), last[m])
+                low = np.floor(position)
+                t, s = position - low, one - (position - low)
+                before, after = -half * t * s * s, -half * t * t * s
+                cells[m] = np.int32(low)
+                taps[m, 0], taps[m, 1] = before, s - before - before + after
+                taps[m, 2], taps[m, 3] = t - after - after + before, after
+            for k in range(nz):
+                start = cells[3 * k] * x_stride + cells[3 * k + 1] * y_stride + cells[3 * k + 2]
+                start = min(max(start, 0), padded.size - 3 * (x_stride + y_stride) - 4)  # even for NaN
+                column = zeros(4)
                 for a in range(4):
+                    plane = zeros(4)
                     for b in range(4):
-                        p, q = np.uint32(ix[a]), np.uint32(iy[b])
-                        total += (wx[a] * wy[b]) * (
-                            wz[0] * volume[p, q, z0]
-                            + wz[1] * volume[p, q, z1]
-                            + wz[2] * volume[p, q, z2]
-                            + wz[3] * volume[p, q, z3]
-                        )
-                moved[i, j, k] = total
+                        plane += taps[3 * k + 1, b] * load(padded, start + a * x_stride + b * y_stride, 4)
+                    column += taps[3 * k, a] * plane
+                moved[i, j, k] = total(column * load(taps, 4 * (3 * k + 2), 4))
     return moved
 
 

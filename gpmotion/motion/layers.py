@@ -78,6 +78,7 @@ class NormalEquations:
         contact *= _CONTACT * spacing_mm.prod() * spacing_mm.min() / 3
         self._contact = np.block([[contact, -contact], [-contact, contact]])
         self._curvature = self._contact + np.block([[cavity, 0 * whole], [0 * whole, whole - cavity]])
+        self._solve = layers.series.solver(self._curvature)
         self._values = np.array([layers.series.field(terms, cells) for terms in layers.terms])
 
         # Empirical Bayes: the prior's size, per field, layer and axis, follows the present fit's.
@@ -104,7 +105,7 @@ class NormalEquations:
             ]
             force = np.stack(forces, axis=-1) - layers.terms[j] / self._priors[j]
             force -= layers.series.adjoint(per_cell(self._contact, self._values[j]))
-            layers.terms[j] += layers.series.solve(self._curvature, self._priors[j], force)
+            layers.terms[j] += self._solve(self._priors[j], force)
 
         parallel_map(update, range(len(layers.terms)))
 
@@ -123,7 +124,7 @@ class NormalEquations:
             drawn = np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
             seen = per_cell(curvature, series.field(drawn, curvature.shape[:3]))
             seen += per_cell(root, rng.standard_normal(seen.shape, np.float32))
-            missed = drawn - series.solve(curvature, prior, series.adjoint(seen))
+            missed = drawn - self._solve(prior, series.adjoint(seen))
             return series.field(missed, curvature.shape[:3]) ** 2
 
         rank = len(self._priors)
@@ -144,5 +145,5 @@ def starting_layers(
     curvature = pooled(weight, stack.cell)[..., None, None] * np.eye(3, dtype=np.float32)
     terms = np.zeros((stack.design.shape[1], *series.variance.shape, 6), np.float32)
     prior = np.repeat(4 * series.variance[..., None], 3, axis=-1)
-    terms[0, ..., :3] = series.solve(curvature, prior, series.adjoint(first * weight[..., None]))
+    terms[0, ..., :3] = series.solver(curvature)(prior, series.adjoint(first * weight[..., None]))
     return Layers(series, terms, inside.astype(np.float32))

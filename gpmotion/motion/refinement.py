@@ -32,12 +32,15 @@ def refine(
     prepared: Prepared,
     maps: Array,
     images: Sequence[Array],
-    fields_mm: Array,
+    first_mm: Array,
     bins: Bins,
     stiffness: float,
     progress: Progress,
 ) -> LowRank:
-    """Fit fields for amplitude, hysteresis and the curvature of the path, starting from ``fields_mm``."""
+    """Fit fields for amplitude, hysteresis and the curvature of the path.
+
+    (*shape, 3) ``first_mm`` is a guess at the first, in LPS, per standard deviation of the amplitude.
+    """
     grid = prepared.grid
     share = bins.sizes / bins.sizes.sum()
     design = orthonormal(bins.states, share)
@@ -66,8 +69,7 @@ def refine(
     factor = 2 if 2 * grid.spacing_mm.max() <= _COARSEST_MM else 1
     coarse = np.array([pooled(np.abs(image), factor) / factor**3 for image in images])
     stack = BinStack(coarse, factor * grid.spacing_mm, feet_head, share, design)
-    first = np.tensordot((design[:, 0] * share).astype(np.float32), fields_mm, 1)
-    first = pooled(first, factor) @ (grid.direction / factor**3).astype(np.float32)
+    first = pooled(first_mm, factor) @ (grid.direction / factor**3).astype(np.float32)
     depth = depth_mm(stack.mean, stack.spacing_mm, feet_head)
     series = CosineSeries(grid.shape, grid.spacing_mm)
     layers = starting_layers(stack, series, first, depth > WALL_MM, depth > 2 * WALL_MM)

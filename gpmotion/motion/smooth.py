@@ -4,10 +4,13 @@ A field is a cosine series on a box somewhat larger than the grid, with the spec
 the prior variance of its terms (Solin and Särkkä 2020). The same terms serve every resolution.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from gpmotion.arrays import Array
+from gpmotion.compiled import compiled
 from gpmotion.motion.scales import separable
 
 _SHORTEST_WAVE_MM = 36.0
@@ -38,31 +41,35 @@ class CosineSeries:
         """The adjoint of :meth:`field`."""
         return separable([matrix.T.copy() for matrix in self._matrices(values.shape[:3])], values)
 
-    def solve(self, curvature: Array, prior: Array, force: Array) -> Array:
-        """Terms t with (Fᵀ curvature F + 1 / prior) t = force, where F is :meth:`field` on coarse cells.
+    def solver(self, curvature: Array) -> Callable[[Array, Array], Array]:
+        """From ``prior`` and ``force`` to terms t with (Fᵀ curvature F + 1 / prior) t = force.
 
-        ``curvature`` is (*cells, n, n); ``prior`` and ``force`` are (*n_terms, n).
+        F is :meth:`field` on coarse cells. ``curvature`` is (*cells, n, n); the others are (*n_terms, n).
         """
-        matrices = self._matrices(curvature.shape[:3])
-        transposed = [matrix.T.copy() for matrix in matrices]
+        transposed = [matrix.T.copy() for matrix in self._matrices(curvature.shape[:3])]
+        blocks = np.ascontiguousarray(np.moveaxis(curvature, (3, 4), (0, 1)), np.float32)
+        blocks = blocks.reshape(*blocks.shape[:2], -1)
+        diagonal = _to_terms([each**2 for each in transposed], np.einsum("aac->ac", blocks).copy())
 
-        def product(flat: Array) -> Array:
-            terms = flat.reshape(force.shape)
-            return (
-                separable(transposed, per_cell(curvature, separable(matrices, terms))) + terms / prior
-            ).ravel()
+        def solve(prior: Array, force: Array) -> Array:
+            precision = 1 / prior.ravel()
+            scaling = 1 / (diagonal + precision)
 
-        diagonal = separable([each**2 for each in transposed], np.einsum("xyzaa->xyza", curvature).copy())
-        scaling = (1 / (diagonal + 1 / prior)).ravel()
-        size = (force.size, force.size)
-        solution, _ = cg(
-            LinearOperator(size, product, dtype=np.float32),
-            force.ravel(),
-            rtol=1e-4,
-            maxiter=_ITERATIONS,
-            M=LinearOperator(size, lambda flat: scaling * flat, dtype=np.float32),
-        )
-        return solution.reshape(force.shape)
+            def product(terms: Array) -> Array:
+                values = _to_cells(transposed, terms).reshape(len(blocks), -1)
+                return _to_terms(transposed, _symmetric_product(blocks, values)) + precision * terms
+
+            size = (force.size, force.size)
+            solution, _ = cg(
+                LinearOperator(size, product, dtype=np.float32),
+                force.ravel(),
+                rtol=1e-4,
+                maxiter=_ITERATIONS,
+                M=LinearOperator(size, lambda flat: scaling * flat, dtype=np.float32),
+            )
+            return solution.reshape(force.shape)
+
+        return solve
 
     def _matrices(self, shape: tuple[int, ...]) -> list[Array]:
         matrices = []
@@ -75,3 +82,31 @@ class CosineSeries:
 def per_cell(matrices: Array, vectors: Array) -> Array:
     """(*cells, n, n) matrices times (*cells, n) vectors."""
     return np.einsum("xyzab,xyzb->xyza", matrices, vectors)
+
+
+def _to_cells(transposed: list[Array], terms: Array) -> Array:
+    """Flat (*n_terms, n) to flat (n, *cells). Each axis goes round to the back, in one long product."""
+    for matrix in transposed:
+        terms = terms.reshape(len(matrix), -1).T @ matrix
+    return terms.ravel()
+
+
+def _to_terms(transposed: list[Array], values: Array) -> Array:
+    """The adjoint of :func:`_to_cells`."""
+    for matrix in transposed[::-1]:
+        values = matrix @ values.reshape(-1, matrix.shape[1]).T
+    return values.ravel()
+
+
+@compiled()
+def _symmetric_product(blocks: Array, vectors: Array) -> Array:
+    """(n, n, n_cells) symmetric matrices, of which half is read, times (n, n_cells) vectors."""
+    result = np.empty_like(vectors)
+    for a in range(len(vectors)):
+        for cell in range(vectors.shape[1]):
+            result[a, cell] = blocks[a, a, cell] * vectors[a, cell]
+        for b in range(a):
+            for cell in range(vectors.shape[1]):
+                result[a, cell] += blocks[a, b, cell] * vectors[b, cell]
+                result[b, cell] += blocks[a, b, cell] * vectors[a, cell]
+    return result

@@ -30,8 +30,8 @@ class BartEngine:
         with bart_session(program) as bart:  # ``scratch`` need not exist yet
             self.version = bart.run("version").strip().rpartition("\n")[2] or "unknown"
 
-    def coil_maps(self, data: KSpace) -> Array:
-        return espirit_maps(data, self._ecalib)
+    def coil_maps(self, images: Array, shape: tuple[int, ...]) -> Array:
+        return espirit_maps(images, shape, self._ecalib)
 
     def _ecalib(self, spectrum: Array) -> Array:
         calibration = np.moveaxis(spectrum, 0, -1)

@@ -25,8 +25,8 @@ class BuiltinEngine:
     def __init__(self, options: ReconOptions) -> None:
         self._options = options
 
-    def coil_maps(self, data: KSpace) -> Array:
-        return espirit_maps(data)
+    def coil_maps(self, images: Array, shape: tuple[int, ...]) -> Array:
+        return espirit_maps(images, shape)
 
     def reconstruct(self, bins: Iterable[KSpace], maps: Array, start: Array) -> Iterator[Array]:
         coils = Coils(maps)

@@ -34,8 +34,8 @@ class Engine(Protocol):
     version: str
     """BART's version; empty for the built-in engine."""
 
-    def coil_maps(self, data: KSpace) -> Array:
-        """(n_coils, *shape) complex64 ESPIRiT maps, of unit norm over coils or zero outside the object."""
+    def coil_maps(self, images: Array, shape: tuple[int, ...]) -> Array:
+        """(n_coils, *shape) complex64 ESPIRiT maps of unit norm, from the coils' calibration images."""
         ...
 
     def reconstruct(self, bins: Iterable[KSpace], maps: Array, start: Array) -> Iterator[Array]:

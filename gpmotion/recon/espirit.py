@@ -10,6 +10,7 @@ from gpmotion.arrays import Array
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.kspace import low_resolution
 from gpmotion.recon.sense import gridded_coils
+from gpmotion.threads import parallel_map
 
 _CALIBRATION = 22  # k-space cells across
 _KERNEL = 4
@@ -36,21 +37,32 @@ def _eigenvectors(spectrum: Array) -> Array:
     position = (np.arange(_COARSE) - _COARSE // 2) / _COARSE
     waves = np.exp(2j * np.pi * np.outer(position, np.arange(1 - _KERNEL, _KERNEL))).astype(np.complex64)
     matrices = np.einsum("xi,yj,zk,ijkab->xyzab", waves, waves, waves, lags, optimize=True)
-    return np.moveaxis(np.linalg.eigh(matrices)[1][..., -1], -1, 0)
+    leading = parallel_map(lambda plane: np.linalg.eigh(plane)[1][..., -1], matrices)
+    return np.moveaxis(np.array(leading), -1, 0)
 
 
-def espirit_maps(data: KSpace, calibrate: Callable[[Array], Array] = _eigenvectors) -> Array:
+def calibration_images(data: KSpace) -> Array:
+    """(n_coils, 32, 32, 32) coarse image of each coil."""
+    return gridded_coils(low_resolution(data, _coarse_step(data.shape), (_COARSE,) * 3))
+
+
+def _coarse_step(shape: tuple[int, ...]) -> Array:
+    return np.maximum(_ENLARGED * np.array(shape) / _COARSE, 1.0)
+
+
+def espirit_maps(
+    images: Array, shape: tuple[int, ...], calibrate: Callable[[Array], Array] = _eigenvectors
+) -> Array:
     """(n_coils, *shape) maps of unit norm that carry the object's smooth phase. No voxel is masked.
 
-    Both engines grid and interpolate here, and differ in ``calibrate``.
+    ``images`` are the :func:`calibration_images`. The engines differ only in ``calibrate``.
     """
-    step = np.maximum(_ENLARGED * np.array(data.shape) / _COARSE, 1.0)
-    images = gridded_coils(low_resolution(data, step, (_COARSE,) * 3))
+    step = _coarse_step(shape)
     spectrum = fft.fftshift(fft.fftn(fft.ifftshift(images, axes=(1, 2, 3)), axes=(1, 2, 3)), axes=(1, 2, 3))
     maps = calibrate(spectrum)
     blurred = ndimage.gaussian_filter(images, (0, 1.5, 1.5, 1.5))
     maps = maps * np.exp(1j * np.angle(np.sum(maps.conj() * blurred, axis=0)))
-    for axis, size in enumerate(data.shape, start=1):
+    for axis, size in enumerate(shape, start=1):
         index = (np.arange(size) - size // 2) / step[axis - 1] + _COARSE // 2
         splines = [ndimage.map_coordinates(unit, [index], mode="nearest") for unit in np.eye(_COARSE)]
         maps = np.moveaxis(np.tensordot(maps, np.array(splines, np.complex64), (axis, 0)), -1, axis)

@@ -1,5 +1,6 @@
 """What all bins share: virtual coils, a working grid that fits the body, and the scale of the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -9,7 +10,8 @@ from scipy import ndimage
 from gpmotion.arrays import Array
 from gpmotion.geometry import Grid
 from gpmotion.raw.scan import Spokes
-from gpmotion.recon.engine import KSpace
+from gpmotion.recon.engine import Engine, KSpace
+from gpmotion.recon.espirit import calibration_images
 from gpmotion.recon.kspace import low_resolution, make_kspace
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
 from gpmotion.threads import parallel_imap
@@ -56,21 +58,31 @@ class Prepared:
         samples *= (np.cos(angle) + 1j * np.sin(angle))[:, None]
         return make_kspace(self.shape, self.nominal.spacing_mm, k, samples, capped=capped)
 
-    def centre_of_kspace(self) -> KSpace:
-        """All spokes, out to 20 cycles across the narrowest side: enough for coil maps."""
-        everything = np.arange(len(self.spokes.k))
-        return self.kspace(everything, capped=False, k_max=20 / self.grid.fov_mm.min())
+    def from_all_spokes(self, image_of: Callable[[KSpace], Array], k_max: float = np.inf) -> Array:
+        """What a linear ``image_of`` makes of all spokes. They go in blocks, so memory does not grow."""
+        count = len(self.spokes.k)
+
+        def part(chosen: Array) -> Array:
+            return image_of(self.kspace(chosen, capped=False, k_max=k_max)) * (len(chosen) / count)
+
+        blocks = np.array_split(np.arange(count), 2 * -(-count // (2 * _BLOCK)))
+        return reduce(np.add, parallel_imap(part, blocks))
+
+    def coil_maps(self, engine: Engine) -> Array:
+        """(n_virtual_coils, *shape) from all spokes, out to 20 cycles across the narrowest side."""
+        images = self.from_all_spokes(calibration_images, 20 / self.grid.fov_mm.min())
+        return engine.coil_maps(images, self.shape)
 
     def average_image(self, maps: Array) -> Array:
         """(*shape) all spokes gridded together: sharp where nothing moves, and every bin's start."""
-        coils, count = Coils(maps), len(self.spokes.k)
+        coils = Coils(maps)
 
-        def gridded(chosen: Array) -> Array:
-            sense = Sense(self.kspace(chosen, capped=False), coils)
-            return sense.adjoint(sense.samples * sense.weights) * (len(chosen) / count)
+        def gridded(data: KSpace) -> Array:
+            sense = Sense(data, coils)
+            sense.samples *= sense.weights
+            return sense.adjoint(sense.samples)
 
-        blocks = np.array_split(np.arange(count), 2 * -(-count // (2 * _BLOCK)))
-        return reduce(np.add, parallel_imap(gridded, blocks))
+        return self.from_all_spokes(gridded)
 
     def on_nominal_grid(self, volume: Array, *, repeat_edges: bool = False) -> Array:
         """A (*shape, ...) volume cropped and padded, with zeros or its edge values, to the nominal grid."""
@@ -98,11 +110,14 @@ def prepare(spokes: Spokes, nominal: Grid, virtual_coils: int) -> Prepared:
     step = np.maximum(fov_mm / nominal.spacing_mm / _SURVEY, 1)
     shape = tuple(int(size) for size in 2 * np.round(fov_mm / nominal.spacing_mm / step / 2))
     k_max = 0.5 / np.max(step * nominal.spacing_mm)
-    coarse = low_resolution(whole.kspace(np.arange(len(spokes.k)), capped=False, k_max=k_max), step, shape)
-    radius = np.linalg.norm(coarse.k / (step * nominal.spacing_mm).astype(np.float32), axis=2)
-    taper = np.cos(np.pi / 2 * np.minimum(radius / np.float32(k_max), 1))
-    image = np.linalg.norm(gridded_coils(replace(coarse, weights=coarse.weights * taper)), axis=0)
 
+    def survey(data: KSpace) -> Array:
+        coarse = low_resolution(data, step, shape)
+        k = coarse.k / (step * nominal.spacing_mm * k_max).astype(np.float32)
+        taper = np.cos(np.pi / 2 * np.minimum(np.sqrt(np.einsum("nsi,nsi->ns", k, k)), 1))
+        return gridded_coils(replace(coarse, weights=coarse.weights * taper))
+
+    image = np.linalg.norm(whole.from_all_spokes(survey, k_max), axis=0)
     level = tissue_level(image)
     body = ndimage.binary_opening(image > 0.15 * level)
     (box,) = ndimage.find_objects(body.astype(int)) or [tuple(slice(0, size) for size in shape)]

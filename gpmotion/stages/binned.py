@@ -61,7 +61,7 @@ class BinnedScan:
         """(n_virtual_coils, *shape) on the working grid."""
         maps = self._work.load("maps")
         if maps is None:
-            maps = self._engine.coil_maps(self.prepared.centre_of_kspace())
+            maps = self.prepared.coil_maps(self._engine)
             self._work.save("maps", maps)
         return maps
 

@@ -13,6 +13,7 @@ from gpmotion.gp.posterior import GaussianProcesses, Posterior
 from gpmotion.motion.lowrank import LowRank
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.registration import Demons
+from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.compression import principal_encoder, supervised_encoder
 from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.surrogate import Surrogates
@@ -23,15 +24,34 @@ from gpmotion.recon.preparation import Prepared
 from gpmotion.stages.binned import BinnedScan
 from gpmotion.threads import parallel_imap
 
+_GUIDES = 4  # bins registered for the first guess
 
-def register_bins(grid: Grid, images: list[Array], progress: Progress, *, coarse: bool) -> Array:
+
+def register_bins(grid: Grid, images: list[Array], progress: Progress) -> Array:
     """(n_bins, *shape, 3) LPS millimetres from end-exhale to each bin."""
-    demons = Demons(grid, np.abs(images[0]), coarse=coarse)
+    demons = Demons(grid, np.abs(images[0]), coarse=False)
     fields_mm = np.zeros((len(images), *grid.shape, 3), np.float32)
     for index, field_mm in enumerate(parallel_imap(demons, map(np.abs, images[1:])), start=1):
         fields_mm[index] = field_mm
         progress("registration", index, len(images) - 1)
     return fields_mm
+
+
+def first_guess(grid: Grid, images: list[Array], bins: Bins, progress: Progress) -> Array:
+    """(*shape, 3) LPS millimetres per standard deviation of the amplitude: where the joint fit starts.
+
+    It is a line through a few coarse registrations, of the bins that say most about its slope.
+    """
+    amplitude = bins.states[:, 0] - bins.states[0, 0]
+    amplitude /= np.sqrt(np.cov(amplitude, aweights=bins.sizes, ddof=0))
+    leverage = np.cumsum(bins.sizes * amplitude**2)
+    chosen = np.unique(np.searchsorted(leverage, (np.arange(_GUIDES) + 0.5) / _GUIDES * leverage[-1]))
+    demons = Demons(grid, np.abs(images[0]), coarse=True)
+    slope_mm = np.zeros((*grid.shape, 3), np.float32)
+    for done, field_mm in enumerate(parallel_imap(demons, (np.abs(images[index]) for index in chosen))):
+        slope_mm += np.float32(amplitude[chosen[done]] / np.sum(amplitude[chosen] ** 2)) * field_mm
+        progress("registration", done + 1, len(chosen))
+    return slope_mm
 
 
 def nominal_model(prepared: Prepared, fitted: LowRank, moving: Array) -> MotionModel:

@@ -22,6 +22,7 @@ from gpmotion.quality.plausibility import jacobian_ranges, moving_tissue, warnin
 from gpmotion.raw.reader import read_scan
 from gpmotion.stages.binned import BinnedScan, choose_engine
 from gpmotion.stages.learning import (
+    first_guess,
     fit_encoder,
     fit_gp,
     nominal_model,
@@ -78,14 +79,18 @@ def train(
         maps = binned.coil_maps()
     with timed("reconstruction"):
         images = binned.images(maps, range(len(bins.members)), progress)
-    with timed("registration"):
-        fields_mm = register_bins(prepared.grid, images, progress, coarse=settings.motion.refine)
-    with timed("motion model"):
-        if settings.motion.refine:
-            fitted = refine(prepared, maps, images, fields_mm, bins, settings.motion.stiffness, progress)
-        else:
+    if settings.motion.refine:
+        with timed("registration"):
+            first_mm = first_guess(prepared.grid, images, bins, progress)
+        with timed("motion model"):
+            fitted = refine(prepared, maps, images, first_mm, bins, settings.motion.stiffness, progress)
+    else:
+        with timed("registration"):
+            fields_mm = register_bins(prepared.grid, images, progress)
+        with timed("motion model"):
             fitted = principal_components(np.abs(images[0]), fields_mm)
-        del fields_mm, maps
+        del fields_mm
+    del maps
     with timed("checks"):
         moving = moving_tissue(fitted)
         jacobians = jacobian_ranges(prepared.grid, fitted)

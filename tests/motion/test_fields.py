@@ -7,7 +7,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from gpmotion.geometry import Grid
+from gpmotion.motion.expansion import expand
 from gpmotion.motion.folding import unfolded
+from gpmotion.motion.interpolation import resample
 from gpmotion.motion.itk import from_itk, to_itk
 from gpmotion.motion.lowrank import principal_components
 from gpmotion.motion.model import MotionModel
@@ -87,3 +89,28 @@ def test_dense_and_pointwise_expansions_follow_the_equations():
     expected = [field[3, 7, 11], 0.75 * field[3, 7, 11] + 0.25 * field[4, 7, 11]]
     np.testing.assert_allclose(points.displacement_mm(mean), expected, atol=1e-5)
     np.testing.assert_allclose(points.sd_mm(mean, variance)[0], sd[3, 7, 11], rtol=1e-5)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("shape", [(1, 1, 2), (5, 7, 3), (4, 4, 4)])
+def test_expansion_reaches_every_voxel_of_any_grid(shape, threads, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
+    basis, error = np.random.default_rng(threads).uniform(size=(2, 1, *shape, 3))
+    field, sd = expand(basis, error, error[0], np.array([2.0]), np.array([0.5]))
+    np.testing.assert_allclose(field, 2 * basis[0], rtol=1e-6)
+    np.testing.assert_allclose(sd, np.sqrt(0.5 * basis[0] ** 2 + 5 * error[0]), rtol=1e-6)
+    assert np.isnan(expand(basis, error, error[0], np.array([np.nan]), np.array([np.nan]))).all()
+
+
+def test_resampling_is_exact_for_a_quadratic_and_repeats_the_faces():
+    def quadratic(position):
+        x, y, z = np.moveaxis(position, -1, 0)
+        return (x * x - 2 * x * y + z * z + 3 * y * z + x).astype(np.float32)
+
+    index = np.moveaxis(np.indices((9, 10, 11)), 0, -1)
+    basis = np.random.default_rng(0).uniform(-0.5, 0.5, (2, *index.shape))
+    moved = resample(quadratic(index), basis, np.array([1.5, -0.5]))
+    expected = quadratic(index + 1.5 * basis[0] - 0.5 * basis[1])
+    np.testing.assert_allclose(moved[2:-2, 2:-2, 2:-2], expected[2:-2, 2:-2, 2:-2], atol=1e-3)
+    far = np.full((1, *index.shape), [-40, 1e20, 40])
+    np.testing.assert_allclose(resample(quadratic(index), far, np.ones(1)), quadratic(np.array([0, 9, 10])))

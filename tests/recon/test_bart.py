@@ -14,6 +14,7 @@ from gpmotion.recon import bart as bart_module
 from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.bart_session import BartSession, bart_session
 from gpmotion.recon.engine import STEP
+from gpmotion.recon.espirit import calibration_images
 from gpmotion.recon.sense import Coils, Sense
 from tests.processes import eventually, is_running, write_program
 from tests.recon.radial_phantom import acquire, phantom
@@ -61,7 +62,7 @@ def test_the_scale_survives_another_normalisation(monkeypatch):
 
 @pytest.mark.bart
 def test_coil_maps_match_the_true_ones_up_to_a_phase():
-    maps = engine().coil_maps(acquire(START, MAPS[:4], 1500, capped=False))
+    maps = engine().coil_maps(calibration_images(acquire(START, MAPS[:4], 1500, capped=False)), START.shape)
     true = MAPS[:4] / np.linalg.norm(MAPS[:4], axis=0)
     assert np.abs(np.sum(maps.conj() * true, axis=0))[START > 0.5].min() > 0.99
 
