@@ -42,21 +42,30 @@ def limit_threads(count: int | None) -> None:
         sys.modules["SimpleITK"].ProcessObject.SetGlobalDefaultNumberOfThreads(count)
 
 
-def parallel_imap(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def parallel_imap(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    workers: int | None = None,
+    stop: Callable[[], object] = lambda: None,
+) -> Iterator[Result]:
     """Map over threads, in order, taking items only as they are needed.
 
-    ``function`` must release the GIL and use one thread itself.
+    ``function`` must release the GIL and use one thread itself. ``stop`` is called at the end, however that
+    comes, to cut short the calls that nobody waits for any more.
     """
-    pool = ThreadPoolExecutor(n_threads())
+    workers = workers or n_threads()
+    pool = ThreadPoolExecutor(workers)
     running: deque[Future[Result]] = deque()
     try:
         for item in items:
             running.append(pool.submit(function, item))
-            if len(running) > n_threads():
+            if len(running) > workers:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
     finally:
+        stop()
         pool.shutdown(cancel_futures=True)
 
 

@@ -1,9 +1,7 @@
 """L1-ESPIRiT through BART's ``ecalib`` and ``pics``, with flags that versions 0.8 to 1.0 share."""
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +11,7 @@ from gpmotion.config.schema import ReconOptions
 from gpmotion.recon.bart_session import BartSession, bart_session, find_bart
 from gpmotion.recon.engine import STEP, KSpace
 from gpmotion.recon.espirit import espirit_maps
-from gpmotion.threads import n_threads
+from gpmotion.threads import parallel_imap
 
 __all__ = ["BartEngine", "find_bart"]
 
@@ -40,19 +38,12 @@ class BartEngine:
 
     def reconstruct(self, bins: Iterable[KSpace], maps: Array, start: Array) -> Iterator[Array]:
         """One BART process per thread, each with a bin; on a GPU, one at a time."""
-        workers = 1 if "-g" in self._options.bart_options else n_threads()
-        running: deque[Future[Array]] = deque()
-        with bart_session(self._program, self._scratch) as bart, ThreadPoolExecutor(workers) as pool:
-            try:
-                gain = _measure_gain(bart)
-                for data in bins:
-                    running.append(pool.submit(self._solve, bart, gain, data, maps, start))
-                    if len(running) > workers:
-                        yield running.popleft().result()
-                while running:
-                    yield running.popleft().result()
-            finally:
-                bart.stop()  # or the pool would wait for bins that nobody wants any more
+        workers = 1 if "-g" in self._options.bart_options else None
+        with bart_session(self._program, self._scratch) as bart:
+            gain = _measure_gain(bart)
+            yield from parallel_imap(
+                lambda data: self._solve(bart, gain, data, maps, start), bins, workers=workers, stop=bart.stop
+            )
 
     def _solve(self, bart: BartSession, gain: float, data: KSpace, maps: Array, start: Array) -> Array:
         options = self._options
