@@ -1,5 +1,6 @@
 """The ``gpmotion`` program: its commands and exit statuses."""
 
+import gc
 import io
 import os
 import signal
@@ -62,9 +63,12 @@ def main() -> None:
             signal.signal(getattr(signal, name), _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a job log may be ASCII
+    gc.set_threshold(10_000)  # the default searches the libraries for garbage again and again as they load
     start_logging()
     try:
         app(prog_name="gpmotion")
     except GpmotionError as error:
         show_error(str(error))
         sys.exit(error.exit_status)
+    finally:
+        gc.freeze()  # or the exit would search them once more

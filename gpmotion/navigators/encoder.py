@@ -1,6 +1,7 @@
 """From one navigator triplet to the GP's inputs, and to what the triplet says besides breathing."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -54,7 +55,17 @@ class Encoder:
 
     def projections(self, samples: Array) -> Array:
         """(3, n_coils, n_positions) for one (3, n_coils, n_samples) triplet."""
-        return np.abs(samples @ self.transform)
+        used, matrices = self._short_transform
+        rows = samples.reshape(len(matrices), -1, samples.shape[2])[:, :, used]
+        return np.abs(rows @ matrices).reshape(3, samples.shape[1], -1)
+
+    @cached_property
+    def _short_transform(self) -> tuple[slice, Array]:
+        """The samples that ``transform`` uses and its rows for them, once if the navigators share them."""
+        (rows,) = np.nonzero(self.transform.any(axis=(0, 2)))
+        used = slice(rows[0], rows[-1] + 1)
+        shared = np.all(self.transform == self.transform[0])
+        return used, self.transform[: 1 if shared else 3, used].copy()
 
     def features(self, projections: Array) -> Array:
         """(n_features,)"""

@@ -7,6 +7,7 @@ from gpmotion.raw.scan import Setup
 
 _BEYOND_FOV = 1.2  # projections span this much of the field of view, where the readout is oversampled
 _LEAST_KEPT = 0.1
+_TRUNCATE = 3.0  # standard deviations of the filter in k-space; samples beyond are not used
 
 
 def projection_matrix(setup: Setup, blur_mm: float = 0.0) -> Array:
@@ -17,7 +18,8 @@ def projection_matrix(setup: Setup, blur_mm: float = 0.0) -> Array:
     """
     k = _along_readout(setup)
     kernel = np.exp(2j * np.pi * k[:, :, None] * projection_positions_mm(setup, blur_mm))
-    return (kernel * np.exp(-2 * (np.pi * blur_mm * k[:, :, None]) ** 2)).astype(np.complex64)
+    deviations = 2 * np.pi * blur_mm * np.abs(k[:, :, None])
+    return (kernel * np.exp(-(deviations**2) / 2) * (deviations <= _TRUNCATE)).astype(np.complex64)
 
 
 def projection_positions_mm(setup: Setup, blur_mm: float = 0.0) -> Array:

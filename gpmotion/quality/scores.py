@@ -29,18 +29,16 @@ class ErrorBound:
     """The error that one estimate may have, over the moving tissue or at the worst of some points."""
 
     def __init__(self, motion: MotionModel, points_mm: Array | None) -> None:
-        self._spread, self._own, self._floor = _error_terms(motion, points_mm)
         self._margin = _TISSUE_MARGIN if points_mm is None else _POINT_MARGIN
         leverage = np.full(1, _SHIFT_MARGIN)
         if points_mm is not None:
             # A feet-head shift is tracked as breathing, so a point that breathes little keeps all of it.
             follows = motion.at(points_mm).basis[0, :, 2] / motion.basis[0, motion.moving, 2].mean()
             leverage = np.maximum(leverage, _SHIFT_PER_MISFIT * np.abs(1 - follows))
-        self._per_misfit = (leverage / self._margin) ** 2
+        self._terms = np.vstack([*_error_terms(motion, points_mm), (leverage / self._margin) ** 2]).T.copy()
 
     def __call__(self, mean: Array, variance: Array, shift_mm: float, misfit_mm: float) -> float:
-        squares = variance.dot(self._spread) + (mean * mean).dot(self._own) + self._floor
-        squares += self._per_misfit * misfit_mm**2
+        squares = self._terms.dot([*variance.tolist(), *[y * y for y in mean.tolist()], 1.0, misfit_mm**2])
         return math.hypot(self._margin * max(squares.tolist()) ** 0.5, _SHIFT_MARGIN * shift_mm)
 
 

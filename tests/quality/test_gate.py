@@ -59,8 +59,8 @@ def test_at_points_the_score_is_twice_the_worst_standard_deviation(model):
 
 def test_a_misfit_counts_more_at_a_point_that_does_not_breathe(model):
     liver, back = np.array([[-50.0, 0, -20]]), np.array([[0.0, 95, -20]])
-    assert reasons(Gate(model, points_mm=liver), misfit=0.6) == ["ok"]
-    assert reasons(Gate(model, points_mm=back), misfit=0.6) == ["uncertain"]
+    assert reasons(Gate(model, points_mm=liver), misfit=0.7) == ["ok"]
+    assert reasons(Gate(model, points_mm=back), misfit=0.7) == ["uncertain"]
 
 
 def test_a_lone_violation_or_fault_costs_only_its_own_dynamic(model):
