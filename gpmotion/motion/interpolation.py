@@ -3,14 +3,14 @@
 import numpy as np
 
 from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
+from gpmotion.compiled import compiled, inner
 from gpmotion.simd import load, total, zeros
 
 _INVERSE_TOLERANCE = 2e-3  # voxels
 _INVERSE_STEPS = 40
 
 
-@compiled()
+@inner
 def _cell(position: float, size: int) -> tuple[int, np.float32]:
     inside = min(max(np.float32(position), np.float32(0)), np.float32(size - 1))
     low = min(int(inside), size - 2)
@@ -32,7 +32,11 @@ def _resample(padded: Array, basis: Array, coefficients: Array) -> Array:
     x_stride, y_stride = (ny + 3) * (nz + 3), nz + 3
     lines = basis.reshape(len(basis), nx, ny, 3 * nz)
     moved = np.empty((nx, ny, nz), np.float32)
-    shift, cells, taps = np.empty(3 * nz, np.float32), np.empty(3 * nz, np.int32), np.empty((3 * nz, 4), "f4")
+    shift, cells, taps = (
+        np.empty(3 * nz, np.float32),
+        np.empty(3 * nz, np.int32),
+        np.empty((3 * nz, 4), np.float32),
+    )
     here, last = np.empty(3 * nz, np.float32), np.empty(3 * nz, np.float32)
     for k in range(nz):
         here[3 * k + 2], last[3 * k], last[3 * k + 1], last[3 * k + 2] = k, nx - 1, ny - 1, nz - 1

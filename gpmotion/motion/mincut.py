@@ -3,19 +3,23 @@
 import numpy as np
 
 from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
+from gpmotion.compiled import compiled, inner
 
 
-@compiled()
 def segment(inside: Array, cost: Array, tension: Array, iterations: int) -> None:
     """Minimise Σ cost·inside + Σ tension·|Δinside| over 0 ≤ inside ≤ 1, in place (Chambolle and Pock 2011).
 
     ``tension`` is (3, *shape): the price of a boundary between each voxel and the next along each axis.
     """
+    flux = np.zeros((3, *(size + 1 for size in inside.shape)), np.float32)
+    _iterate(inside, inside.copy(), flux, cost, tension, np.float32(tension.mean(dtype=float)), iterations)
+
+
+@compiled()
+def _iterate(
+    inside: Array, ahead: Array, flux: Array, cost: Array, tension: Array, scale: float, iterations: int
+) -> None:
     nx, ny, nz = inside.shape
-    flux = np.zeros((3, nx + 1, ny + 1, nz + 1), np.float32)
-    ahead = inside.copy()
-    scale = np.float32(tension.mean())
     dual, primal = scale / np.float32(2), np.float32(1 / 6) / scale
     for _ in range(iterations):
         for i in range(nx):
@@ -33,7 +37,7 @@ def segment(inside: Array, cost: Array, tension: Array, iterations: int) -> None
                     row[k] = value
 
 
-@compiled()
+@inner
 def _push(flux: Array, following: Array, here: Array, limit: Array, step: float) -> None:
     for k in range(len(following)):
         flux[k] = min(max(flux[k] + step * (following[k] - here[k]), -limit[k]), limit[k])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
+from gpmotion.compiled import compiled, inner
 from gpmotion.simd import aligned_empty, load, prefetch, store, times_i, zeros
 
 LANES = 16
@@ -49,44 +49,48 @@ def make_plan(size: int, given: Array, wanted: Array) -> Plan:
     return Plan(np.array(radices, int), twiddles, *slots, aligned_empty(size, LANES))
 
 
-@compiled()
-def transform(grid: Array, start: int, stride: int, count: int, spacing: int, plan: Plan) -> None:
-    """Transform ``count`` lines of ``grid`` in place, ``spacing`` apart from ``start`` on.
+class Lines(NamedTuple):
+    """Evenly spaced lines of a grid, measured in floats."""
 
-    A line's own cells are ``stride`` apart. All three are in floats.
-    """
-    line, slots_in, slots_out = plan.line, plan.slots_in, plan.slots_out
-    for first in range(start, start + count * spacing, spacing):
-        for slot in range(len(line)):
-            store(line, slot * LANES, zeros(LANES))
-        for cell in range(len(slots_in)):
-            at, slot = first + cell * stride, slots_in[cell] * LANES
-            store(line, slot, load(line, slot, LANES) + load(grid, at, LANES))
-        _butterflies(line, plan.radices, plan.twiddles)
-        for cell in range(len(slots_out)):
-            at = first + cell * stride
-            store(grid, at, load(line, slots_out[cell] * LANES, LANES))
-            prefetch(grid, at + 2 * spacing)
+    plan: int
+    start: int
+    n_lines: int
+    spacing: int
+    stride: int
+    """Between a line's own cells."""
 
 
 @compiled()
-def _butterflies(line: Array, radices: Array, twiddles: Array) -> None:
-    """Cooley and Tukey's decimation in frequency, in place: each stage splits blocks into ``radix`` parts."""
-    n_blocks = 1
-    for radix in radices:
-        count = len(line) // (n_blocks * radix)
-        if radix == 4:
-            _radix_4(line, n_blocks, count, twiddles)
-        elif radix == 2:
-            _radix_2(line, n_blocks, count, twiddles)
-        elif radix == 3:
-            _radix_3(line, n_blocks, count, twiddles)
-        else:
-            _radix_5(line, n_blocks, count, twiddles)
-        n_blocks *= radix
+def transform(grid: Array, lines: Array, plans: tuple[Plan, ...]) -> None:
+    """Transform ``grid`` in place along each row of ``lines`` in turn; a row is one :class:`Lines`."""
+    for row in range(len(lines)):
+        radices, twiddles, slots_in, slots_out, line = plans[lines[row, 0]]
+        start, n_lines, spacing, stride = lines[row, 1], lines[row, 2], lines[row, 3], lines[row, 4]
+        for first in range(start, start + n_lines * spacing, spacing):
+            for slot in range(len(line)):
+                store(line, slot * LANES, zeros(LANES))
+            for cell in range(len(slots_in)):
+                at, slot = first + cell * stride, slots_in[cell] * LANES
+                store(line, slot, load(line, slot, LANES) + load(grid, at, LANES))
+            # Cooley and Tukey's decimation in frequency: each stage splits every block into ``radix`` parts.
+            count = len(line)
+            for radix in radices:
+                n_blocks, count = len(line) // count, count // radix
+                if radix == 4:
+                    _radix_4(line, n_blocks, count, twiddles)
+                elif radix == 2:
+                    _radix_2(line, n_blocks, count, twiddles)
+                elif radix == 3:
+                    _radix_3(line, n_blocks, count, twiddles)
+                else:
+                    _radix_5(line, n_blocks, count, twiddles)
+            for cell in range(len(slots_out)):
+                at = first + cell * stride
+                store(grid, at, load(line, slots_out[cell] * LANES, LANES))
+                prefetch(grid, at + 2 * spacing)
 
 
-@compiled()
+@inner
 def _radix_2(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
     gap = count * LANES
     for j in range(count):
@@ -98,7 +102,7 @@ def _radix_2(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
             store(line, at + gap, _times(w, a - b))
 
 
-@compiled()
+@inner
 def _radix_3(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
     gap = count * LANES
     for j in range(count):
@@ -112,7 +116,7 @@ def _radix_3(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
             store(line, at + 2 * gap, _times(w * w, even - odd))
 
 
-@compiled()
+@inner
 def _radix_4(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
     gap = count * LANES
     for j in range(count):
@@ -128,7 +132,7 @@ def _radix_4(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
             store(line, at + 3 * gap, _times(w * w * w, even - odd))
 
 
-@compiled()
+@inner
 def _radix_5(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
     gap = count * LANES
     for j in range(count):
@@ -149,6 +153,6 @@ def _radix_5(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
             store(line, at + 3 * gap, _times(w * w * w, even - odd))
 
 
-@compiled()
+@inner
 def _times(factor: complex, cell: Any) -> Any:
     return factor.real * cell + factor.imag * times_i(cell)

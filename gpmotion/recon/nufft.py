@@ -10,8 +10,8 @@ from scipy import special
 from scipy.fft import next_fast_len
 
 from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
-from gpmotion.recon.fft import LANES, Plan, make_plan, transform
+from gpmotion.compiled import compiled, inner
+from gpmotion.recon.fft import LANES, Lines, make_plan, transform
 from gpmotion.simd import aligned_empty, load, prefetch, store, zeros
 
 COILS = LANES // 2
@@ -27,32 +27,36 @@ _distance = np.arange(_STEPS + 1)[:, None] / _STEPS + 1 - np.arange(_WIDTH)
 _KERNEL = (special.i0(_BETA * np.sqrt(1 - (2 * _distance / _WIDTH) ** 2)) / special.i0(_BETA)).astype("f4")
 
 
-@compiled()
 def _locate(k: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """The samples' order along the grid's memory; in it, each one's first cell and rows of the kernel."""
-    cells, rows = np.empty(k.shape, np.int32), np.empty(k.shape, np.uint16)
-    places = np.zeros(sizes[0] * sizes[1] + 1, np.int64)
-    for n in range(len(k)):
-        for axis in range(3):
-            position = (k[n, axis] + 0.5) * sizes[axis]
-            cells[n, axis] = min(int(position), sizes[axis] - 1)
-            rows[n, axis] = int((position - cells[n, axis]) * _STEPS + 0.5)
-        places[cells[n, 0] * sizes[1] + cells[n, 1] + 1] += 1
-    for line in range(1, len(places)):
-        places[line] += places[line - 1]
-    order, starts, sorted_rows = np.empty(len(k), np.int64), np.empty(len(k), np.int64), np.empty_like(rows)
-    for n in range(len(k)):
-        line = cells[n, 0] * sizes[1] + cells[n, 1]
-        place, start = places[line], 0
-        places[line] += 1
-        for axis in range(3):
-            start = start * (sizes[axis] + _WIDTH - 1) + cells[n, axis]
-            sorted_rows[place, axis] = rows[n, axis]
-        order[place], starts[place] = n, start * LANES
-    return order, starts, sorted_rows
+    """Each sample's place along the grid's memory; by place, its first float and its rows of the kernel."""
+    (places, starts), rows = np.empty((2, len(k)), np.int64), np.empty(k.shape, np.uint16)
+    _counting_sort(k, sizes, np.zeros(sizes[0] * sizes[1] + 1, np.int64), places, starts, rows)
+    return places, starts, rows
 
 
 @compiled()
+def _counting_sort(k: Array, sizes: Array, free: Array, places: Array, starts: Array, rows: Array) -> None:
+    for n in range(len(k)):
+        free[_cell(k[n, 0], sizes[0]) * sizes[1] + _cell(k[n, 1], sizes[1]) + 1] += 1
+    for line in range(1, len(free)):
+        free[line] += free[line - 1]
+    for n in range(len(k)):
+        line = _cell(k[n, 0], sizes[0]) * sizes[1] + _cell(k[n, 1], sizes[1])
+        place, start = free[line], 0
+        free[line] += 1
+        for axis in range(3):
+            cell = _cell(k[n, axis], sizes[axis])
+            start = start * (sizes[axis] + _WIDTH - 1) + cell
+            rows[place, axis] = int(((k[n, axis] + 0.5) * sizes[axis] - cell) * _STEPS + 0.5)
+        places[n], starts[place] = place, start * LANES
+
+
+@inner
+def _cell(k: float, size: int) -> int:
+    return min(int((k + 0.5) * size), size - 1)
+
+
+@inner
 def _fetch_early(grid: Array, starts: Array, n: int) -> None:
     """Of a later sample's cells, those that the samples before it are least likely to have touched."""
     last = starts[min(n + _AHEAD, len(starts) - 1)] + (_WIDTH - 1) * grid.strides[0] // 4
@@ -94,22 +98,14 @@ def _spread(grid: Array, starts: Array, rows: Array, kernel: Array, samples: Arr
                     store(grid, at + c * LANES, load(grid, at + c * LANES, LANES) + weight * along[c])
 
 
-@compiled()
-def _to_spectrum(grid: Array, x: Plan, y: Plan, z: Plan) -> None:
-    nx, ny, nz, _ = grid.shape
-    for i in range(len(x.slots_in)):  # a plane stays in the cache for both of its axes
-        transform(grid, i * ny * nz * LANES, LANES, len(y.slots_in), nz * LANES, z)
-        transform(grid, i * ny * nz * LANES, nz * LANES, nz, LANES, y)
-    transform(grid, 0, grid.size // nx, ny * nz, LANES, x)
-
-
-@compiled()
-def _to_images(grid: Array, x: Plan, y: Plan, z: Plan) -> None:
-    nx, ny, nz, _ = grid.shape
-    transform(grid, 0, grid.size // nx, ny * nz, LANES, x)
-    for i in range(len(x.slots_out)):
-        transform(grid, i * ny * nz * LANES, nz * LANES, nz, LANES, y)
-        transform(grid, i * ny * nz * LANES, LANES, len(y.slots_out), nz * LANES, z)
+def _lines_to_spectrum(shape: tuple[int, ...], grid: Array) -> Array:
+    """The lines that take images of ``shape`` in a corner of ``grid`` to spectra; backward, the adjoint's."""
+    _, ny, nz, _ = grid.shape
+    x, y, z = ny * nz * LANES, nz * LANES, LANES
+    lines = []
+    for start in range(0, shape[0] * x, x):  # a plane stays in the cache for both of its axes
+        lines += [Lines(2, start, shape[1], spacing=y, stride=z), Lines(1, start, nz, spacing=z, stride=y)]
+    return np.array([*lines, Lines(0, 0, ny * nz, spacing=z, stride=x)])
 
 
 def _grid_size(size: int) -> int:
@@ -132,7 +128,7 @@ def empty_groups(n_coils: int, *shape: int) -> Array:
 
 
 class Nufft:
-    """The transform of one group of coils between ``images`` and the samples at ``k[order]``.
+    """The transform of one group of coils between ``images`` and samples at ``k``, stored at ``places``.
 
     ``images`` is a (*shape, COILS) view of a corner of ``grid``, which each transform overwrites.
     """
@@ -142,28 +138,28 @@ class Nufft:
         if not -0.5 <= k.min(initial=0) <= k.max(initial=0) <= 0.5:
             raise ValueError("k must lie within ±0.5 cycles per voxel")
         sizes = [_grid_size(size) for size in shape]
-        self.order, starts, rows = _locate(np.ascontiguousarray(k, np.float32), np.array(sizes))
+        self.places, starts, rows = _locate(np.ascontiguousarray(k, np.float32), np.array(sizes))
         self._lookup = (starts, rows, _KERNEL)
-        self._forward, self._adjoint = [], []
-        for n, size in zip(shape, sizes, strict=True):
-            # The spectrum repeats beyond both ends, so that no kernel wraps.
-            voxels, cycles = np.arange(n) - n // 2, np.arange(size + _WIDTH - 1) - 1 - size // 2
-            self._forward.append(make_plan(size, voxels, -cycles))
-            self._adjoint.append(make_plan(size, cycles, voxels))
         self.grid = aligned_empty(*(size + _WIDTH - 1 for size in sizes), LANES)
         self.images = self.grid.view(np.complex64)[tuple(map(slice, shape))]
+        # The spectrum repeats beyond both ends, so that no kernel wraps.
+        cycles = [np.arange(size + _WIDTH - 1) - 1 - size // 2 for size in sizes]
+        voxels = [np.arange(size) - size // 2 for size in shape]
+        lines = _lines_to_spectrum(shape, self.grid)
+        self._forward = (lines, tuple(map(make_plan, sizes, voxels, map(np.negative, cycles))))
+        self._adjoint = (lines[::-1].copy(), tuple(map(make_plan, sizes, cycles, voxels)))
 
     def forward(self, samples: Array) -> None:
         """Fill (n, COILS) complex64 ``samples`` from ``images``."""
-        _to_spectrum(self.grid, *self._forward)
+        transform(self.grid, *self._forward)
         _interpolate(self.grid, *self._lookup, self._lanes(samples))
 
     def adjoint(self, samples: Array) -> Array:
         """``images``, filled from (n, COILS) complex64 ``samples``."""
         self.grid.view(np.uint8).fill(0)
         _spread(self.grid, *self._lookup, self._lanes(samples))
-        _to_images(self.grid, *self._adjoint)
+        transform(self.grid, *self._adjoint)
         return self.images
 
     def _lanes(self, samples: Array) -> Array:
-        return samples.view(np.float32).reshape(len(self.order), LANES)
+        return samples.view(np.float32).reshape(len(self.places), LANES)

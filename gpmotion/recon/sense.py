@@ -33,12 +33,9 @@ def _combine(grid: Array, maps: Array, image: Array) -> None:
 
 
 @compiled()
-def _regroup(samples: Array, order: Array, groups: Array) -> None:
-    """(n_spokes, n_coils, n_samples) to (n_groups, n, COILS) in ``order``, padded with silent coils."""
+def _regroup(samples: Array, places: Array, groups: Array) -> None:
+    """(n_spokes, n_coils, n_samples) to (n_groups, n, COILS) at ``places``, padded with silent coils."""
     n_spokes, n_coils, n_samples = samples.shape
-    places = np.empty_like(order)
-    for place in range(len(order)):
-        places[order[place]] = place
     for spoke in range(n_spokes):
         for index in range(n_samples):
             place = places[spoke * n_samples + index]
@@ -104,9 +101,11 @@ class Sense:
 def _ordered(data: KSpace, nufft: Nufft) -> tuple[Array, Array]:
     n_spokes, n_samples = data.weights.shape
     samples = np.ascontiguousarray(data.samples, np.complex64).reshape(n_spokes, -1, n_samples)
-    groups = empty_groups(samples.shape[1], len(nufft.order))
-    _regroup(samples, nufft.order, groups)
-    return groups, data.weights.reshape(-1, 1).take(nufft.order, axis=0)
+    groups = empty_groups(samples.shape[1], len(nufft.places))
+    _regroup(samples, nufft.places, groups)
+    weights = np.empty((len(nufft.places), 1), np.float32)
+    weights[nufft.places, 0] = data.weights.ravel()
+    return groups, weights
 
 
 def gridded_coils(data: KSpace) -> Array:

@@ -10,7 +10,6 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from gpmotion.config.load import load_config
 from gpmotion.errors import GpmotionError
-from gpmotion.recon import bart as bart_module
 from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.bart_session import BartSession, bart_session
 from gpmotion.recon.engine import STEP
@@ -38,7 +37,7 @@ def test_bins_come_in_order_on_the_data_scale_and_do_not_depend_on_each_other(tm
     bins = [acquire(truth, MAPS, 150, seed) for seed, truth in enumerate(truths)]
     bart = engine(tmp_path, bart_iterations=15, regularisation=0.003)
     (alone,) = bart.reconstruct(bins[1:], MAPS, START)
-    monkeypatch.setattr(bart_module, "n_threads", lambda: 2)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
     images = list(bart.reconstruct(iter(bins), MAPS, START))
     assert error(START, MOVED) > 0.15
     assert max(map(error, images, truths)) < 0.05

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpmotion.recon.fft import LANES, make_plan, transform
+from gpmotion.recon.fft import LANES, Lines, make_plan, transform
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 8, 18, 50, 120, 128, 270])
@@ -12,7 +12,8 @@ def test_padded_repeated_and_cropped_lines_match_a_direct_dft(size):
     given, wanted = np.arange(size + 3) - size // 2, size // 3 - np.arange(size // 2 + 1)
     grid = rng.normal(size=(len(given), 4, LANES)).astype(np.float32)
     before = grid.view(np.complex64).copy()
-    transform(grid, LANES, 4 * LANES, 2, LANES, make_plan(size, given, wanted))
+    lines = Lines(0, LANES, 2, spacing=LANES, stride=4 * LANES)
+    transform(grid, np.array([lines]), (make_plan(size, given, wanted),) * 3)
     expected = before.copy()
     dft = np.exp(2j * np.pi * np.outer(wanted, given) / size)
     expected[: len(wanted), 1:3] = np.tensordot(dft, before[:, 1:3], 1)
