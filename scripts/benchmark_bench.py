@@ -40,6 +40,9 @@ class Case:
         return f"{self.matrix}³, {self.coils} coils, {self.duration_s:g} s, {self.threads} thread(s)"
 
 
+_WARM_UP = Case(matrix=28, coils=4, duration_s=40, threads=1)
+
+
 class Cost(NamedTuple):
     seconds: float
     peak_gb: float
@@ -112,12 +115,17 @@ class Bench:
 
     def train(self, case: Case, engine: str = "builtin") -> Trained:
         """Time ``train``, once in a run."""
+        if not self._trained:
+            self._train(_WARM_UP, "builtin")  # the first training after installing compiles the loops
         if (case, engine) not in self._trained:
-            model = self._model_path(case, engine)
-            options = ("--config", self.config, "--recon", engine, "--threads", case.threads)
-            cost = run_gpmotion("train", self.scan(case), "-o", model, *options)
-            self._trained[case, engine] = Trained(model, cost, load_training(model).timings_s)
+            self._trained[case, engine] = self._train(case, engine)
         return self._trained[case, engine]
+
+    def _train(self, case: Case, engine: str) -> Trained:
+        model = self._model_path(case, engine)
+        options = ("--config", self.config, "--recon", engine, "--threads", case.threads)
+        cost = run_gpmotion("train", self.scan(case), "-o", model, *options)
+        return Trained(model, cost, load_training(model).timings_s)
 
     def model(self) -> Path:
         """The model of the main case: the last one trained with this configuration, else a new one."""

@@ -8,13 +8,14 @@ from benchmark_bench import Bench, call_times_ms, figure, show
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
+from gpmotion.arrays import Array
 from gpmotion.artifacts.model import load_model, load_training
 from gpmotion.errors import GpmotionError
 from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses, Posterior
 from gpmotion.quality.gate import Gate
+from gpmotion.raw.faults import TripletCheck
 from gpmotion.raw.reader import DynamicsReader
-from gpmotion.reasons import Reason
 from gpmotion.tracking.tracker import Tracker
 
 _N_FIELDS = 300
@@ -46,13 +47,14 @@ def dynamic(bench: Bench) -> None:
     """One dynamic, called singly: raw triplet to verdict, the GP step, and the dense field."""
     model = load_model(bench.model())
     blocks = list(DynamicsReader(bench.navigators(), model.config.scan, model.setup))
-    triplets = [
-        (float(time_s), samples, Reason(fault))
-        for block in blocks
-        for time_s, samples, fault in zip(block.time_s, block.samples, block.fault, strict=True)
-    ]
-    tracker, gate = Tracker(model), Gate(model)
-    whole = call_times_ms(lambda triplet: gate.update(tracker.update(*triplet)), triplets)
+    triplets = [each for block in blocks for each in zip(block.time_s.tolist(), block.samples, strict=True)]
+    check, tracker, gate = TripletCheck(model.setup), Tracker(model), Gate(model)
+
+    def judge(triplet: tuple[float, Array]) -> object:
+        time_s, samples = triplet
+        return gate.update(tracker.update(time_s, samples, check(samples)))
+
+    whole = call_times_ms(judge, triplets)
 
     gp, posterior, peers = model.gp, Posterior(model.gp), _regressors(model.gp, optimise=False)
     queries = np.random.default_rng(0).dirichlet(np.ones(len(gp.inputs)), len(triplets)) @ gp.inputs

@@ -36,13 +36,15 @@ class Posterior:
     def __init__(self, gp: GaussianProcesses) -> None:
         self._inputs = np.ascontiguousarray(gp.inputs.T)
         self._metric = 3 / gp.length_scales**2
-        self._signal, self._slope = gp.amplitude**2, gp.slope**2
-        self._prior_mean, self._targets = gp.prior_mean, gp.whitened_targets
-        # W k(x) is one product with [Matérn correlations, x, 1].
+        signal, slope = gp.amplitude**2, gp.slope**2
+        self._priors = list(zip(signal.tolist(), slope.tolist(), strict=True))
+        # One product with [Matérn correlations, x, 1] gives W k(x), and the mean as a last row.
         n, d = gp.inputs.shape
-        linear = self._slope[:, None, None] * (gp.whitening @ np.c_[gp.inputs, np.ones(n)])
-        self._whitening = np.concatenate([self._signal[:, None, None] * gp.whitening, linear], axis=2)
-        self._terms = np.ones((len(gp.amplitude), n + d + 1, 1))
+        linear = slope[:, None, None] * (gp.whitening @ np.c_[gp.inputs, np.ones(n)])
+        whitening = np.concatenate([signal[:, None, None] * gp.whitening, linear], axis=2)
+        self._rows = np.concatenate([whitening, gp.whitened_targets[:, None] @ whitening], axis=1)
+        self._rows[:, -1, -1] += gp.prior_mean
+        self._terms = np.ones((len(signal), n + d + 1, 1))
         self._correlation, self._query = self._terms[:, :n, 0], self._terms[:, n:-1, 0]
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
@@ -51,6 +53,8 @@ class Posterior:
         scaled = np.sqrt(self._metric.dot(offsets * offsets))
         np.divide(scaled + 1.0, np.exp(np.minimum(scaled, 700.0)), out=self._correlation)
         self._query[:] = x
-        whitened = (self._whitening @ self._terms)[:, :, 0]
-        variance = self._signal + self._slope * (1.0 + x.dot(x)) - np.vecdot(whitened, whitened)
-        return self._prior_mean + np.vecdot(whitened, self._targets), np.maximum(variance, 0.0)
+        products = self._rows @ self._terms
+        whitened, reach = products[:, :-1, 0], 1.0 + float(x.dot(x))
+        pairs = zip(self._priors, np.vecdot(whitened, whitened).tolist(), strict=True)
+        variance = [max(signal + slope * reach - known, 0.0) for (signal, slope), known in pairs]
+        return products[:, -1, 0], np.array(variance)

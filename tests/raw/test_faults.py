@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from gpmotion.raw.faults import TripletCheck
 from gpmotion.reasons import Reason
 from tests.raw.scans import dynamics, read, scan, write
 
@@ -55,3 +56,17 @@ def test_no_false_alarms(fresh, n_coils, training_noise, later_noise):
     assert not training.dynamics.fault.any()
     later = scan(450, between=0, noise=later_noise, shift_mm=10.0, tr_s=0.01, **common)
     assert not dynamics(write(fresh(), later), training.setup)[2].any()
+
+
+@pytest.mark.parametrize("gain", [1e-6, 1, 1e6])
+def test_the_short_cut_passes_only_what_the_full_check_passes(long, monkeypatch, gain):
+    rng, check = np.random.default_rng(0), TripletCheck(long.setup)
+    triplets = long.dynamics.samples[rng.integers(30, size=2000)] * np.float32(gain)
+    for triplet in triplets:
+        triplet[tuple(rng.integers(triplet.shape))] *= 10 ** rng.uniform(0, 2.5) * np.exp(7j * rng.random())
+    quick = np.array([check._is_plainly_sound(triplet) for triplet in triplets])
+    monkeypatch.setattr(check, "_is_plainly_sound", lambda _: False)
+    sound = np.array([check(triplet) == Reason.OK for triplet in triplets])
+    assert sound[quick].all()
+    assert quick.mean() > 0.1
+    assert sound.mean() < 0.9
