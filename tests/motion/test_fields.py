@@ -15,6 +15,9 @@ from gpmotion.motion.lowrank import principal_components
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.registration import Demons
 from gpmotion.motion.warp import inverse_field, jacobian_determinant, pull_back
+from gpmotion.navigators.bins import Bins
+from gpmotion.progress import silent
+from gpmotion.stages.learning import first_guess
 
 TURNED = Rotation.from_euler("xz", [80, 25], degrees=True).as_matrix() * [1, 1, -1]
 GRID = Grid((24, 30, 20), np.array([5.0, 4.0, 6.0]), np.array([20.0, -35.0, 60.0]), TURNED)
@@ -55,6 +58,16 @@ def test_inverse_and_jacobian_of_an_affine_field():
 def test_registration_finds_a_shift_in_patient_millimetres():
     field = Demons(GRID, texture(OFFSETS), coarse=False)(texture(OFFSETS - SHIFT_MM))
     np.testing.assert_allclose(field[CORE].mean(axis=(0, 1, 2)), SHIFT_MM, atol=0.3)
+
+
+@pytest.mark.parametrize("n_bins", [2, 9])
+def test_the_first_guess_is_the_shift_per_standard_deviation(n_bins):
+    amplitude = np.linspace(0, 1, n_bins) ** 2
+    bins = Bins([np.arange(10)] * n_bins, np.c_[3 * amplitude - 1, np.zeros(n_bins)], np.empty(0))
+    grid = Grid((24, 26, 22), np.full(3, 12.0), np.zeros(3), TURNED)
+    images = [texture((grid.positions_mm() - each * SHIFT_MM) / 2) for each in amplitude]
+    slope_mm = first_guess(grid, images, bins, silent)[CORE].mean(axis=(0, 1, 2))
+    np.testing.assert_allclose(slope_mm / amplitude.std(), SHIFT_MM, atol=0.5)
 
 
 @pytest.mark.parametrize("rank", [1, 2, 3])

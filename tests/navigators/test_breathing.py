@@ -10,6 +10,7 @@ from gpmotion.errors import InputError
 from gpmotion.geometry import Grid
 from gpmotion.navigators.bins import sort_spokes
 from gpmotion.navigators.compression import supervised_encoder
+from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
 from gpmotion.navigators.surrogate import find_surrogates
 from gpmotion.raw.scan import Dynamics, Setup
@@ -45,6 +46,15 @@ def surrogates(scan):
 def test_a_projection_peaks_where_the_object_is():
     projections = np.abs(blob([-30, 15, 45])[0][:, None] @ projection_matrix(SETUP))[:, 0]
     np.testing.assert_allclose(projection_positions_mm(SETUP)[projections.argmax(axis=1)], [45, 15, -30])
+
+
+@pytest.mark.parametrize("blur_mm", [0, 20])
+@pytest.mark.parametrize("delay", [0, 1e-3], ids=["one matrix", "one per navigator"])
+def test_the_encoder_skips_only_samples_that_do_not_count(blur_mm, delay):
+    transform = projection_matrix(replace(SETUP, navigator_k=K + delay * np.eye(3)[2]), blur_mm)
+    encoder = Encoder(transform, *[np.empty(0)] * 4, 0, 0.0, 0.0)
+    samples = np.random.default_rng(0).normal(size=(3, 5, 80, 2)) @ [1, 1j]
+    np.testing.assert_allclose(encoder.projections(samples), np.abs(samples @ transform))
 
 
 def test_the_mask_drops_the_heart_and_keeps_the_diaphragm():
