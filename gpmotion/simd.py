@@ -2,9 +2,7 @@
 
 A vector stays in registers and takes ``+``, ``-`` and ``*``, with another vector or a number. LLVM splits it
 into the instructions that the processor has. Offsets count floats from the start of a C-contiguous float32
-array, and are not checked.
-
-Numba's cache does not notice changes to this file: delete the ``__pycache__`` folders after one.
+array, and are not checked. None of this runs as plain Python, so ``NUMBA_DISABLE_JIT`` cannot be used.
 """
 
 import math

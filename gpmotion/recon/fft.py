@@ -141,13 +141,13 @@ def _radix_5(line: Array, n_blocks: int, count: int, twiddles: Array) -> None:
             at = 5 * block * gap + j * LANES
             a, b, c = load(line, at, LANES), load(line, at + gap, LANES), load(line, at + 2 * gap, LANES)
             d, e = load(line, at + 3 * gap, LANES), load(line, at + 4 * gap, LANES)
-            outer, inner, across, within = b + e, c + d, times_i(b - e), times_i(c - d)
-            store(line, at, a + outer + inner)
-            even = a + _COS_FIFTH * outer + _COS_TWO_FIFTHS * inner
+            ends, middle, across, within = b + e, c + d, times_i(b - e), times_i(c - d)
+            store(line, at, a + ends + middle)
+            even = a + _COS_FIFTH * ends + _COS_TWO_FIFTHS * middle
             odd = _SIN_FIFTH * across + _SIN_TWO_FIFTHS * within
             store(line, at + gap, _times(w, even + odd))
             store(line, at + 4 * gap, _times((w * w) * (w * w), even - odd))
-            even = a + _COS_TWO_FIFTHS * outer + _COS_FIFTH * inner
+            even = a + _COS_TWO_FIFTHS * ends + _COS_FIFTH * middle
             odd = _SIN_TWO_FIFTHS * across - _SIN_FIFTH * within
             store(line, at + 2 * gap, _times(w * w, even + odd))
             store(line, at + 3 * gap, _times(w * w * w, even - odd))

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from gpmotion import __version__
 from gpmotion.arrays import Array
 from gpmotion.artifacts.hdf5 import content_identity
@@ -52,9 +54,8 @@ class BinnedScan:
         self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
         self.prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils)
         self._engine = engine
-        key = content_identity(
-            scan.identity, config, *self.bins.members, engine.name, engine.version, __version__
-        )
+        layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
+        key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)
 
     def coil_maps(self) -> Array:
