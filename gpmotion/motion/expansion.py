@@ -45,7 +45,8 @@ def expand(
         raise ValueError(f"expected one dynamic's {rank} coefficients, not an array of {np.shape(mean)}")
     if not basis.shape == basis_variance.shape == (rank, *shape):
         raise ValueError("the basis fields and their variances differ in shape")
-    field, sd = aligned_empty(size), aligned_empty(size)
+    # One block for both: glibc hands two freed ones back to the system, and fresh pages triple the time.
+    field, sd = aligned_empty(2, size + -size % _WIDTH)[:, :size]
     given = (basis, basis_variance, floor_variance, mean, variance)
     arrays = (*(np.ascontiguousarray(each, np.float32).reshape(-1) for each in given), field, sd)
     edges = [size * part // n_threads() // _WIDTH * _WIDTH for part in range(n_threads())]
