@@ -46,12 +46,9 @@ class TripletCheck:
             envelope = running_maximum(power, reach) + _FLOOR * power.max()
             self._limit = envelope * np.where(self._centre, _CENTRE_RATIO, _SPIKE_RATIO)
             self._gain_weights = self._centre / np.sum(power * self._centre, axis=1, keepdims=True)
-            self._per_part = np.repeat(self._gain_weights, 2, axis=1), np.repeat(2 / self._limit, 2, axis=1)
 
     def __call__(self, samples: Array) -> Reason:
         """The fault in (3, n_coils, n_samples) navigators."""
-        if self._limit is not None and self._is_plainly_sound(samples):
-            return Reason.OK
         power = coil_power(samples)
         peaks = power.max(axis=1).tolist()
         if not math.isfinite(sum(peaks)):
@@ -64,15 +61,6 @@ class TripletCheck:
             if excess > 0 and excess > _SPIKE_RATIO * np.median(power):  # the median bounds the noise
                 return Reason.SPIKE
         return Reason.OK
-
-    def _is_plainly_sound(self, samples: Array) -> bool:
-        """A short cut for most triplets: neither real nor imaginary parts reach half of the limit."""
-        parts, (gain_weights, per_half_limit) = samples.view(np.float32), self._per_part
-        squares = np.einsum("acs,acs->as", parts, parts).astype(float)
-        peaks = np.maximum.reduce(squares * per_half_limit, axis=1).tolist()
-        if not 0 < math.prod(peaks) < math.inf:
-            return False
-        return max(peaks) <= sorted(np.vecdot(squares, gain_weights).tolist())[1]
 
 
 def faulty_readouts(power: Array, radius: Array) -> Array:

@@ -59,14 +59,20 @@ def test_no_false_alarms(fresh, n_coils, training_noise, later_noise):
 
 
 @pytest.mark.parametrize("gain", [1e-6, 1, 1e6])
-def test_the_short_cut_passes_only_what_the_full_check_passes(long, monkeypatch, gain):
+def test_mild_outliers_pass_and_spikes_do_not_at_any_gain(long, gain):
     rng, check = np.random.default_rng(0), TripletCheck(long.setup)
     triplets = long.dynamics.samples[rng.integers(30, size=2000)] * np.float32(gain)
-    for triplet in triplets:
-        triplet[tuple(rng.integers(triplet.shape))] *= 10 ** rng.uniform(0, 2.5) * np.exp(7j * rng.random())
-    quick = np.array([check._is_plainly_sound(triplet) for triplet in triplets])
-    monkeypatch.setattr(check, "_is_plainly_sound", lambda _: False)
+    factors = 10 ** rng.uniform(0, 2.5, len(triplets))
+    for triplet, factor in zip(triplets, factors, strict=True):
+        triplet[tuple(rng.integers(triplet.shape))] *= factor * np.exp(7j * rng.random())
+    mild = factors < 2
     sound = np.array([check(triplet) == Reason.OK for triplet in triplets])
-    assert sound[quick].all()
-    assert quick.mean() > 0.1
+    assert sound[mild].all()
+    assert mild.mean() > 0.1
     assert sound.mean() < 0.9
+
+
+def test_a_power_that_overflows_only_when_its_parts_are_added_is_a_spike(long):
+    triplet = np.abs(long.dynamics.samples[0]) * np.exp(0.25j * np.pi)  # half of the power in each part
+    triplet *= np.sqrt(4e38 / np.sum(np.abs(triplet) ** 2, axis=1).max())
+    assert TripletCheck(long.setup)(triplet.astype(np.complex64)) == Reason.SPIKE
