@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from gpmotion.artifacts.hdf5 import Provenance
 from gpmotion.artifacts.model import Breathing, Model, Reference, Training, save_model
 from gpmotion.artifacts.motion import Estimates, Verdicts, save_motion
-from gpmotion.config.load import load_config
-from gpmotion.geometry import Grid
+from gpmotion.core.config.load import load_config
+from gpmotion.core.estimate import Verdict
+from gpmotion.core.geometry import Grid
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Setup
+from gpmotion.files.hdf5 import Provenance
 from gpmotion.gp.fit import fit
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.encoder import Encoder
-from gpmotion.raw.scan import Setup
-from gpmotion.reasons import Reason
-from gpmotion.tracking.estimate import Verdict
 
 CENTRE_MM = np.array([31.0, -17.0, 54.0])
 SPOT_MM = CENTRE_MM + np.array([9.0, -6.0, 12.0])

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gpmotion.threads import limit_threads
+from gpmotion.numerics.threads import limit_threads
 
 limit_threads(1)
 

@@ -1,12 +1,15 @@
 """Helpers that any test may import."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-PUBLIC_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+PUBLIC_DATA = Path(
+    os.environ.get("GPMOTION_PUBLIC_DATA") or Path(__file__).resolve().parents[2] / "shared/data"
+)
 needs_public_data = pytest.mark.skipif(not PUBLIC_DATA.is_dir(), reason="the public data are not here")
 GPMOTION = [sys.executable, "-m", "gpmotion"]
 

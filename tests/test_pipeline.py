@@ -9,11 +9,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from gpmotion.cli.app import COMMANDS
 
 import gpmotion
 from gpmotion.artifacts.model import load_training
 from gpmotion.artifacts.truth import load_truth
-from gpmotion.cli.app import COMMANDS
 from gpmotion.stages.demo import demo
 from gpmotion.stages.simulate import simulate
 from tests.conftest import TINY, TINY_CONFIG

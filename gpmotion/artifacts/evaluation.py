@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from gpmotion.arrays import Array, Unit
-from gpmotion.artifacts.hdf5 import Provenance, open_artifact, read_record, write_artifact
+from gpmotion.core.arrays import Array, Unit
+from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
 
 
 @dataclass(frozen=True)

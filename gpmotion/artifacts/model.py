@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from gpmotion.arrays import Array, Unit
-from gpmotion.artifacts.hdf5 import Provenance, open_artifact, read_record, write_artifact
-from gpmotion.config.schema import Config
+from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.config.schema import Config
+from gpmotion.core.scan import Setup
+from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
 from gpmotion.gp.posterior import GaussianProcesses
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.encoder import Encoder
-from gpmotion.raw.scan import Setup
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, Unit
-from gpmotion.artifacts.hdf5 import Provenance, content_identity, open_artifact, read_record, write_artifact
 from gpmotion.artifacts.model import Model
-from gpmotion.errors import InputError
-from gpmotion.reasons import Reason
-from gpmotion.tracking.estimate import Estimate, Verdict
+from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.errors import InputError
+from gpmotion.core.estimate import Estimate, Verdict
+from gpmotion.core.reasons import Reason
+from gpmotion.files.hdf5 import Provenance, content_identity, open_artifact, read_record, write_artifact
 
 
 @dataclass(frozen=True, eq=False)

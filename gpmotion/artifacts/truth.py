@@ -10,9 +10,9 @@ from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, Unit
-from gpmotion.artifacts.hdf5 import Provenance, content_identity, open_artifact, read_record, write_artifact
-from gpmotion.geometry import Grid
+from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.geometry import Grid
+from gpmotion.files.hdf5 import Provenance, content_identity, open_artifact, read_record, write_artifact
 
 
 @dataclass(frozen=True, eq=False)

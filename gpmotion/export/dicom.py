@@ -17,12 +17,12 @@ from pydicom.uid import RE_VALID_UID, DeformableSpatialRegistrationStorage, Expl
 from pydicom.valuerep import format_number_as_ds
 
 from gpmotion import __version__
-from gpmotion.arrays import Array
-from gpmotion.artifacts.atomic import writing
 from gpmotion.artifacts.model import Model
 from gpmotion.artifacts.motion import Motion
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
 from gpmotion.export.label import MEANINGS, Content, Label
-from gpmotion.geometry import Grid
+from gpmotion.files.atomic import writing
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from gpmotion.artifacts.motion import Motion
-from gpmotion.reasons import Reason
+from gpmotion.core.reasons import Reason
 
 Content = Literal["field", "inverse", "uncertainty", "warped", "reference"]
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from gpmotion.arrays import Array
-from gpmotion.errors import InputError
-from gpmotion.export.volumes import read_scalar_volume
-from gpmotion.geometry import Grid
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.files.volumes import read_scalar_volume
 from gpmotion.motion.model import MotionModel, PointModel
-from gpmotion.threads import parallel_map
+from gpmotion.numerics.threads import parallel_map
 
 _SAMPLES = 2048  # of the target's volume, for the overlap
 _SEQUENCE = 1.1673039782614187 ** -np.arange(1.0, 5.0)  # x⁵ = x + 1: its multiples fill a 4D cube evenly

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.artifacts.atomic import writing
 from gpmotion.artifacts.motion import Motion
+from gpmotion.core.arrays import Array
+from gpmotion.files.atomic import writing
 from gpmotion.motion.model import PointModel
 
 _HEADER = "time_s,name,x_mm,y_mm,z_mm,sd_x_mm,sd_y_mm,sd_z_mm,accepted"

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, optimize
 
-from gpmotion.arrays import Array
+from gpmotion.core.arrays import Array
 from gpmotion.gp.kernels import covariance
 from gpmotion.gp.posterior import GaussianProcesses
 

@@ -5,7 +5,7 @@ k(x, x') = amplitude² (1 + √3 r) exp(-√3 r) + slope² (1 + x·x'),    r = �
 
 import numpy as np
 
-from gpmotion.arrays import Array
+from gpmotion.core.arrays import Array
 
 
 def covariance(inputs: Array, length_scales: Array, amplitude: float, slope: float) -> tuple[Array, Array]:

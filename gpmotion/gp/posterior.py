@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpmotion.errors import GpmotionError, InputError
-from gpmotion.raw.stream import CLOSE_MESSAGE, header_message, read_texts
-from gpmotion.reasons import Reason
+from gpmotion.core.errors import GpmotionError, InputError
+from gpmotion.core.reasons import Reason
+from gpmotion.mrd.stream import CLOSE_MESSAGE, header_message, read_texts
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from gpmotion.artifacts.model import Model
 from gpmotion.artifacts.motion import Estimates, Verdicts, save_motion
-from gpmotion.quality.gate import Gate
-from gpmotion.reasons import Reason
-from gpmotion.tracking.estimate import Estimate, Verdict
+from gpmotion.core.estimate import Estimate, Verdict
+from gpmotion.core.reasons import Reason
+from gpmotion.tracking.gate import Gate
 
 log = logging.getLogger(__name__)
 

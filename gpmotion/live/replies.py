@@ -4,10 +4,10 @@ import json
 
 import numpy as np
 
+from gpmotion.core.estimate import Estimate, Verdict
+from gpmotion.core.reasons import Reason
 from gpmotion.motion.model import PointModel
-from gpmotion.raw.stream import text_message
-from gpmotion.reasons import Reason
-from gpmotion.tracking.estimate import Estimate, Verdict
+from gpmotion.mrd.stream import text_message
 
 _encode = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
 

@@ -13,16 +13,16 @@ from pathlib import Path
 import numpy as np
 
 from gpmotion.artifacts.model import Model
-from gpmotion.config.scan import ScanOptions
-from gpmotion.errors import GpmotionError, InputError
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import GpmotionError, InputError
+from gpmotion.core.reasons import Reason
 from gpmotion.live import replies
 from gpmotion.live.link import Ended, Link
 from gpmotion.live.recording import Recording
 from gpmotion.motion.model import PointModel
-from gpmotion.quality.gate import Gate
-from gpmotion.raw.assembler import Assembler, Dynamic
-from gpmotion.raw.stream import CLOSE_MESSAGE, read_messages
-from gpmotion.reasons import Reason
+from gpmotion.mrd.assembler import Assembler, Dynamic
+from gpmotion.mrd.stream import CLOSE_MESSAGE, read_messages
+from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 
 log = logging.getLogger(__name__)

@@ -1,1 +1,1 @@
-"""Registration, the low-rank motion model and warping."""
+"""A model's fields, and warping with them."""

@@ -4,10 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
-from gpmotion.simd import aligned_empty, load, prefetch, sqrt, stream, zeros
-from gpmotion.threads import at_once, n_threads
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.compiled import compiled
+from gpmotion.numerics.simd import aligned_empty, load, prefetch, sqrt, stream, zeros
+from gpmotion.numerics.threads import at_once, n_threads
 
 _WIDTH = 16  # floats: a cache line
 _AHEAD = 512  # floats by which the basis is fetched early

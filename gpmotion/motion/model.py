@@ -14,8 +14,8 @@ from typing import Annotated
 
 import numpy as np
 
-from gpmotion.arrays import Array, Unit
-from gpmotion.geometry import Grid
+from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.geometry import Grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.geometry import Grid
-from gpmotion.motion.interpolation import invert, resample
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.numerics.interpolation import invert, resample
 
 
 def in_voxels(grid: Grid, field_mm: Array) -> Array:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.config.schema import BinOptions
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.schema import BinOptions
 from gpmotion.navigators.surrogate import Surrogates
 
 _SMALLEST = 0.1  # of an equal share of the spokes

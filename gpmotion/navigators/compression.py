@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import ndimage
 
-from gpmotion.arrays import Array
-from gpmotion.config.schema import NavigatorOptions
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.schema import NavigatorOptions
+from gpmotion.core.scan import Setup
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.encoder import MISFIT_MM, Encoder, levelled
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
 from gpmotion.navigators.surrogate import Surrogates, principal_axes
-from gpmotion.raw.scan import Setup
 
 _PRINCIPAL_BLUR_MM = 15.0  # else the sharp skin of the chest outweighs the diaphragm in the first component
 _BLUR_MM = 4.0

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from gpmotion.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit
 
 MISFIT_MM = 1.25
 """A misfit of 1 is a change of the navigators as large as this much breathing would make."""

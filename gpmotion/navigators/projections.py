@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.raw.scan import Setup
+from gpmotion.core.arrays import Array
+from gpmotion.core.scan import Setup
 
 _BEYOND_FOV = 1.2  # projections span this much of the field of view, where the readout is oversampled
 _LEAST_KEPT = 0.1

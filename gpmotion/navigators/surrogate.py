@@ -6,17 +6,17 @@ from types import EllipsisType
 import numpy as np
 from scipy import interpolate, linalg, ndimage, signal
 
-from gpmotion.arrays import Array
-from gpmotion.config.schema import NavigatorOptions
-from gpmotion.errors import InputError
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.schema import NavigatorOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Dynamics, Setup
 from gpmotion.navigators.projections import (
     band_share,
     cardiac_mask,
     projection_matrix,
     projection_positions_mm,
 )
-from gpmotion.raw.scan import Dynamics, Setup
-from gpmotion.reasons import Reason
 
 MIN_BREATHS = 6
 _MIN_DYNAMICS = 60

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.config.schema import ReconOptions
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.schema import ReconOptions
+from gpmotion.numerics.threads import parallel_imap
 from gpmotion.recon.bart_session import BartSession, bart_session, find_bart
 from gpmotion.recon.engine import STEP, KSpace
 from gpmotion.recon.espirit import espirit_maps
-from gpmotion.threads import parallel_imap
 
 __all__ = ["BartEngine", "find_bart"]
 

@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.errors import GpmotionError, InputError
-from gpmotion.recon.cfl import read_cfl, write_cfl
-from gpmotion.scratch import Scratch
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import GpmotionError, InputError
+from gpmotion.files.cfl import read_cfl, write_cfl
+from gpmotion.files.scratch import Scratch
 
 _LINES_SHOWN = 12
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pywt
 
-from gpmotion.arrays import Array
-from gpmotion.config.schema import ReconOptions
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.schema import ReconOptions
+from gpmotion.numerics.threads import parallel_imap
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.espirit import espirit_maps
 from gpmotion.recon.sense import Coils, Sense
-from gpmotion.threads import parallel_imap
 
 _WAVELET = "db2"
 _LEVELS = 3

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from gpmotion.arrays import Array
+from gpmotion.core.arrays import Array
 
 STEP = 0.65
 """A FISTA step for every bin: under 4/3 over the norm of AᴴWA, which capped weights keep below 2."""

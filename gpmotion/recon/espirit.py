@@ -6,11 +6,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg, ndimage
 
-from gpmotion.arrays import Array
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.threads import parallel_map
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.kspace import low_resolution
 from gpmotion.recon.sense import gridded_coils
-from gpmotion.threads import parallel_map
 
 _CALIBRATION = 22  # k-space cells across
 _KERNEL = 4

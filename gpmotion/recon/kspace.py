@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.compiled import compiled
 from gpmotion.recon.engine import KSpace
 
 _CAP_CELLS = 1.4  # per cell of k-space; a lone spoke then gets a weight of about one

@@ -7,14 +7,14 @@ from functools import reduce
 import numpy as np
 from scipy import ndimage
 
-from gpmotion.arrays import Array
-from gpmotion.geometry import Grid
-from gpmotion.raw.scan import Spokes
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.core.scan import Spokes
+from gpmotion.numerics.threads import parallel_imap
 from gpmotion.recon.engine import Engine, KSpace
 from gpmotion.recon.espirit import calibration_images
 from gpmotion.recon.kspace import low_resolution, make_kspace
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
-from gpmotion.threads import parallel_imap
 
 _SURVEY = 48  # voxels across the coarse image that finds the body
 _LARGEST = 1.4  # working field of view over the nominal one

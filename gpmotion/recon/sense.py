@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.compiled import compiled
+from gpmotion.numerics.fft import LANES
+from gpmotion.numerics.nufft import COILS, Nufft, apodisation, empty_groups
+from gpmotion.numerics.simd import load, store, times_i, total
 from gpmotion.recon.engine import KSpace
-from gpmotion.recon.fft import LANES
-from gpmotion.recon.nufft import COILS, Nufft, apodisation, empty_groups
-from gpmotion.simd import load, store, times_i, total
 
 
 @compiled()

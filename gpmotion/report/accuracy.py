@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpmotion.arrays import Array
 from gpmotion.artifacts.evaluation import Accuracy, Errors, Series
+from gpmotion.core.arrays import Array
 from gpmotion.report.style import (
     ESTIMATE,
     FAINT,

@@ -5,8 +5,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import TwoSlopeNorm
 from PIL import Image
 
-from gpmotion.arrays import Array
 from gpmotion.artifacts.model import Training
+from gpmotion.core.arrays import Array
 from gpmotion.motion.warp import jacobian_determinant, pull_back
 from gpmotion.report.planes import OUTLINED, image_row, place, row_height_in
 from gpmotion.report.scene import MotionPanels, Scene, colour_bar, typical_breath

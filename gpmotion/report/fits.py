@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpmotion.arrays import Array
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion
+from gpmotion.core.arrays import Array
 from gpmotion.gp.posterior import Posterior
 from gpmotion.report.style import (
     ESTIMATE,

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from PIL import Image
 from scipy.spatial import KDTree
 
-from gpmotion.artifacts.atomic import writing
 from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion
-from gpmotion.reasons import Reason
+from gpmotion.core.reasons import Reason
+from gpmotion.files.atomic import writing
 from gpmotion.report.planes import place, row_height_in
 from gpmotion.report.scene import MotionPanels, Scene
 from gpmotion.report.style import GREY, REJECTED, WIDTH_IN, encode, house_style, new_figure, render

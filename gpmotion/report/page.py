@@ -8,11 +8,11 @@ from pathlib import Path
 import jinja2
 
 from gpmotion import __version__
-from gpmotion.artifacts.atomic import writing
 from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion
-from gpmotion.quality.invivo import make_series
+from gpmotion.evaluation.invivo import make_series
+from gpmotion.files.atomic import writing
 from gpmotion.report import accuracy, anatomy, facts, fits, traces
 from gpmotion.report.scene import Scene
 from gpmotion.report.style import Picture, house_style

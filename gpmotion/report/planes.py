@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from scipy import ndimage
 
-from gpmotion.arrays import Array
-from gpmotion.geometry import Grid
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
 
 # The LPS directions to the right and to the top of each picture, and the letters left, right, top, bottom.
 _VIEWS = {

@@ -9,8 +9,8 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from gpmotion.arrays import Array
 from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
 from gpmotion.motion.warp import inverse_field, pull_back
 from gpmotion.report.planes import Plane, anatomical_planes, image_row, place
 

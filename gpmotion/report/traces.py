@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gpmotion.arrays import Array
 from gpmotion.artifacts.evaluation import Errors, Projections, Series
 from gpmotion.artifacts.motion import Motion
+from gpmotion.core.arrays import Array
 from gpmotion.report.style import (
     ESTIMATE,
     GREY,

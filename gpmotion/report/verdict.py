@@ -10,7 +10,7 @@ import numpy as np
 from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion
-from gpmotion.reasons import Reason
+from gpmotion.core.reasons import Reason
 
 # Where the wording turns to caution. None of these takes part in gating.
 _GOOD_DUTY, _LEAST_DUTY = 0.8, 0.5

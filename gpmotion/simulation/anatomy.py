@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmotion.arrays import Array
+from gpmotion.core.arrays import Array
 from gpmotion.simulation.interpolation import apply_matrices, spline_matrix
 
 DOME_MM = 55.0

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.errors import InputError
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
 from gpmotion.simulation.deformation import DIAPHRAGM_MM
 from gpmotion.simulation.settings import BULK_SHIFT_MM, TEST_S, TRAINING_S, Settings
 from gpmotion.simulation.traces import CHEST_DELAY_S, Recording

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmotion.arrays import Array
+from gpmotion.core.arrays import Array
 from gpmotion.simulation.anatomy import Anatomy
 
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.compiled import compiled
 from gpmotion.simulation.anatomy import Anatomy, Canvas, Cavity
 from gpmotion.simulation.interpolation import look_up, trilinear
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.compiled import compiled
 
 
 def spline_matrix(position: Array, n_knots: int) -> Array:

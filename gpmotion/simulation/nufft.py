@@ -8,9 +8,9 @@ reconstruction's own transform out of the data that it is tested on.
 import numpy as np
 from scipy import fft, special
 
-from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
-from gpmotion.threads import n_threads, parallel_map
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.compiled import compiled
+from gpmotion.numerics.threads import n_threads, parallel_map
 
 COIL_GROUP = 8
 _WIDTH = 6

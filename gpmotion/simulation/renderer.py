@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from gpmotion.arrays import Array
-from gpmotion.compiled import compiled
-from gpmotion.geometry import Grid
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.numerics.compiled import compiled
 from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.coils import Coils
 from gpmotion.simulation.deformation import Deformation

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.progress import Progress
-from gpmotion.raw.writer import Readouts
+from gpmotion.core.arrays import Array
+from gpmotion.core.progress import Progress
+from gpmotion.mrd.writer import Readouts
+from gpmotion.numerics.threads import n_threads, parallel_map
 from gpmotion.simulation.breathing import Breathing
 from gpmotion.simulation.deformation import CHEST_WALL_MM, DIAPHRAGM_MM
 from gpmotion.simulation.interpolation import lagrange_stencil
@@ -21,7 +22,6 @@ from gpmotion.simulation.renderer import FINENESS, State
 from gpmotion.simulation.sequence import TR_S, Sequence
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import Subject
-from gpmotion.threads import n_threads, parallel_map
 
 _SPOKE_STEP, _NAVIGATOR_STEP = 1.0, 0.5  # voxels that tissue moves between neighbouring postures
 _NEGLIGIBLE = 3e-3  # a spoke leaves out a posture of less weight

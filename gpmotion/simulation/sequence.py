@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.geometry import Grid
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
 
 TR_S = 4.8e-3
 _PERIOD = 31

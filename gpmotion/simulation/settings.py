@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from gpmotion.config.section import Section
-from gpmotion.geometry import Grid
+from gpmotion.core.config.section import Section
+from gpmotion.core.geometry import Grid
 
 FOV_MM = 300.0
 TRAINING_S = 180.0

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.artifacts.hdf5 import content_identity
-from gpmotion.geometry import Grid
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.files.hdf5 import content_identity
 from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.coils import Coils, make_coils
 from gpmotion.simulation.deformation import Deformation, make_deformation

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpmotion.arrays import Array
+from gpmotion.core.arrays import Array
 from gpmotion.simulation.anatomy import DOME_MM, LUNG, Anatomy, Canvas, Cavity, paint
 
 _FAT, _MUSCLE, _BLOOD, _BONE, _MARROW, _LESION = 1.35, 0.6, 0.55, 0.15, 0.8, 0.6

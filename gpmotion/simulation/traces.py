@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import scipy  # its subpackages are slow to import, and load on first use
 
-from gpmotion.arrays import Array
-from gpmotion.errors import InputError
-from gpmotion.tables import read_trace
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.files.tables import read_trace
 
 CHEST_DELAY_S = 0.3
 _RANGES = {"abdomen": (-2, 3), "chest": (-5, 5)}  # typical breaths, over which the deformation is invertible

@@ -5,9 +5,9 @@ import hashlib
 import numpy as np
 from scipy import ndimage
 
-from gpmotion.arrays import Array
-from gpmotion.artifacts.hdf5 import content_identity
 from gpmotion.artifacts.truth import Timeline, Truth
+from gpmotion.core.arrays import Array
+from gpmotion.files.hdf5 import content_identity
 from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.breathing import Breathing, make_breathing
 from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from gpmotion.arrays import Array
-from gpmotion.errors import InputError
-from gpmotion.export.volumes import read_scalar_volume
-from gpmotion.geometry import Grid
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.files.volumes import read_scalar_volume
 from gpmotion.simulation.anatomy import DOME_MM, LUNG, Anatomy, Canvas, Cavity, paint
 
 _CT_CONTRAST = {

@@ -7,21 +7,21 @@ from pathlib import Path
 import numpy as np
 from pydantic import ValidationError
 
-from gpmotion.arrays import Array
-from gpmotion.artifacts.atomic import check_output
-from gpmotion.config.load import describe_invalid
-from gpmotion.config.scan import ScanOptions
-from gpmotion.errors import InputError
-from gpmotion.geometry import Grid
-from gpmotion.progress import Progress, silent
-from gpmotion.raw import matlab
-from gpmotion.raw.acquisition import check_limits
-from gpmotion.raw.bare import as_noise, as_samples, as_trajectory, is_npy, read_array
-from gpmotion.raw.header import parse_header
-from gpmotion.raw.placement import settle_grid
-from gpmotion.raw.units import settle_unit
-from gpmotion.raw.writer import Readouts, write_scan
-from gpmotion.recon.cfl import cfl_pair
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.load import describe_invalid
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.core.progress import Progress, silent
+from gpmotion.files.atomic import check_output
+from gpmotion.files.cfl import cfl_pair
+from gpmotion.mrd import matlab
+from gpmotion.mrd.acquisition import check_limits
+from gpmotion.mrd.bare import as_noise, as_samples, as_trajectory, is_npy, read_array
+from gpmotion.mrd.header import parse_header
+from gpmotion.mrd.placement import settle_grid
+from gpmotion.mrd.units import settle_unit
+from gpmotion.mrd.writer import Readouts, write_scan
 
 _BLOCK_BYTES = 16 << 20
 _NOISE_SAMPLES = 256

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gpmotion.artifacts.evaluation import Summary
 from gpmotion.artifacts.model import load_training
-from gpmotion.progress import Progress, silent
+from gpmotion.core.progress import Progress, silent
 from gpmotion.report.overview import draw_overview
 from gpmotion.stages.evaluate import evaluate
 from gpmotion.stages.infer import infer

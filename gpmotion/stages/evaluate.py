@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.evaluation import Accuracy, Evaluation, Projections, Series, Summary, save_evaluation
-from gpmotion.artifacts.hdf5 import Provenance, content_identity
 from gpmotion.artifacts.model import Model, load_model, load_training
 from gpmotion.artifacts.motion import Motion, load_motion
 from gpmotion.artifacts.truth import Timeline, Truth, load_truth, truth_identity
-from gpmotion.config.load import load_config
-from gpmotion.errors import InputError, LimitMissedError
-from gpmotion.quality.errors import measure_errors, summarise_errors
-from gpmotion.quality.invivo import compare_projections, make_series, project, uncertainty_growth
-from gpmotion.raw.reader import DynamicsReader
+from gpmotion.core.config.load import load_config
+from gpmotion.core.errors import InputError, LimitMissedError
+from gpmotion.evaluation.errors import measure_errors, summarise_errors
+from gpmotion.evaluation.invivo import compare_projections, make_series, project, uncertainty_growth
+from gpmotion.files.atomic import check_output
+from gpmotion.files.hdf5 import Provenance, content_identity
+from gpmotion.mrd.reader import DynamicsReader
 
 
 class EvaluationFailedError(LimitMissedError):

@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from gpmotion import __version__
-from gpmotion.arrays import Array
-from gpmotion.artifacts.atomic import check_output, writing
 from gpmotion.artifacts.model import Model, load_model
 from gpmotion.artifacts.motion import Motion, load_motion
-from gpmotion.errors import InputError
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.progress import Progress, silent
+from gpmotion.core.reasons import Reason
 from gpmotion.export.dicom import frame_of_reference, write_registration
 from gpmotion.export.label import MEANINGS, Content, Label
 from gpmotion.export.tracks import text_cell
-from gpmotion.export.volumes import write_volume
+from gpmotion.files.atomic import check_output, writing
+from gpmotion.files.volumes import write_volume
 from gpmotion.motion.warp import inverse_field, pull_back
-from gpmotion.progress import Progress, silent
-from gpmotion.reasons import Reason
 
 log = logging.getLogger(__name__)
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import Estimates, Motion, save_motion
-from gpmotion.config.load import load_config
-from gpmotion.raw.reader import DynamicsReader
+from gpmotion.core.config.load import load_config
+from gpmotion.files.atomic import check_output
+from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.tracking.tracker import Tracker
 
 

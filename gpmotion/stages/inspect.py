@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from gpmotion.artifacts.evaluation import load_evaluation
-from gpmotion.artifacts.hdf5 import Provenance, artifact_kind, open_artifact, read_record
 from gpmotion.artifacts.model import load_model, load_training
 from gpmotion.artifacts.motion import load_motion
 from gpmotion.artifacts.truth import load_truth
-from gpmotion.config.load import load_config
-from gpmotion.errors import InputError
+from gpmotion.core.config.load import load_config
+from gpmotion.core.errors import InputError
+from gpmotion.core.scan import Scan
+from gpmotion.files.hdf5 import Provenance, artifact_kind, open_artifact, read_record
+from gpmotion.mrd.description import describe_scan, grid_facts, suitability
+from gpmotion.mrd.source import NoReadoutsError, open_source
 from gpmotion.navigators.surrogate import find_surrogates
-from gpmotion.raw.description import describe_scan, grid_facts, suitability
-from gpmotion.raw.scan import Scan
-from gpmotion.raw.source import NoReadoutsError, open_source
 
 
 def inspect(path: str | Path, *, config: str | Path = "default") -> dict[str, Any]:

@@ -3,12 +3,12 @@
 import logging
 from pathlib import Path
 
-from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import Motion, Verdicts, load_motion, save_motion
-from gpmotion.quality.gate import Gate
+from gpmotion.files.atomic import check_output
+from gpmotion.files.tables import read_points
 from gpmotion.stages.track import check_inside
-from gpmotion.tables import read_points
+from gpmotion.tracking.gate import Gate
 
 _log = logging.getLogger(__name__)
 

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from gpmotion.config.load import load_config
-from gpmotion.errors import InputError
+from gpmotion.core.config.load import load_config
+from gpmotion.core.errors import InputError
 from gpmotion.live.player import Playback, play
-from gpmotion.raw.clock import Clock
-from gpmotion.raw.header import parse_header
-from gpmotion.raw.source import Source, open_source
-from gpmotion.raw.stream import acquisition_message
+from gpmotion.mrd.clock import Clock
+from gpmotion.mrd.header import parse_header
+from gpmotion.mrd.source import Source, open_source
+from gpmotion.mrd.stream import acquisition_message
 
 
 def replay(

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.model import load_model
-from gpmotion.config.load import load_config
-from gpmotion.errors import InputError
+from gpmotion.core.config.load import load_config
+from gpmotion.core.errors import InputError
+from gpmotion.files.atomic import check_output
+from gpmotion.files.tables import read_points
 from gpmotion.live.server import listen, serve_forever
 from gpmotion.live.session import Service
-from gpmotion.quality.gate import Gate
 from gpmotion.stages.track import check_inside
-from gpmotion.tables import read_points
+from gpmotion.tracking.gate import Gate
 
 
 def serve(

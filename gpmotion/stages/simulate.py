@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
-from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.truth import save_truth
-from gpmotion.errors import InputError
-from gpmotion.progress import Progress, silent
-from gpmotion.raw.writer import write_scan
+from gpmotion.core.errors import InputError
+from gpmotion.core.progress import Progress, silent
+from gpmotion.files.atomic import check_output
+from gpmotion.mrd.writer import write_scan
 from gpmotion.simulation.breathing import make_breathing
 from gpmotion.simulation.scanner import Scanner
 from gpmotion.simulation.sequence import TR_S

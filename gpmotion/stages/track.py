@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gpmotion.arrays import Array
-from gpmotion.artifacts.atomic import check_output
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import Motion, load_motion
-from gpmotion.errors import InputError
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
 from gpmotion.export.tracks import write_tracks
-from gpmotion.geometry import Grid
-from gpmotion.tables import read_points
+from gpmotion.files.atomic import check_output
+from gpmotion.files.tables import read_points
 
 log = logging.getLogger(__name__)
 

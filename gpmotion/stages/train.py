@@ -9,19 +9,15 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpmotion.artifacts.atomic import check_output
-from gpmotion.artifacts.hdf5 import Provenance, content_identity
 from gpmotion.artifacts.model import Model, Reference, Training, save_model
-from gpmotion.config.load import load_config
-from gpmotion.config.schema import Config
-from gpmotion.errors import InputError
-from gpmotion.motion.lowrank import principal_components
-from gpmotion.motion.refinement import refine
-from gpmotion.progress import Progress, silent
-from gpmotion.quality.plausibility import jacobian_ranges, moving_tissue, warnings_about
-from gpmotion.raw.reader import read_scan
-from gpmotion.stages.binned import BinnedScan, choose_engine
-from gpmotion.stages.learning import (
+from gpmotion.core.config.load import load_config
+from gpmotion.core.config.schema import Config
+from gpmotion.core.errors import InputError
+from gpmotion.core.progress import Progress, silent
+from gpmotion.files.atomic import check_output
+from gpmotion.files.hdf5 import Provenance, content_identity
+from gpmotion.fitting.binned import BinnedScan, choose_engine
+from gpmotion.fitting.learning import (
     first_guess,
     fit_encoder,
     fit_gp,
@@ -30,6 +26,10 @@ from gpmotion.stages.learning import (
     training_breathing,
     with_scatter,
 )
+from gpmotion.fitting.lowrank import principal_components
+from gpmotion.fitting.plausibility import jacobian_ranges, moving_tissue, warnings_about
+from gpmotion.fitting.refinement import refine
+from gpmotion.mrd.reader import read_scan
 
 _log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""The causal path from one navigator triplet to one estimate."""
+"""The causal path from one navigator triplet to an estimate and its verdict."""

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpmotion.arrays import Array
+from gpmotion.core.arrays import Array
 
 if TYPE_CHECKING:
     from gpmotion.artifacts.model import Breathing

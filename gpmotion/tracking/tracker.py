@@ -5,12 +5,12 @@ from collections import deque
 
 import numpy as np
 
-from gpmotion.arrays import Array
 from gpmotion.artifacts.model import Model
-from gpmotion.errors import InputError
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.estimate import Estimate
+from gpmotion.core.reasons import Reason
 from gpmotion.gp.posterior import Posterior
-from gpmotion.reasons import Reason
-from gpmotion.tracking.estimate import Estimate
 from gpmotion.tracking.forecast import Forecaster
 
 _COIL_GAIN = (0.7, 1.4)  # breathing and shifts leave a coil's total signal well within this

@@ -10,7 +10,7 @@ import SimpleITK as sitk
 
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import load_motion
-from gpmotion.errors import InputError
+from gpmotion.core.errors import InputError
 from gpmotion.stages.export import export
 from gpmotion.stages.track import track
 from tests import analytic

@@ -6,10 +6,10 @@ import SimpleITK as sitk
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpmotion.errors import InputError
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
 from gpmotion.export import tracks
 from gpmotion.export.target import Target
-from gpmotion.geometry import Grid
 from gpmotion.stages.track import track
 from tests import analytic
 from tests.analytic import CENTRE_MM, MEAN, SPOT_MM, TIME_S, VARIANCE

@@ -15,8 +15,8 @@ from ismrmrd.serialization import ConfigFile, ConfigText
 
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import load_motion
+from gpmotion.core.reasons import Reason
 from gpmotion.live.server import MOST_CONNECTIONS
-from gpmotion.reasons import Reason
 from gpmotion.stages.infer import infer
 from gpmotion.stages.reject import reject
 from gpmotion.stages.track import track

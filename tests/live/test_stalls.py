@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import pytest
 
 from gpmotion.artifacts.model import load_model
-from gpmotion.config.scan import ScanOptions
+from gpmotion.core.config.scan import ScanOptions
 from gpmotion.live import session
-from gpmotion.quality.gate import Gate
-from gpmotion.raw.source import open_source
+from gpmotion.mrd.source import open_source
+from gpmotion.tracking.gate import Gate
 
 
 def stalls(tiny, monkeypatch, step_s, lost=()):

@@ -6,18 +6,18 @@ import SimpleITK as sitk
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from gpmotion.geometry import Grid
+from gpmotion.core.geometry import Grid
+from gpmotion.core.progress import silent
+from gpmotion.files.itk import from_itk, to_itk
+from gpmotion.fitting.folding import unfolded
+from gpmotion.fitting.learning import first_guess
+from gpmotion.fitting.lowrank import principal_components
+from gpmotion.fitting.registration import Demons
 from gpmotion.motion.expansion import expand
-from gpmotion.motion.folding import unfolded
-from gpmotion.motion.interpolation import resample
-from gpmotion.motion.itk import from_itk, to_itk
-from gpmotion.motion.lowrank import principal_components
 from gpmotion.motion.model import MotionModel
-from gpmotion.motion.registration import Demons
 from gpmotion.motion.warp import inverse_field, jacobian_determinant, pull_back
 from gpmotion.navigators.bins import Bins
-from gpmotion.progress import silent
-from gpmotion.stages.learning import first_guess
+from gpmotion.numerics.interpolation import resample
 
 TURNED = Rotation.from_euler("xz", [80, 25], degrees=True).as_matrix() * [1, 1, -1]
 GRID = Grid((24, 30, 20), np.array([5.0, 4.0, 6.0]), np.array([20.0, -35.0, 60.0]), TURNED)

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gpmotion.config.load import load_config
-from gpmotion.errors import InputError
-from gpmotion.geometry import Grid
+from gpmotion.core.config.load import load_config
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.core.scan import Dynamics, Setup
 from gpmotion.navigators.bins import sort_spokes
 from gpmotion.navigators.compression import supervised_encoder
 from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
 from gpmotion.navigators.surrogate import find_surrogates
-from gpmotion.raw.scan import Dynamics, Setup
 
 K = np.eye(3)[::-1, None] * (np.arange(-40, 40) / 600)[:, None]
 SETUP = Setup(Grid((40, 40, 40), np.full(3, 7.5), np.zeros(3), np.eye(3)), 1, 0.0048, K)

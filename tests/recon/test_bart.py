@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from gpmotion.config.load import load_config
-from gpmotion.errors import GpmotionError
+from gpmotion.core.config.load import load_config
+from gpmotion.core.errors import GpmotionError
 from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.bart_session import BartSession, bart_session
 from gpmotion.recon.engine import STEP

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from gpmotion.numerics.nufft import Nufft
 from gpmotion.recon.engine import KSpace
-from gpmotion.recon.nufft import Nufft
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
 
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from gpmotion.artifacts.evaluation import Accuracy, Errors, Evaluation, Projections, Summary
-from gpmotion.artifacts.hdf5 import Provenance
 from gpmotion.artifacts.motion import Estimates, Motion, Verdicts
-from gpmotion.quality.errors import spread
-from gpmotion.quality.invivo import make_series
-from gpmotion.reasons import Reason
-from gpmotion.tracking.estimate import Verdict
+from gpmotion.core.estimate import Verdict
+from gpmotion.core.reasons import Reason
+from gpmotion.evaluation.errors import spread
+from gpmotion.evaluation.invivo import make_series
+from gpmotion.files.hdf5 import Provenance
 from tests.analytic import make_model
 
 MODEL, TRAINING = make_model()

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from gpmotion.reasons import Reason
+from gpmotion.core.reasons import Reason
 from gpmotion.report import accuracy, traces
 from gpmotion.report.overview import draw_overview
 from gpmotion.report.planes import anatomical_planes

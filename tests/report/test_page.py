@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageSequence
 
-from gpmotion.reasons import Reason
+from gpmotion.core.reasons import Reason
 from gpmotion.report.page import write_report
 from tests.report.cases import MODEL, TRAINING, make_evaluation, make_motion
 

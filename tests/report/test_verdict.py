@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gpmotion.reasons import Reason
+from gpmotion.core.reasons import Reason
 from gpmotion.report.verdict import Level, judge, percent
 from tests.report.cases import MODEL, TRAINING, make_evaluation, make_motion
 

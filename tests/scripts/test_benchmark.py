@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-BENCHMARK = Path(__file__).resolve().parents[2] / "scripts" / "benchmark.py"
+BENCHMARK = Path(__file__).resolve().parents[2] / "scripts" / "benchmarks" / "benchmark.py"
 
 
 def test_sections_print_their_tables_from_the_cache(tiny, tmp_path):

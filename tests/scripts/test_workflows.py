@@ -8,14 +8,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from scripts.cohort import folder_name, read_subjects
 
 from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.motion import load_motion
-from gpmotion.errors import InputError
-from scripts.cohort import folder_name, read_subjects
+from gpmotion.core.errors import InputError
 from tests.batch import write_least
 
-SCRIPTS = Path(__file__).resolve().parents[2] / "scripts"
+SCRIPTS = Path(__file__).resolve().parents[2] / "scripts" / "workflows"
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from scripts.xenon_lungs import difference, gas_spokes, reconstruct
+from scripts.accuracy.xenon_lungs import difference, gas_spokes, reconstruct
 from tests.support import PUBLIC_DATA, needs_public_data
 
 

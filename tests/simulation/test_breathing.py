@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import find_peaks
 
-from gpmotion.errors import InputError
+from gpmotion.core.errors import InputError
 from gpmotion.simulation.breathing import make_breathing
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.traces import Recording

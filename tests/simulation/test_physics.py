@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gpmotion.progress import silent
+from gpmotion.core.progress import silent
 from gpmotion.simulation.breathing import make_breathing
 from gpmotion.simulation.nufft import COIL_GROUP, SpokeTransform
 from gpmotion.simulation.renderer import State

@@ -9,7 +9,7 @@ import pytest
 import SimpleITK as sitk
 
 from gpmotion.artifacts.truth import load_truth
-from gpmotion.errors import InputError
+from gpmotion.core.errors import InputError
 from gpmotion.simulation import scanner
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from gpmotion import infer, load_model, load_motion, reject
-from gpmotion.raw.reader import DynamicsReader
-from gpmotion.reasons import Reason
+from gpmotion.core.reasons import Reason
+from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.tracking.tracker import Tracker
 
 

@@ -1,0 +1,93 @@
+"""``gpmotion convert``"""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .options import Output, Threads
+from .terminal import progress_display, show_facts
+
+
+def _numbers(option: str, text: str | None, counts: tuple[int, ...] = (1, 3)) -> Any:
+    """One number, or a list of those between commas."""
+    if text is None:
+        return None
+    try:
+        numbers = [float(each) for each in re.split(r"[,x× ]+", text.strip())]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in counts:
+        raise typer.BadParameter(
+            f"give {' or '.join(map(str, counts))} numbers, separated by commas", param_hint=option
+        )
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def command(
+    data: Annotated[
+        Path,
+        typer.Argument(
+            metavar="DATA",
+            help="cfl (1, samples, readouts, coils), npy (readouts, coils, samples) or a MATLAB DataStruct.",
+        ),
+    ],
+    output: Output,
+    fov_mm: Annotated[str, typer.Option(metavar="MM[,MM,MM]", help="The field of view.")],
+    orientation: Annotated[
+        str,
+        typer.Option(help="transverse, coronal, sagittal, or the trajectory columns' nine LPS cosines."),
+    ],
+    trajectory: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="cfl or npy, with a spoke for every readout.")
+    ] = None,
+    trajectory_unit: Annotated[
+        str | None,
+        typer.Option(metavar="UNIT", help="cycles/voxel, cycles/fov, rad/voxel, 1/m, rad/m or 1/mm."),
+    ] = None,
+    noise: Annotated[Path | None, typer.Option(metavar="FILE", help="cfl or npy noise samples.")] = None,
+    matrix: Annotated[
+        str | None,
+        typer.Option(metavar="N[,N,N]", help="By default, what a trajectory in cycles/fov covers."),
+    ] = None,
+    tr_ms: Annotated[
+        float | None, typer.Option(help="The time between readouts; a DataStruct has its own.")
+    ] = None,
+    centre_mm: Annotated[
+        str | None, typer.Option(metavar="X,Y,Z", help="The volume's LPS centre; by default the isocentre.")
+    ] = None,
+    threads: Threads = None,
+) -> None:
+    """Turn bare arrays (BART cfl, npy or MATLAB) into an ISMRMRD scan.
+
+    Example: gpmotion convert ksp --trajectory traj --fov-mm 300 --tr-ms 4.8 --orientation coronal -o s.h5
+    """
+    from gpmotion.mrd.placement import describe_orientation, listed
+    from gpmotion.stages.convert import convert
+
+    vectors = None if orientation.isalpha() else _numbers("--orientation", orientation, (9,))
+    with progress_display() as progress:
+        result = convert(
+            data,
+            output,
+            fov_mm=_numbers("--fov-mm", fov_mm),
+            orientation=[vectors[:3], vectors[3:6], vectors[6:]] if vectors else orientation,
+            trajectory=trajectory,
+            trajectory_unit=trajectory_unit,
+            noise=noise,
+            matrix=_numbers("--matrix", matrix),
+            tr_ms=tr_ms,
+            centre_mm=_numbers("--centre-mm", centre_mm, (3,)),
+            progress=progress,
+        )
+    grid = result.grid
+    show_facts(
+        [
+            ("readouts", f"{result.n_readouts} of {result.n_coils} coils and {result.n_samples} samples"),
+            ("duration", f"{result.n_readouts * result.tr_s:.1f} s"),
+            ("grid", f"{listed(grid.shape, '×')} voxels of {listed(grid.spacing_mm, '×')} mm"),
+            ("orientation", describe_orientation(grid)),
+            ("trajectory", f"read as {result.trajectory_unit}" if result.trajectory_unit else "none"),
+        ]
+    )

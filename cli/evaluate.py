@@ -1,0 +1,106 @@
+"""``gpmotion evaluate``."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option, echo
+
+from .options import AsJson, ModelFile, MotionFile, Output, Threads
+from .terminal import show_facts, show_json, show_table
+
+if TYPE_CHECKING:
+    from gpmotion.artifacts.evaluation import Accuracy, Summary
+
+
+def command(
+    model: ModelFile,
+    motion: MotionFile,
+    output: Output,
+    truth: Annotated[Path | None, Option(help="The simulated scan's truth.h5, to measure errors.")] = None,
+    training_truth: Annotated[
+        Path | None, Option(help="The training scan's truth.h5, if its breathing was not the normal one.")
+    ] = None,
+    scan: Annotated[Path | None, Option(help="The motion's scan, to compare with its projections.")] = None,
+    config: Annotated[Path | None, Option(help="The configuration that infer read the scan with.")] = None,
+    report: Annotated[Path | None, Option(help="Also write this self-contained HTML page.")] = None,
+    min_duty: Annotated[float | None, Option(help="Exit 3 if a smaller share (0 to 1) is accepted.")] = None,
+    max_error_mm: Annotated[
+        float | None, Option(help="Exit 3 if an accepted dynamic's end-point error is larger; needs --truth.")
+    ] = None,
+    as_json: AsJson = False,
+    threads: Threads = None,
+) -> None:
+    """Measure errors against a simulation's truth, or check the motion of a real scan.
+
+    Example: gpmotion evaluate model.h5 gated.h5 -o evaluation.h5 --truth test/truth.h5 --report report.html
+    """
+    from gpmotion.stages.evaluate import EvaluationFailedError, evaluate
+
+    try:
+        evaluation = evaluate(
+            model, motion, output, truth=truth, training_truth=training_truth, scan=scan, config=config,
+            report=report, min_duty=min_duty, max_error_mm=max_error_mm,
+        )  # fmt: skip
+    except EvaluationFailedError as error:
+        _show(error.evaluation.summary, as_json)
+        raise
+    _show(evaluation.summary, as_json)
+
+
+def _show(summary: "Summary", as_json: bool) -> None:
+    if as_json:
+        show_json(dataclasses.asdict(summary))
+        return
+    if summary.accuracy:
+        header = ("error (mm)", "dynamics", "duty", "mean", "25%", "median", "75%", "max")
+        show_table(header, _error_rows(summary, summary.accuracy))
+        echo()
+    show_facts(_facts(summary))
+
+
+def _error_rows(summary: "Summary", accuracy: "Accuracy") -> list[list[str]]:
+    rows = []
+    for measure, spreads in (
+        ("EPE", (accuracy.epe_accepted, accuracy.epe_all, accuracy.epe_untracked)),
+        ("target", (accuracy.target_accepted, accuracy.target_all, accuracy.target_untracked)),
+    ):
+        for name, each in zip(("accepted", "all", "no tracking"), spreads, strict=True):
+            if summary.gated or name != "accepted":
+                values = (each.mean_mm, each.p25_mm, each.median_mm, each.p75_mm, each.max_mm)
+                figures = [f"{value:.2f}" if each.n else "-" for value in values]
+                rows.append([measure, name, f"{each.n / summary.n_dynamics:.1%}", *figures])
+    return rows
+
+
+def _facts(summary: "Summary") -> list[tuple[str, str]]:
+    facts = [("dynamics", f"{summary.n_dynamics} over {summary.duration_s:.1f} s")]
+    if summary.n_faulty:
+        facts.append(("without an estimate", str(summary.n_faulty)))
+    if summary.horizon_s:
+        facts.append(("forecast", f"{1000 * summary.horizon_s:g} ms ahead"))
+    facts.append(("duty", f"{summary.duty:.1%}" if summary.gated else "not gated: run gpmotion reject"))
+    if summary.rejections:
+        facts.append(("rejected", ", ".join(f"{count} {why}" for why, count in summary.rejections.items())))
+    accuracy = summary.accuracy
+    figures = (
+        ("longest hold", summary.longest_hold_s, "{:.2f} s"),
+        (
+            "uncertainty against EPE",
+            accuracy.uncertainty_correlation if accuracy else math.nan,
+            "correlation {:.2f}",
+        ),
+        (
+            "expected error against EPE",
+            accuracy.expected_error_correlation if accuracy else math.nan,
+            "correlation {:.2f}",
+        ),
+        ("inside the 95% interval", accuracy.coverage if accuracy else math.nan, "{:.1%} of per-axis errors"),
+        ("feet-head projections", summary.projection_agreement, "correlation {:.3f} with the estimate"),
+        ("uncertainty, last 10 s", summary.uncertainty_growth, "{:.2f} times that of the first 10 s"),
+    )
+    facts += [(name, text.format(value)) for name, value, text in figures if math.isfinite(value)]
+    if summary.retrain:
+        facts.append(("advice", "rejection was sustained: train again"))
+    return facts

@@ -1,0 +1,47 @@
+"""``gpmotion infer``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import Average, ModelFile, Output, PredictMs, ScanFile, Start, Stop, Threads
+from .terminal import show_facts
+
+
+def command(
+    model: ModelFile,
+    scan: ScanFile,
+    output: Output,
+    start: Start = None,
+    stop: Stop = None,
+    average: Average = 1,
+    predict_ms: PredictMs = 0.0,
+    config: Annotated[
+        Path | None, typer.Option(help="A TOML file with the reader's options, if not those of training.")
+    ] = None,
+    threads: Threads = None,
+) -> None:
+    """Estimate the motion and its uncertainty at every navigator triplet.
+
+    Example: gpmotion infer model.h5 scan.h5 -o motion.h5 --from 180
+    """
+    from gpmotion.stages.infer import infer
+
+    estimates = infer(
+        model, scan, output, start_s=start, stop_s=stop, average=average, predict_ms=predict_ms, config=config
+    ).estimates
+    first_s, last_s = estimates.time_s[[0, -1]]
+    facts: list[tuple[str, object]] = [
+        ("dynamics", f"{len(estimates)}, from {first_s:.2f} to {last_s:.2f} s")
+    ]
+    if last_s > first_s:
+        facts.append(("mean rate", f"{(len(estimates) - 1) / (last_s - first_s):.1f} Hz"))
+    facts.append(("faulty", int((estimates.fault != 0).sum())))
+    if average > 1:
+        facts.append(
+            ("averaging", f"{average} dynamics, which adds a delay of {1e3 * estimates.delay_s:.0f} ms")
+        )
+    if predict_ms:
+        facts.append(("forecast", f"each row describes {predict_ms:g} ms after its time"))
+    show_facts(facts)

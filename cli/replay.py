@@ -1,0 +1,54 @@
+"""``gpmotion replay``"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpmotion.core.errors import GpmotionError, InputError
+
+from .options import AsJson, ScanFile, Threads
+from .terminal import show_facts, show_json
+
+
+def command(
+    scan: ScanFile,
+    host: Annotated[str, typer.Option(help="The server's address.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The server's port.")] = 9002,
+    speed: Annotated[float, typer.Option(help="Play at this multiple of the scanner's pace.")] = 1.0,
+    config: Annotated[
+        Path | None, typer.Option(help="A configuration that gives the scan's tr_ms or group.")
+    ] = None,
+    as_json: AsJson = False,
+    threads: Threads = None,
+) -> None:
+    """Play a scan to a running server at the scanner's pace, and show the gate and the latency.
+
+    Example: gpmotion replay scan.h5 --port 9002
+    """
+    from gpmotion.stages.replay import replay
+
+    playback = replay(scan, host=host, port=port, speed=speed, config=config)
+    if n_dynamics := playback.reasons.total():
+        duty, latency_ms = playback.reasons["ok"] / n_dynamics, playback.latency_ms()
+        rejections = {reason: count for reason, count in playback.reasons.items() if reason != "ok"}
+        if as_json:
+            counts = {"dynamics": n_dynamics, "rejections": rejections, "stalls": playback.n_stalls}
+            show_json(counts | {"duty": duty, "latency_ms": latency_ms})
+        else:
+            show_facts(
+                [
+                    ("dynamics", n_dynamics),
+                    ("duty", f"{duty:.1%}"),
+                    *((f"rejected as {reason}", count) for reason, count in rejections.items()),
+                    ("stalls", playback.n_stalls),
+                    ("latency", ", ".join(f"{name} {ms:.2f} ms" for name, ms in latency_ms.items())),
+                ]
+            )
+    if playback.ending:
+        reason, detail = playback.ending
+        if reason in ("wrong_scan", "bad_stream"):
+            raise InputError(scan, "the server refused it", detail[:1].upper() + detail[1:])
+        raise GpmotionError(f"{host}:{port} ended the connection: {detail}")
+    if not n_dynamics:
+        raise InputError(scan, "the server answered no dynamic", "Give a scan with navigator triplets")

@@ -1,0 +1,71 @@
+"""``gpmotion serve``"""
+
+import gc
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import Alpha, Average, ModelFile, PredictMs, Threads, ToleranceMm
+
+
+def _announce(host: str, port: int) -> None:
+    gc.freeze()  # or a full collection walks every imported library between two replies
+    sys.stdout.write(f"listening on {host}:{port}\n")
+    sys.stdout.flush()
+
+
+def command(
+    model: ModelFile,
+    points: Annotated[Path, typer.Option(help="CSV of name,x_mm,y_mm,z_mm on the reference image.")],
+    host: Annotated[
+        str, typer.Option(help="The address to listen on. The protocol has no authentication.")
+    ] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port; 0 takes any free one.")] = 9002,
+    record: Annotated[
+        Path | None,
+        typer.Option(
+            "--record",
+            "-o",
+            help="Keep each scan as a motion file: NAME.h5, NAME-2.h5, ... None is replaced.",
+        ),
+    ] = None,
+    average: Average = 1,
+    predict_ms: PredictMs = 0.0,
+    alpha: Alpha = None,
+    tolerance_mm: ToleranceMm = None,
+    gate_at_points: Annotated[
+        bool,
+        typer.Option("--gate-at-points", help="Apply the tolerance at the points, like reject --points."),
+    ] = False,
+    config: Annotated[
+        Path | None, typer.Option(help="A configuration whose scan table replaces the model's.")
+    ] = None,
+    threads: Threads = None,
+) -> None:
+    """Answer each dynamic of a live MRD stream with the points' positions and a verdict. Ctrl-C stops it.
+
+    Example: gpmotion serve model.h5 --points points.csv --record live.h5
+    """
+    from gpmotion.stages.serve import serve
+
+    # A script that starts the server with & leaves it ignoring SIGINT, and may still stop it with that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with suppress(KeyboardInterrupt, SystemExit):  # a signal is how a server is meant to end
+        serve(
+            model,
+            points,
+            host=host,
+            port=port,
+            record=record,
+            average=average,
+            predict_ms=predict_ms,
+            alpha=alpha,
+            tolerance_mm=tolerance_mm,
+            gate_at_points=gate_at_points,
+            config=config,
+            ready=_announce,
+        )

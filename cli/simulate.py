@@ -1,0 +1,66 @@
+"""``gpmotion simulate``"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from .options import Threads
+from .terminal import progress_display, show_facts
+
+_Vector = tuple[float, float, float]
+
+
+def command(
+    output: Annotated[Path, Option("--output", "-o", help="The folder for scan.h5 and truth.h5.")],
+    pattern: Annotated[str, Option(help="Breathing: normal, abdominal, chest, drift or bulk.")] = "normal",
+    mode: Annotated[str, Option(help="interleaved (can train) or navigators (69 Hz).")] = "interleaved",
+    duration: Annotated[float | None, Option(help="Seconds; 180 if interleaved, else 30.")] = None,
+    switch_at: Annotated[
+        float | None, Option(help="Turn to navigators only, and start the pattern, at this second.")
+    ] = None,
+    seed: Annotated[int, Option(help="The subject: anatomy, motion, coils and breathing.")] = 0,
+    anatomy: Annotated[Path | None, Option(help="A CT or MR volume to use as the body.")] = None,
+    trace: Annotated[
+        list[Path] | None, Option(help="Recorded breathing as CSV; give it twice for abdomen, then chest.")
+    ] = None,
+    trace_start: Annotated[
+        float | None, Option(help="Second of the trace to start at; 0, or after training for navigators.")
+    ] = None,
+    heartbeat: Annotated[bool, Option("--heartbeat", help="Add a beating heart.")] = False,
+    shift_mm: Annotated[
+        _Vector | None, Option(metavar="X Y Z", help="The bulk pattern's LPS shift; 6 mm, mostly sideways.")
+    ] = None,
+    matrix: Annotated[str, Option(metavar="N[,N,N]", help="Voxels along read, phase and slice.")] = "100",
+    voxel_mm: Annotated[
+        str | None, Option(metavar="MM[,MM,MM]", help="Voxel size; by default the field of view is 300 mm.")
+    ] = None,
+    orientation: Annotated[str, Option(help="axial, coronal, sagittal or oblique.")] = "axial",
+    left_handed: Annotated[bool, Option("--left-handed", help="Reverse the slice direction.")] = False,
+    centre_mm: Annotated[_Vector, Option(metavar="X Y Z", help="LPS centre of scan and subject.")] = (
+        0,
+        0,
+        0,
+    ),
+    coils: Annotated[int, Option(help="Receive coils.")] = 8,
+    snr: Annotated[float, Option(help="Of the liver in a fully sampled Cartesian image.")] = 20.0,
+    phase_drift_deg: Annotated[float, Option(help="Drift of the receiver's phase in a minute.")] = 0.0,
+    threads: Threads = None,
+) -> None:
+    """Simulate a free-breathing radial scan as ISMRMRD, with its true motion in a separate file.
+
+    Scans with the same seed, anatomy and geometry show the same subject: train on one, test on the others.
+
+    Example: gpmotion simulate -o drift --mode navigators --pattern drift
+    """
+    from gpmotion.stages.simulate import simulate
+
+    with progress_display() as progress:
+        result = simulate(
+            output, pattern=pattern, mode=mode, duration_s=duration, switch_at_s=switch_at, seed=seed,
+            anatomy=anatomy, trace=trace or (), trace_start_s=trace_start, heartbeat=heartbeat,
+            shift_mm=shift_mm, matrix=matrix, voxel_mm=voxel_mm, orientation=orientation,
+            left_handed=left_handed, centre_mm=centre_mm, coils=coils, snr=snr,
+            phase_drift_deg=phase_drift_deg, progress=progress,
+        )  # fmt: skip
+    show_facts([("scan", result.scan), ("truth", result.truth), ("duration", f"{result.duration_s:g} s")])

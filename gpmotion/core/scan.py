@@ -1,0 +1,85 @@
+"""A scan as the rest of gpmotion sees it, whatever wrote the file.
+
+Samples are the integral of the image times exp(-2πi k·x), with x measured from the grid's centre. ``k`` is
+in cycles per millimetre along the grid's array axes. Times are seconds from the first readout that is not
+noise.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.geometry import Grid
+
+NAVIGATOR_NAMES = ("feet-head", "anterior-posterior", "left-right")
+
+
+@dataclass(frozen=True, eq=False)
+class Signature:
+    """What the training scan's navigators look like: tells spikes, and navigators that have no trajectory."""
+
+    order: tuple[int, ...]
+    """The navigators in the order of acquisition, as indices into ``NAVIGATOR_NAMES``."""
+    least_match: float
+    """The likeness to ``mean`` that navigators reach and three imaging spokes in a row do not."""
+    mean: Annotated[Array, Unit("a.u.")]
+    """(3, n_coils, n_samples) complex64."""
+    power: Annotated[Array, Unit("a.u.")]
+    """(3, n_samples) typical squared magnitude, summed over coils."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What a scan must share with a model's training scan."""
+
+    grid: Grid
+    n_coils: int
+    tr_s: float
+    navigator_k: Annotated[Array, Unit("1/mm")]
+    """(3, n_samples, 3) in the order of ``NAVIGATOR_NAMES``, whatever order they were acquired in.
+
+    Samples are evenly spaced and run toward the head, the back and the left respectively.
+    """
+    signature: Signature | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """Complete navigator triplets, as the coils received them (not whitened)."""
+
+    time_s: Array
+    """(n,) mean time of the three readouts."""
+    samples: Array
+    """(n, 3, n_coils, n_samples) complex64, at ``Setup.navigator_k``."""
+    fault: Array
+    """(n,) uint8 ``Reason``: ``OK``, ``NON_FINITE``, ``SPIKE`` or ``NO_SIGNAL``; a fault zeroes the row."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spokes:
+    """Imaging spokes, whitened, without the faulty ones and those before the steady state."""
+
+    time_s: Array
+    """(n,)"""
+    k: Array
+    """(n, n_samples, 3) float32, cycles/mm."""
+    samples: Array
+    """(n, n_coils, n_samples) complex64."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A training scan in memory."""
+
+    setup: Setup
+    dynamics: Dynamics
+    """Without those before the steady state."""
+    spokes: Spokes
+    whitener: Array
+    """(n_coils, n_coils) matrix that was applied to the spokes; the identity without noise readouts."""
+    identity: str
+    """SHA-256 of what was read."""
+    measurement: str
+    """SHA-256 of the header's measurement ID, or empty."""
+    frame_of_reference_uid: str
+    """DICOM frame of reference from the header, or empty."""

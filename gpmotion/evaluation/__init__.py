@@ -1,0 +1,1 @@
+"""How good the estimates are: errors against truth, and the checks that need none."""

@@ -1,0 +1,101 @@
+"""Estimates against the truth of a simulation."""
+
+import numpy as np
+
+from gpmotion.artifacts.evaluation import Accuracy, Errors, Series, Spread
+from gpmotion.artifacts.model import Model
+from gpmotion.artifacts.motion import Estimates
+from gpmotion.artifacts.truth import Timeline, Truth
+from gpmotion.core.arrays import Array
+
+N_POINTS = 5000
+"""Voxels of the EPE mask that stand for it; their mean error is within about 1% of the whole mask's."""
+_Z_95 = 1.959964
+_BLOCK = 32  # dynamics
+
+
+def measure_errors(model: Model, estimates: Estimates, truth: Truth, training: Timeline) -> Errors:
+    """Errors of every dynamic, at ``time_s + horizon_s``. ``training`` is the course of the model's own scan.
+
+    The model's reference is the mean posture at its reference times, not the phantom at rest. So each point
+    of tissue is looked up in the model where that posture puts it, and its true motion counts from there.
+    """
+    reference = _weights(truth, training, model.reference.time_s).mean(axis=0)
+    true_weights = _weights(truth, truth.timeline, estimates.time_s + estimates.horizon_s) - reference
+
+    voxels = _sample(truth.moving)
+    rest_mm = np.vstack([truth.grid.to_patient(voxels), truth.lesion_mm])  # the last point is the lesion
+    basis = _with_shift(np.concatenate([truth.basis[:, *voxels.T], truth.lesion_basis[:, None]], axis=1))
+    points = model.motion.at(rest_mm + np.tensordot(reference, basis, 1))
+
+    columns = np.empty((5, len(estimates)))
+    for first in range(0, len(estimates), _BLOCK):
+        rows = slice(first, first + _BLOCK)
+        true_mm = np.tensordot(true_weights[rows], basis, 1)
+        error_mm = points.displacement_mm(estimates.mean[rows]) - true_mm
+        covered = np.abs(error_mm) <= _Z_95 * points.sd_mm(estimates.mean[rows], estimates.variance[rows])
+        tracked, untracked = (np.sqrt(np.einsum("npi,npi->np", each, each)) for each in (error_mm, true_mm))
+        columns[:, rows] = (
+            tracked[:, :-1].mean(axis=1),
+            untracked[:, :-1].mean(axis=1),
+            tracked[:, -1],
+            untracked[:, -1],
+            np.where(np.isnan(tracked[:, -1]), np.nan, covered[:, :-1].mean(axis=(1, 2))),
+        )
+    epe, epe_untracked, target, target_untracked, coverage = columns
+    true_feet_head_mm = true_weights @ _feet_head_basis(model, truth)
+    return Errors(epe, epe_untracked, target, target_untracked, coverage, true_feet_head_mm)
+
+
+def summarise_errors(errors: Errors, series: Series, truth: Truth) -> Accuracy:
+    """Quartiles over dynamics, before and after rejection."""
+    accepted = series.accepted
+    return Accuracy(
+        epe_all=spread(errors.epe_mm),
+        epe_accepted=spread(errors.epe_mm[accepted]),
+        epe_untracked=spread(errors.epe_untracked_mm),
+        target_all=spread(errors.target_mm),
+        target_accepted=spread(errors.target_mm[accepted]),
+        target_untracked=spread(errors.target_untracked_mm),
+        uncertainty_correlation=correlation(series.uncertainty, errors.epe_mm),
+        expected_error_correlation=correlation(series.expected_error_mm, errors.epe_mm),
+        coverage=float(errors.coverage[accepted].mean()) if accepted.any() else np.nan,
+        n_points=min(N_POINTS, int(truth.moving.sum())),
+    )
+
+
+def spread(error_mm: Array) -> Spread:
+    """Of the errors that are not NaN."""
+    known = error_mm[~np.isnan(error_mm)]
+    if not len(known):
+        return Spread(0, *[np.nan] * 5)
+    return Spread(len(known), float(known.mean()), *np.percentile(known, [25, 50, 75, 100]).tolist())
+
+
+def correlation(first: Array, second: Array) -> float:
+    """Pearson's, over the rows where both are known; NaN where either is constant."""
+    pairs = np.array([first, second])[:, np.isfinite(first) & np.isfinite(second)]
+    return float(np.corrcoef(pairs)[0, 1]) if pairs.shape[1] > 2 and np.ptp(pairs, axis=1).all() else np.nan
+
+
+def _sample(mask: Array) -> Array:
+    """(n, 3) indices: all of a small mask, else a fixed random sample."""
+    voxels = np.argwhere(mask)
+    return np.random.default_rng(0).choice(voxels, min(N_POINTS, len(voxels)), replace=False)
+
+
+def _weights(truth: Truth, timeline: Timeline, time_s: Array) -> Array:
+    """(n, k + 3): the bulk shift counts as three more weights."""
+    return np.hstack([truth.weights(timeline.waveforms_at(time_s)), timeline.shift_at(time_s)])
+
+
+def _with_shift(basis: Array) -> Array:
+    """(k, n, 3) basis vectors, followed by the three of a bulk shift."""
+    return np.concatenate([basis, np.broadcast_to(np.eye(3)[:, None], (3, *basis.shape[1:]))])
+
+
+def _feet_head_basis(model: Model, truth: Truth) -> Array:
+    """(k + 3,) true displacement toward the head for each weight, over the model's moving tissue."""
+    index = np.round(truth.grid.to_index(model.motion.grid.to_patient(np.argwhere(model.motion.moving))))
+    voxels = np.clip(index.astype(int), 0, np.array(truth.grid.shape) - 1)
+    return _with_shift(truth.basis[:, *voxels.T].mean(axis=1, keepdims=True, dtype=float))[:, 0, 2]

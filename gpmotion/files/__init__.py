@@ -1,0 +1,1 @@
+"""Atomic writes, and one adapter for each format that is not ISMRMRD."""

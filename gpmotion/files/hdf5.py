@@ -1,0 +1,191 @@
+"""The one adapter between dataclasses and HDF5 artifacts.
+
+A dataclass is a group; its arrays are checksummed datasets with a ``unit`` attribute; a nested dataclass is a
+subgroup, absent when ``None``; numbers and text are attributes; anything else is an attribute holding JSON.
+HDF5 checksums its own structure and the numbers in attributes, but no text; ``text_checksum`` covers that.
+"""
+
+import dataclasses
+import hashlib
+import io
+import json
+import os
+import shlex
+import struct
+import sys
+import typing
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+from pydantic import BaseModel
+
+from gpmotion import __version__
+from gpmotion.core.config.schema import Config
+from gpmotion.core.errors import InputError
+from gpmotion.files.atomic import writing
+
+FORMAT_VERSION = 1
+_MAKERS = {"model": "train", "motion": "infer or reject", "evaluation": "evaluate", "truth": "simulate"}
+_DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError)  # what h5py raises for a damaged file
+
+Record = TypeVar("Record")
+
+
+@dataclasses.dataclass(frozen=True)
+class Provenance:
+    """How an artifact came about; stored as the attributes of its root."""
+
+    identity: str
+    """SHA-256 of the artifact's content, equal for equal results."""
+    inputs: dict[str, str]
+    """The identity of each input, by its role."""
+    config: Config | None
+    bart_version: str = ""
+    """Empty where BART took no part."""
+    package_version: str = __version__
+    command: str = dataclasses.field(default_factory=lambda: shlex.join(sys.argv))
+
+
+def content_identity(*records: Any) -> str:
+    """SHA-256 over dataclasses, arrays and plain values."""
+    digest = hashlib.sha256()
+    pending = list(records)
+    while pending:
+        value = pending.pop()
+        if dataclasses.is_dataclass(value):
+            pending.extend(getattr(value, field.name) for field in dataclasses.fields(value))
+        elif isinstance(value, np.ndarray):
+            digest.update(f"{value.dtype}{value.shape}".encode())
+            digest.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        else:
+            digest.update(repr(value).encode())
+    return digest.hexdigest()
+
+
+def write_record(group: h5py.Group, record: Any) -> None:
+    """Store a dataclass's fields in ``group``."""
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if value is None:
+            continue
+        if dataclasses.is_dataclass(value):
+            write_record(group.create_group(field.name), value)
+        elif isinstance(value, np.ndarray):
+            chunks = (1, *value.shape[1:]) if value.ndim > 3 and value.size else None
+            checked = value.ndim > 0 and value.size > 0  # HDF5 filters neither scalars nor empty arrays
+            dataset = group.create_dataset(field.name, data=value, chunks=chunks, fletcher32=checked)
+            dataset.attrs["unit"] = typing.get_args(field.type)[1].name
+        elif isinstance(value, BaseModel):
+            group.attrs[field.name] = value.model_dump_json()
+        elif isinstance(value, str):  # a file name that is not UTF-8 must not cost a finished model
+            group.attrs[field.name] = value.encode(errors="backslashreplace").decode()
+        elif isinstance(value, int | float | np.generic):
+            group.attrs[field.name] = value
+        else:
+            group.attrs[field.name] = json.dumps(value, default=lambda number: number.item())
+
+
+def read_record(group: h5py.Group, kind: type[Record]) -> Record:
+    """Rebuild the dataclass that :func:`write_record` stored."""
+    values: dict[str, Any] = {}
+    for name, hint in typing.get_type_hints(kind).items():
+        if type(None) in typing.get_args(hint):
+            if name not in group and name not in group.attrs:
+                values[name] = None
+                continue
+            hint = typing.get_args(hint)[0]
+        if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+            values[name] = read_record(group[name], hint)
+        elif name in group:
+            values[name] = group[name][()]
+        elif hint in (str, int, float, bool):
+            values[name] = hint(group.attrs[name])
+        elif isinstance(hint, type) and issubclass(hint, BaseModel):
+            values[name] = hint.model_validate_json(group.attrs[name])
+        else:
+            values[name] = (typing.get_origin(hint) or hint)(json.loads(group.attrs[name]))
+    return kind(**values)
+
+
+def write_artifact(path: Path, kind: str, provenance: Provenance, **records: Any) -> None:
+    """Replace ``path`` atomically with an artifact that holds one group per record."""
+    image = io.BytesIO()  # HDF5 cannot close a file on a full disk, and may then crash the process at exit
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        file.attrs["kind"] = kind
+        file.attrs["format_version"] = FORMAT_VERSION
+        write_record(file, provenance)
+        for name, record in records.items():
+            if record is not None:
+                write_record(file.create_group(name), record)
+        file.attrs["text_checksum"] = _text_checksum(file)
+    with writing(path) as draft:
+        draft.write(image.getbuffer())
+
+
+def _text_checksum(file: h5py.File) -> int:
+    """CRC-32 of the text attributes of the root and of every group."""
+    groups, texts = [file], []
+    for group in groups:
+        groups.extend(item for item in group.values() if isinstance(item, h5py.Group))
+        texts += [(group.name, name, text) for name, text in group.attrs.items() if isinstance(text, str)]
+    return zlib.crc32(json.dumps(sorted(texts)).encode())
+
+
+def _open(path: Path) -> h5py.File:
+    """Open to read, unless the heap at the file's start, which holds the text, would make HDF5 loop forever.
+
+    A heap is a list of objects, and HDF5 steps over each by its size even if that is, or wraps to, zero.
+    """
+    with path.open("rb") as file:
+        head = file.read(1 << 16)
+    if (start := head.find(b"GCOL\1\0\0\0")) >= 0:
+        end = min(start + int.from_bytes(head[start + 8 : start + 16], "little"), len(head))
+        position = start + 16
+        while position + 16 <= end:
+            used, size = struct.unpack_from("<H6xQ", head, position)
+            if not (used or size) or size >= 1 << 32:
+                raise ValueError("its heap is broken")
+            position += 16 + size + -size % 8 if used else size
+    return h5py.File(path, "r", locking=False)
+
+
+def artifact_kind(path: Path) -> str | None:
+    """The kind of artifact in ``path``, or ``None`` for any other file."""
+    try:
+        if not path.is_file():  # reading a pipe would consume it
+            return None
+        with _open(path) as file:
+            return str(file.attrs["kind"]) if "format_version" in file.attrs else None
+    except _DAMAGE:
+        return None
+
+
+@contextmanager
+def open_artifact(path: Path, kind: str) -> Iterator[h5py.File]:
+    """Open an artifact of ``kind`` to read; a wrong, newer or damaged file is an ``InputError``."""
+    remedy = f"Give a file written by gpmotion {_MAKERS[kind]}"
+    try:
+        if not path.is_file():
+            raise InputError(path, "this is not a file" if path.exists() else "no such file", remedy)
+        if not os.access(path, os.R_OK):
+            raise InputError(path, "you may not read this file", "Check its permissions")
+        with _open(path) as file:
+            if "format_version" not in file.attrs:
+                raise InputError(path, f"this is not a gpmotion {kind} file", remedy)
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                cause = f"its format version {version} is newer than this release reads ({FORMAT_VERSION})"
+                raise InputError(path, cause, "Upgrade gpmotion")
+            if (found := file.attrs["kind"]) != kind:
+                raise InputError(path, f"this is a {found} file where a {kind} file is needed", remedy)
+            if "text_checksum" in file.attrs and file.attrs["text_checksum"] != _text_checksum(file):
+                raise ValueError("its text attributes fail their checksum")
+            yield file
+    except _DAMAGE as error:
+        detail = " ".join(str(error).split())
+        cause = f"cannot be read as gpmotion's {kind} file: it is truncated, damaged or not HDF5 ({detail})"
+        raise InputError(path, cause, remedy) from error

@@ -1,0 +1,83 @@
+"""The first half of training: from a raw scan to one image per breathing state."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from gpmotion import __version__
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.schema import Config, ReconOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.progress import Progress
+from gpmotion.core.scan import Scan
+from gpmotion.files.hdf5 import content_identity
+from gpmotion.files.workdir import WorkDir
+from gpmotion.navigators.bins import sort_spokes
+from gpmotion.navigators.surrogate import find_surrogates
+from gpmotion.recon.bart import BartEngine, find_bart
+from gpmotion.recon.builtin import BuiltinEngine
+from gpmotion.recon.engine import Engine
+from gpmotion.recon.preparation import prepare
+
+_log = logging.getLogger(__name__)
+_LEAST_SPOKES = 50  # per bin, on average
+
+
+def choose_engine(options: ReconOptions, scratch: Path | None = None) -> Engine:
+    """The engine that the options ask for; ``auto`` takes BART where it is found."""
+    program = None if options.engine == "builtin" else find_bart()
+    if program:
+        engine = BartEngine(program, options, scratch)
+        _log.info("reconstructing with BART %s (%s)", engine.version, program)
+        return engine
+    if options.engine == "bart":
+        cause = "BART was not found on PATH, in BART_TOOLBOX_PATH or in TOOLBOX_PATH"
+        raise InputError("--recon bart", cause, "Install BART, or use --recon builtin")
+    _log.info(
+        "reconstructing with the built-in engine%s", ": BART was not found" * (options.engine == "auto")
+    )
+    return BuiltinEngine(options)
+
+
+class BinnedScan:
+    """A scan sorted into bins. Its coil maps and bin images are kept in the work folder as they finish."""
+
+    def __init__(
+        self, source: str, scan: Scan, config: Config, engine: Engine, work_dir: Path | None
+    ) -> None:
+        self.surrogates = find_surrogates(source, scan.setup, scan.dynamics, config.navigators)
+        if len(scan.spokes.k) < _LEAST_SPOKES * config.bins.count:
+            cause = f"{len(scan.spokes.k)} imaging spokes are too few for {config.bins.count} bins"
+            raise InputError(source, cause, "Train on a longer interleaved scan, about three minutes")
+        self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
+        self.prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils)
+        self._engine = engine
+        layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
+        key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
+        self._work = WorkDir(work_dir, key)
+
+    def coil_maps(self) -> Array:
+        """(n_virtual_coils, *shape) on the working grid."""
+        maps = self._work.load("maps")
+        if maps is None:
+            maps = self.prepared.coil_maps(self._engine)
+            self._work.save("maps", maps)
+        return maps
+
+    def images(self, maps: Array, wanted: Sequence[int], progress: Progress) -> list[Array]:
+        """The complex image of each ``wanted`` bin."""
+        found = {index: image for index in wanted if (image := self._work.load(f"bin-{index}")) is not None}
+        missing = [index for index in wanted if index not in found]
+        if found:
+            _log.info("resuming: %d of %d bins are in the work folder", len(found), len(wanted))
+        progress("reconstruction", len(found), len(wanted))
+        if missing:
+            data = (self.prepared.kspace(self.bins.members[index]) for index in missing)
+            results = self._engine.reconstruct(data, maps, self.prepared.average_image(maps))
+            for index, image in zip(missing, results, strict=True):
+                self._work.save(f"bin-{index}", image)
+                found[index] = image
+                progress("reconstruction", len(found), len(wanted))
+        return [found[index] for index in wanted]

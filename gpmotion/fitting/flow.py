@@ -1,0 +1,191 @@
+"""What all bins together say about the error of a low-rank motion model.
+
+Bin b is pulled back to the reference by Σ_j (c_bj - c_0j) Φ_j. If that is right, all bins look alike and
+their mean is free of motion. What still varies with c_j across the bins is optical flow that Φ_j has missed.
+The columns of the design c are uncorrelated over the spokes, so each Φ_j has an equation of its own, with
+the signal-to-noise ratio of the whole scan.
+
+Vectors here are millimetres along the array axes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.fitting.slab import even_slab
+from gpmotion.numerics.interpolation import resample
+from gpmotion.numerics.scales import pooled, stretched
+from gpmotion.numerics.threads import parallel_map
+
+_BLUR = 0.45  # voxels; radial noise is strongest at the highest frequencies
+_SHADING_MM = 12.0
+_CELL_MM = 14.0  # at most
+_LEAST_NOISE = 0.005  # of tissue's brightness: no model of the images is better than this
+_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
+
+
+def orthonormal(columns: Array, share: Array) -> Array:
+    """(n_bins, n) ``columns`` made centred, uncorrelated and of unit variance over the spokes, in order."""
+    root = np.sqrt(share)[:, None]
+    q, r = np.linalg.qr(np.c_[np.ones(len(columns)), columns] * root)
+    return (q * np.where(np.diag(r) < 0, -1, 1) / root)[:, 1:]
+
+
+@dataclass(frozen=True, eq=False)
+class Aligned:
+    """The bins after pulling back."""
+
+    reference: Array
+    """(*shape) their mean."""
+    changes: Array
+    """(n, *shape) their slopes along some columns of a design."""
+    valid: Array
+    """(*shape) 1 where tissue stays inside the evenly excited slab in every bin, else 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The linearised data term: Σ weight (gradient·δΦ_j + changes_j)² for each j."""
+
+    reference: Array
+    """(*shape)"""
+    gradient: Array
+    """(3, *shape) per millimetre."""
+    changes: Array
+    """(rank, *shape)"""
+    valid: Array
+    """(*shape)"""
+    weight: Array
+    """(*shape) one over the local variance of what the model leaves unexplained."""
+    noise: float
+    """The variance of ``changes`` where the model is right."""
+
+
+class BinStack:
+    """The bins' real images at one resolution, with their breathing states."""
+
+    def __init__(self, images: Array, spacing_mm: Array, feet_head: int, share: Array, design: Array) -> None:
+        """``images`` are (n_bins, *shape); ``share`` is each bin's share of the spokes."""
+        self.images, self.share, self.design = images, share, design
+        self.spacing_mm, self.feet_head = spacing_mm.astype(np.float32), feet_head
+        self.shape = images.shape[1:]
+        self.cell = max(
+            [1]
+            + [n for n in (2, 4) if n * spacing_mm.max() <= _CELL_MM and not np.any(np.mod(self.shape, n))]
+        )
+        """Voxels along the side of a cell, within which smooth quantities count as constant."""
+        self.mean = np.tensordot(share.astype(np.float32), images, 1)
+        self._slab = np.zeros_like(self.mean)
+        self._slab[even_slab(self.mean, feet_head)] = 1
+        self.unbiased = False
+        """Until the images are regridded, their dark regions hold a ghost of the average and are ignored."""
+        self._pulled = np.empty_like(images)
+
+    @property
+    def coefficients(self) -> Array:
+        """(n_bins, rank) the design, counted from the reference bin."""
+        return (self.design - self.design[0]).astype(np.float32)
+
+    def align(self, basis: Array, columns: Array) -> Aligned:
+        """Pull every bin back by (rank, *shape, 3) ``basis``, and regress on (n_bins, n) ``columns``."""
+        voxels = self.in_voxels(basis)
+
+        def pull(index: int) -> None:
+            self._pulled[index] = resample(self.images[index], voxels, self.coefficients[index])
+
+        parallel_map(pull, range(len(self.images)))
+        weights = np.c_[np.ones(len(columns)), columns].T * self.share
+        slopes = np.tensordot(weights.astype(np.float32), self._pulled, 1)
+        valid = self._slab * np.clip(resample(self._slab, voxels, self.coefficients[-1]), 0, 1)
+        return Aligned(slopes[0], slopes[1:], valid)
+
+    def in_voxels(self, basis: Array) -> Array:
+        rows = basis.reshape(-1, 3 * self.shape[2])
+        return (rows / np.tile(self.spacing_mm, self.shape[2])).reshape(basis.shape)
+
+    def unshaded(self, aligned: Aligned, regions: list[tuple[Array, Array | float]]) -> Array:
+        """``aligned.changes`` without smooth changes of brightness.
+
+        Tissue moves through the coils' shading, so its brightness follows breathing even when it is
+        perfectly aligned. That gain is measured within each region and applied with the region's weight.
+        """
+        image = ndimage.gaussian_filter(aligned.reference, _BLUR)
+        sigma = np.maximum(_SHADING_MM / (self.spacing_mm * self.cell), 1.2)
+
+        def local(values: Array) -> Array:
+            return ndimage.gaussian_filter(pooled(values, self.cell), sigma)
+
+        probes = [region * aligned.valid * image for region, _ in regions]
+        norms = [np.abs(local(probe * image)) + 1e-3 * self.cell**3 for probe in probes]
+
+        def correct(change: Array) -> Array:
+            change = ndimage.gaussian_filter(change, _BLUR)
+            gains = (
+                stretched(local(p * change) / norm, self.shape) for p, norm in zip(probes, norms, strict=True)
+            )
+            return change - image * sum(use * gain for (_, use), gain in zip(regions, gains, strict=True))
+
+        return np.array(parallel_map(correct, aligned.changes))
+
+    def flow(self, basis: Array, inside: Array) -> Flow:
+        """The data term at ``basis``; ``inside`` tells the two sides of the sliding surface apart.
+
+        The noise is measured along two further columns that the model does not fit, so it includes the
+        motion that the model's rank leaves out.
+        """
+        rank, amplitude = len(basis), self.design[:, 0]
+        aligned = self.align(basis, orthonormal(np.c_[self.design, amplitude**3, amplitude**4], self.share))
+        changes = self.unshaded(aligned, [(inside, inside), (1 - inside, 1 - inside)])
+        image = ndimage.gaussian_filter(aligned.reference, _BLUR)
+        gradient, noise_gradient = parallel_map(self._gradient, (image, changes[-1]))
+        tissue = image > TISSUE * min(image.max(), 1)
+        unfitted = ndimage.uniform_filter(np.mean(changes[rank:] ** 2, axis=0), 5)
+        noise = float(np.median(unfitted[tissue])) + _LEAST_NOISE**2
+        missed = ndimage.uniform_filter(changes[0] ** 2, 3)
+        variance = np.maximum(unfitted, noise) + np.maximum(missed - noise, 0)
+
+        # Noise has gradients too. Taken for structure, they would pin uniform regions where they are.
+        energy = ndimage.uniform_filter(np.sum(gradient**2, axis=0), 3)
+        spurious = 2 * np.median(np.sum(noise_gradient[:, tissue] ** 2, axis=0))
+        spurious += (_LEAST_NOISE / self.spacing_mm.mean()) ** 2
+        structure = energy**2 / (energy**2 + np.float32(spurious) ** 2)
+        weight = aligned.valid * structure / variance
+        if not self.unbiased:
+            weight *= tissue
+        weight *= np.square(
+            np.square(2 * ndimage.gaussian_filter(inside, 1) - 1)
+        )  # the surface shows both sides
+        changes = _without_blur(changes[:rank], image, weight, inside)
+        return Flow(aligned.reference, gradient, changes, aligned.valid, weight, noise)
+
+    def corrected_design(self, flow: Flow, basis: Array, inside: Array) -> Array:
+        """(n_bins, rank) each bin's own best coefficients, right after :meth:`flow`.
+
+        Surrogates are not quite linear in the motion. Millions of voxels say what these few numbers are.
+        """
+        slopes = np.einsum("axyz,jxyza->jxyz", flow.gradient, basis)
+        probes = Aligned(flow.reference, slopes * flow.weight, flow.valid)
+        rows = self.unshaded(probes, [(inside, inside), (1 - inside, 1 - inside)]).reshape(len(basis), -1)
+        missed = np.array([rows @ (pulled - flow.reference).ravel() for pulled in self._pulled])
+        curvature = (rows @ slopes.reshape(len(basis), -1).T).astype(float)
+        damping = np.diag(1e-3 * np.abs(np.diag(curvature)) + 10)  # a faint field keeps its surrogate
+        return self.design - np.linalg.solve(curvature + damping, missed.T).T
+
+    def _gradient(self, image: Array) -> Array:
+        taps = [_DERIVATIVE / step_mm for step_mm in self.spacing_mm]
+        return np.array([ndimage.correlate1d(image, taps[axis], axis, mode="nearest") for axis in range(3)])
+
+
+def _without_blur(changes: Array, image: Array, weight: Array, inside: Array) -> Array:
+    """(n, *shape) ``changes`` without what a change of sharpness explains, on either side of the surface.
+
+    Bins that span more motion are more blurred, and a blurred edge would otherwise pass for a stretched one.
+    """
+    bends = [ndimage.correlate1d(image, [1, -2, 1], axis, mode="nearest") for axis in range(3)]
+    blurs = np.array([bend * side for bend in bends for side in (inside, 1 - inside)]).reshape(6, -1)
+    weighted, flat = blurs * weight.ravel(), changes.reshape(len(changes), -1)
+    amounts = np.linalg.lstsq(weighted @ blurs.T, weighted @ flat.T)[0]
+    return (flat - amounts.T @ blurs).reshape(changes.shape)

@@ -1,0 +1,65 @@
+"""SimpleITK demons registration of one bin to the end-exhale bin."""
+
+import numpy as np
+import SimpleITK as sitk
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.files.itk import from_itk, to_itk
+from gpmotion.fitting.slab import even_slab
+
+_LEVELS = ((12.0, 40), (6.0, 25), (3.0, 20))  # voxel size in mm, and iterations
+_CONTRAST_MM = 6.0
+_CONTRAST_FLOOR = 0.025  # of tissue's brightness; fainter structure is not amplified further
+_UPDATE_SIGMA = 4.0  # voxels
+_FIELD_SIGMA = 0.7
+
+
+class Demons:
+    """Fast symmetric-forces demons on locally normalised contrast, from coarse to fine."""
+
+    def __init__(self, grid: Grid, reference: Array, *, coarse: bool) -> None:
+        """``coarse`` stops at about 12 mm voxels: enough to start the joint fit."""
+        self._grid = grid
+        voxel_mm = float(np.min(grid.spacing_mm))
+        self._levels: dict[int, int] = {}  # iterations by shrink factor; large voxels make levels coincide
+        for size_mm, iterations in _LEVELS[:1] if coarse else _LEVELS:
+            self._levels.setdefault(max(round(size_mm / voxel_mm), 1), iterations)
+        self._slab = even_slab(reference, grid.feet_head)
+        self._fixed = self._pyramid(reference)
+        self._template = to_itk(grid, reference)
+
+    def __call__(self, image: Array) -> Array:
+        """The (*shape, 3) LPS millimetres by which the reference's tissue has moved in ``image``."""
+        field = None
+        for iterations, fixed, moving in zip(
+            self._levels.values(), self._fixed, self._pyramid(image), strict=True
+        ):
+            demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
+            demons.SetNumberOfThreads(1)
+            demons.SetNumberOfWorkUnits(1)
+            demons.SetNumberOfIterations(iterations)
+            demons.SetMaximumRMSError(0)
+            demons.SetStandardDeviations(_FIELD_SIGMA)
+            demons.SmoothUpdateFieldOn()
+            demons.SetUpdateFieldStandardDeviations(_UPDATE_SIGMA)
+            start = () if field is None else (_resampled(field, fixed),)
+            field = demons.Execute(sitk.Image(fixed), moving, *start)
+        return from_itk(_resampled(field, sitk.Image(self._template)))[1].astype(np.float32)
+
+    def _pyramid(self, image: Array) -> list[sitk.Image]:
+        levels = []
+        whole = to_itk(self._grid, image)[self._slab]
+        for factor in self._levels:
+            shrunk = sitk.BinShrink(whole, [min(factor, size // 4) for size in whole.GetSize()])
+            grid, values = from_itk(shrunk)
+            sigma = np.maximum(_CONTRAST_MM / grid.spacing_mm, 1.5)
+            detail = ndimage.gaussian_filter(values, 0.6) - ndimage.gaussian_filter(values, sigma)
+            contrast = np.sqrt(ndimage.gaussian_filter(detail**2, sigma) + _CONTRAST_FLOOR**2)
+            levels.append(to_itk(grid, detail / contrast))
+        return levels
+
+
+def _resampled(field: sitk.Image, like: sitk.Image) -> sitk.Image:
+    return sitk.Resample(field, like, sitk.Transform(), sitk.sitkLinear, 0.0, sitk.sitkVectorFloat64, True)

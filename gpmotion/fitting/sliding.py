@@ -1,0 +1,78 @@
+"""Finding the surface along which the organs slide past the body wall."""
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.fitting.flow import BinStack, Flow, orthonormal
+from gpmotion.fitting.layers import Layers
+from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.numerics.mincut import segment
+from gpmotion.numerics.threads import parallel_map
+
+WALL_MM = 18.0
+"""The body wall's thickness, where the images say nothing else."""
+
+_ACROSS_MM = 2.0  # the price of a surface that runs feet-head, as a thickness of clearly misassigned tissue
+_ALONG_MM = 15.0  # and of one that faces the head, which the organs would run into
+_EDGE = 0.02  # per mm; a surface is cheaper along an edge of the image that is steeper than this
+_ITERATIONS = 200
+_REACH_MM = 25.0  # feet-head distance over which the surface's profile is taken as constant
+
+
+def depth_mm(image: Array, spacing_mm: Array, feet_head: int) -> Array:
+    """(*shape) distance below the skin within each axial slice; zero in the air around the body."""
+    slices = np.moveaxis(ndimage.gaussian_filter(image, 1), feet_head, 0)
+    levels = np.percentile(slices, 90, axis=(1, 2))
+    depth = np.empty_like(slices)
+    for index, (plane, level) in enumerate(zip(slices, levels, strict=True)):
+        tissue = np.pad(plane > TISSUE * min(level, 1), 4)
+        body = ndimage.binary_fill_holes(ndimage.binary_closing(tissue, iterations=3))
+        depth[index] = ndimage.distance_transform_edt(body, np.delete(spacing_mm, feet_head))[4:-4, 4:-4]
+    lit = np.flatnonzero(levels > 0.5 * np.median(levels))  # beyond the slab, the last lit slice continues
+    depth = depth[np.clip(np.arange(len(depth)), lit[0], lit[-1])]
+    return np.ascontiguousarray(np.moveaxis(depth, 0, feet_head))
+
+
+def move_surface(layers: Layers, stack: BinStack, flow: Flow, depth: Array) -> None:
+    """Give each voxel to the layer that aligns it better, keeping the surface small and on image edges."""
+    amplitude = stack.design[:, 0]
+    columns = orthonormal(np.c_[amplitude, amplitude**2], stack.share)
+    cost = np.zeros_like(layers.inside)
+    valid = flow.valid
+    for wall, region in ((False, layers.inside), (True, 1 - layers.inside)):
+        aligned = stack.align(layers.layer(wall), columns)
+        unaligned = np.sum(stack.unshaded(aligned, [(region, 1.0)]) ** 2, axis=0)
+        cost += (-1 if wall else 1) * np.log(unaligned + 3 * flow.noise)
+        valid = valid * aligned.valid
+    cost = cost * valid - 0.1 * np.clip((depth - WALL_MM) / 10, -1, 0.3) + (depth < WALL_MM / 4)
+
+    image = ndimage.gaussian_filter(flow.reference, 0.5)
+    tension = np.empty((3, *stack.shape), np.float32)
+    for axis, step_mm in enumerate(stack.spacing_mm):
+        slope = np.diff(image, axis=axis, append=image.take([-1], axis)) / step_mm
+        across_mm = _ACROSS_MM * (0.2 + 0.8 / (1 + (slope / _EDGE) ** 2))
+        tension[axis] = (_ALONG_MM if axis == stack.feet_head else across_mm) / step_mm
+    segment(layers.inside, cost.astype(np.float32), tension, _ITERATIONS)
+
+
+def soften_surface(layers: Layers, stack: BinStack, flow: Flow) -> None:
+    """Let voxels near the surface move in between the layers, where the images show shear and no jump."""
+    slip = layers.series.field(layers.terms[0, ..., :3] - layers.terms[0, ..., 3:], stack.shape)
+    sensitivity = np.einsum("axyz,xyza->xyz", flow.gradient, slip)
+    weight = flow.valid / (flow.noise + 0.3 * ndimage.uniform_filter(flow.changes[0] ** 2, 3))
+    sigma = np.where(np.arange(3) == stack.feet_head, _REACH_MM / stack.spacing_mm, 0.7)
+    force, curvature = parallel_map(
+        lambda values: ndimage.gaussian_filter(weight * sensitivity * values, sigma, truncate=2.5),
+        (flow.changes[0], sensitivity),
+    )
+    blurred = ndimage.gaussian_filter(layers.inside, 6 / stack.spacing_mm)
+    near = np.clip(30 * blurred * (1 - blurred), 0, 1)
+    layers.inside = np.clip(layers.inside - near * np.clip(force / (curvature + 3), -0.3, 0.3), 0, 1)
+
+
+def surface_variance(layers: Layers) -> Array:
+    """(rank, *shape, 3) variance of the basis fields from not knowing the surface to within a voxel."""
+    doubt = ndimage.gaussian_filter(layers.inside, 0.6)
+    slip = layers.layer(wall=False) - layers.layer(wall=True)
+    return slip**2 * np.maximum(doubt * (1 - doubt), 0)[..., None]

@@ -1,0 +1,86 @@
+"""One readout as ISMRMRD holds it, whether it came from a file or a stream."""
+
+from typing import NamedTuple
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+
+MAX_COILS = 128
+MAX_SAMPLES = 16_384
+_MAX_TRAJECTORY_COLUMNS = 16
+
+
+def _flags(*numbers: int) -> int:
+    return sum(1 << number - 1 for number in numbers)
+
+
+NOISE = _flags(19)
+REVERSE = _flags(22)
+NAVIGATION = _flags(23)
+DUMMY = _flags(27)
+_CALIBRATION = _flags(20)
+_CALIBRATION_AND_IMAGING = _flags(21)
+_CORRECTION = _flags(24, 26, 28, 30, 31)
+_SURFACE_COIL = _flags(29)  # Siemens sets it on imaging data too
+_COMPRESSED = _flags(53, 54, 55, 56)
+
+
+class Acquisition(NamedTuple):
+    """The fields of a readout that gpmotion uses."""
+
+    flags: int
+    counter: int
+    stamp: int
+    discard_pre: int
+    discard_post: int
+    center_sample: int
+    dwell_us: float
+    pose: bytes
+    """Twelve float32: the position and the read, phase and slice directions."""
+    trajectory: Array
+    """(n_samples, n_columns) float32; no columns where the file has no trajectory."""
+    data: Array
+    """(n_coils, n_samples) complex64."""
+
+    @property
+    def is_noise(self) -> bool:
+        return bool(self.flags & NOISE)
+
+    @property
+    def is_signal(self) -> bool:
+        """Whether it may be a navigator or an imaging spoke."""
+        return not self.flags & (NOISE | DUMMY) and self.data.size > 0 and self.n_kept > 1
+
+    @property
+    def is_auxiliary(self) -> bool:
+        """Flagged as calibration, correction or feedback: no imaging spoke, though perhaps a navigator."""
+        calibration = self.flags & (_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION
+        return calibration or bool(self.flags & _CORRECTION)
+
+    @property
+    def may_differ(self) -> bool:
+        """Whether its flags excuse other coils, another length or another position than the scan's."""
+        return self.is_auxiliary or bool(self.flags & _SURFACE_COIL)
+
+    @property
+    def kept(self) -> slice:
+        """The samples that are not marked for discarding."""
+        return slice(self.discard_pre, self.data.shape[1] - self.discard_post)
+
+    @property
+    def n_kept(self) -> int:
+        return self.data.shape[1] - self.discard_pre - self.discard_post
+
+
+def check_limits(source: str, flags: int, n_coils: int, n_samples: int, n_columns: int) -> None:
+    """Refuse a readout from its header alone, before its samples are read."""
+    for count, limit, name in (
+        (n_coils, MAX_COILS, "coils"),
+        (n_samples, MAX_SAMPLES, "samples"),
+        (n_columns, _MAX_TRAJECTORY_COLUMNS, "trajectory columns"),
+    ):
+        if not 0 <= count <= limit:
+            cause = f"a readout claims {count} {name}, and the limit is {limit}"
+            raise InputError(source, cause, "Check that the data are whole, or reduce them first")
+    if flags & _COMPRESSED:
+        raise InputError(source, "its samples are packed by a lossy codec", "Send or convert it without one")

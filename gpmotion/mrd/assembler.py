@@ -1,0 +1,175 @@
+"""Readouts in, dynamics out, one at a time. Files and live streams both go through here.
+
+Nothing looks ahead, so cutting a scan short never changes an earlier dynamic.
+"""
+
+import hashlib
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Dynamics, Setup
+from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.clock import Clock
+from gpmotion.mrd.faults import TripletCheck
+from gpmotion.mrd.header import parse_header
+from gpmotion.mrd.likeness import Likeness, LikenessFinder
+from gpmotion.mrd.placement import acquired_grid, grid_difference, settle_grid
+from gpmotion.mrd.triplets import MismatchError, Navigator, TrajectoryFinder
+from gpmotion.mrd.units import unit_scales
+
+_MATCH_MODEL = "Use a scan with the training scan's coils, readout and geometry, or train a model on this one"
+_KEEP_STILL = "Coils and geometry must not change within a scan: choose a part with --to"
+_TR_TOLERANCE = 0.02
+
+log = logging.getLogger(__name__)
+
+
+class Dynamic(NamedTuple):
+    """One complete triplet; the fields are those of a row of ``Dynamics``."""
+
+    time_s: float
+    samples: Array
+    fault: Reason
+
+
+def gather(dynamics: list[Dynamic]) -> Dynamics:
+    """Stack one or more dynamics."""
+    time_s, samples, faults = zip(*dynamics, strict=True)
+    return Dynamics(np.array(time_s), np.array(samples), np.array(faults, np.uint8))
+
+
+class Assembler:
+    """Turns one scan's readouts into dynamics, and refuses a scan that is unlike ``expected``."""
+
+    def __init__(
+        self,
+        source: str,
+        xml: bytes,
+        options: ScanOptions,
+        expected: Setup,
+        order: tuple[int, ...] | None = None,
+    ) -> None:
+        """``order`` is for a training scan, whose set-up has no signature yet."""
+        self._order = expected.signature.order if expected.signature else order
+        self._remedy = _MATCH_MODEL if order is None else _KEEP_STILL
+        self._source, self._options, self._setup = source, options, expected
+        self._header = parse_header(xml, source)
+        self.measurement = self._header.measurement
+        self.clock = Clock(options.tr_ms / 1e3 if options.tr_ms else self._header.tr_s or expected.tr_s)
+        if abs(self.clock.tr_s / expected.tr_s - 1) > _TR_TOLERANCE:
+            tr_ms = 1e3 * self.clock.tr_s, 1e3 * expected.tr_s
+            log.warning("%s: its TR is %.4g ms where the training scan's is %.4g ms", source, *tr_ms)
+        self.n_dynamics = 0
+        self.fits = False
+        """Whether the last readout was signal with the expected coils and geometry."""
+        self._check = TripletCheck(expected)
+        self._finder: TrajectoryFinder | LikenessFinder | None = None
+        self._digest = hashlib.sha256()
+        self._pose = b""
+        self._excused: str | None = None
+        self._grid = settle_grid(source, self._header, bytes(48), options, expected.grid)
+        # Only the field of view is known before the first readout.
+        placed = replace(self._grid, centre_mm=expected.grid.centre_mm, direction=expected.grid.direction)
+        if difference := grid_difference(placed, expected.grid):
+            raise InputError(source, difference, _MATCH_MODEL)
+
+    @property
+    def time_s(self) -> float:
+        """The time of the last readout."""
+        return self.clock.time_s
+
+    @property
+    def identity(self) -> str:
+        """SHA-256 of the dynamics so far."""
+        return self._digest.hexdigest()
+
+    @property
+    def is_navigator(self) -> bool:
+        """Whether the last readout is known to be a navigator, of a complete triplet or not."""
+        return self.fits and self._finder is not None and self._finder.is_navigator
+
+    def push(self, acquisition: Acquisition) -> Dynamic | None:
+        """Take the scan's next readout; return the dynamic that it completes, if any."""
+        self.fits = False
+        if acquisition.is_noise:
+            return None
+        self.clock.advance(acquisition)
+        if not acquisition.is_signal:
+            return None
+        samples = acquisition.data[:, acquisition.kept]
+        try:
+            self._compare(acquisition)
+            if self._finder is None or acquisition.trajectory.shape[1] < 3:
+                self._choose_finder(acquisition)
+            assert self._finder is not None
+            triplet = self._finder.push(
+                acquisition, samples.conj() if self._options.conjugate else samples, self.clock.slot
+            )
+        except MismatchError as error:
+            if not acquisition.may_differ:
+                raise InputError(self._source, str(error), self._remedy) from None
+            self._excused = str(error)
+            return None
+        self.fits = True
+        return self._dynamic(triplet) if triplet else None
+
+    def finish(self) -> None:
+        """At the scan's end, refuse one that had no dynamic."""
+        if self.n_dynamics:
+            return
+        if self._excused:
+            raise InputError(self._source, self._excused, _MATCH_MODEL)
+        how = "resemble the" if isinstance(self._finder, LikenessFinder) else "lie along the"
+        cause = f"it has no navigators: no three readouts in a row {how} training scan's navigators"
+        raise InputError(
+            self._source, cause, "Give a scan with navigator triplets; gpmotion inspect describes a file"
+        )
+
+    def _compare(self, acquisition: Acquisition) -> None:
+        if (n_coils := len(acquisition.data)) != self._setup.n_coils:
+            raise MismatchError(f"it has {n_coils} coils where the training scan has {self._setup.n_coils}")
+        if acquisition.pose != self._pose:
+            grid = settle_grid(self._source, self._header, acquisition.pose, self._options, self._setup.grid)
+            if difference := grid_difference(grid, self._setup.grid):
+                raise MismatchError(difference)
+            if not (self._pose or self._options.orientation or any(acquisition.pose[12:])):
+                log.warning("%s gives no orientation: taking the training scan's on trust", self._source)
+            self._pose = acquisition.pose
+
+    def _choose_finder(self, acquisition: Acquisition) -> None:
+        if isinstance(self._finder, LikenessFinder):
+            return
+        n_columns = 0 if self._options.trajectory else acquisition.trajectory.shape[1]
+        if n_columns >= 3:
+            grid = acquired_grid(self._grid, self._header, acquisition.n_kept)
+            # The model's stated unit comes first, but a later scan may be stored in another.
+            units = (self._options.trajectory_unit, None)
+            scales = [scale for unit in units for scale in unit_scales(grid, self._header, unit).values()]
+            signature = self._setup.signature
+            likeness = Likeness(self._setup, signature.mean) if signature else None
+            self._finder = TrajectoryFinder(self._setup, scales, self._options, self._order, likeness)
+        elif n_columns:
+            raise MismatchError(f"it holds 2D data: its trajectory has {n_columns} columns")
+        elif self._finder is not None or self._setup.signature is None:
+            raise MismatchError("a readout has no trajectory")
+        else:
+            self._finder = LikenessFinder(self._setup, self._setup.signature)
+
+    def _dynamic(self, triplet: list[Navigator]) -> Dynamic:
+        samples = np.empty((3, *triplet[0].samples.shape), np.complex64)
+        for navigator in triplet:
+            samples[navigator.axis] = navigator.samples
+        if fault := self._check(samples):
+            samples[...] = 0
+        slots = triplet[0].slot + triplet[1].slot + triplet[2].slot
+        self._digest.update(slots.to_bytes(8, "little"))
+        self._digest.update(samples.data)
+        self.n_dynamics += 1
+        return Dynamic(slots / 3 * self.clock.tr_s, samples, fault)

@@ -1,0 +1,85 @@
+"""The time of each readout, from that readout and earlier ones alone.
+
+Readouts are one TR apart. Stamps and counters only tell where some are missing or the scanner paused: a
+stamp's tick is unspecified and coarse, and some converters write zeros or the time of conversion.
+"""
+
+from gpmotion.mrd.acquisition import Acquisition
+
+_USUAL_TICKS_S = (2.5e-3, 1e-3, 1e-4, 1e-5, 1e-6)
+_WRAPS = (34_560_000, 86_400_000, 864_000_000, 1 << 32)  # midnight in the usual ticks, and the field's width
+_LEAST_TICKS_PER_TR = 0.25
+_LONGEST_GAP_S = 3600.0
+
+
+def ticks_between(earlier: int, later: int) -> int | None:
+    """The ticks from one stamp to the next, across midnight; ``None`` where the clock ran backward."""
+    if later >= earlier:
+        return later - earlier
+    wrap = next((wrap for wrap in _WRAPS if wrap > earlier), 0)
+    return later + wrap - earlier if 0 < later + wrap - earlier < wrap // 100 else None
+
+
+class Clock:
+    """Feed it every readout that is not noise."""
+
+    def __init__(self, tr_s: float) -> None:
+        self.tr_s = tr_s
+        self.slot = -1
+        """TRs since the first readout."""
+        self.count = -1
+        """Readouts that the scanner played since the first, the missing ones included."""
+        self.n_restarts = 0
+        self._counter = self._stamp = 0
+        self._counts_by_one = False
+        self._ticks = self._steps = 0  # totals over the regular steps
+
+    @property
+    def time_s(self) -> float:
+        return max(self.slot, 0) * self.tr_s
+
+    @property
+    def ticks_per_tr(self) -> float:
+        """That of a usual tick where one fits the stamps so far, else their slope; 0 if they are no use."""
+        if self._ticks < max(_LEAST_TICKS_PER_TR * self._steps, 1):
+            return 0.0
+        for tick_s in _USUAL_TICKS_S:
+            if abs(self._steps * self.tr_s / tick_s - self._ticks) <= 1:
+                return self.tr_s / tick_s
+        return self._ticks / self._steps
+
+    def advance(self, acquisition: Acquisition) -> float:
+        """The time of the next readout, in seconds from the first."""
+        counted = acquisition.counter - self._counter
+        ticks = ticks_between(self._stamp, acquisition.stamp)
+        self._counter, self._stamp = acquisition.counter, acquisition.stamp
+        if self.slot < 0:
+            self.slot = self.count = 0
+            return 0.0
+        self.n_restarts += counted < 0 and ticks is None
+        if not (self._counts_by_one and 1 <= counted < _LONGEST_GAP_S / self.tr_s):
+            self._counts_by_one, counted = counted == 1, 0
+        steps = self._steps_taken(ticks, counted)
+        self.slot += steps
+        self.count += min(counted, steps) or steps
+        return self.slot * self.tr_s
+
+    def _steps_taken(self, ticks: int | None, counted: int) -> int:
+        """TRs since the last readout. ``counted`` is the counter's opinion, or 0."""
+        if ticks is None:
+            return counted or 1
+        if self._steps == 1 and ticks and self._ticks > 2 * (ticks + 1):  # the very first step was a gap
+            first, self._ticks = self._ticks, ticks
+            return round(first / self.ticks_per_tr)
+        # Rounding hides under one tick, both in this step and in the sum of the earlier ones.
+        longest = max(self._ticks + 1 + self._steps, 1.5 * self._ticks)
+        if counted > 1 or (self._steps and ticks * self._steps >= longest):
+            if not (rate := self.ticks_per_tr):
+                return counted or 1
+            if counted and abs(ticks - counted * rate) < max(1, 0.5 * rate):
+                return counted
+            steps = max(round(ticks / rate), 1)
+            return steps if steps < _LONGEST_GAP_S / self.tr_s else counted or 1
+        self._ticks += ticks
+        self._steps += 1
+        return 1

@@ -1,0 +1,156 @@
+"""What a raw file is, how gpmotion reads it, and what it is good for."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.core.progress import silent
+from gpmotion.core.scan import NAVIGATOR_NAMES, Scan
+from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
+from gpmotion.mrd.header import Header, parse_header
+from gpmotion.mrd.interleave import repeating_period
+from gpmotion.mrd.readout_counts import KINDS, Census, take_census
+from gpmotion.mrd.scan_setup import Survey
+from gpmotion.mrd.source import Source
+from gpmotion.mrd.span import Span
+from gpmotion.mrd.training import Reading, read_training_scan
+
+_CHECKED_S = 600.0  # of a longer scan, only this much is held in memory and tried for training
+
+
+def describe_scan(
+    source: Source, options: ScanOptions, count_breaths: Callable[[Scan], int]
+) -> dict[str, Any]:
+    """Plain values, ready for JSON. ``count_breaths`` refuses a scan with too little breathing."""
+    header = parse_header(source.xml, source.name)
+    preview: list[Acquisition] = []
+    tr_s, tr_origin = None, ""
+    with suppress(InputError):  # reading for training meets the same refusal, and reports it
+        preview = next(previews(source.name, source))
+        tr_s, tr_origin = settle_tr(source.name, header, preview, options)
+
+    reading, n_breaths, refusal = Reading(), None, None
+    try:
+        n_breaths = count_breaths(read_training_scan(source, options, Span(0, _CHECKED_S), reading, silent))
+    except InputError as error:
+        refusal = error.with_traceback(None)
+    survey = reading.survey
+    known = survey if survey and (survey.setup.signature or not options.trajectory) else None
+    census = take_census(source, options, tr_s or 1.0, known)  # a damaged file ends here
+
+    assumptions = _assumptions(header, options, census, survey, tr_origin) + reading.assumptions
+    if census.clock.time_s > _CHECKED_S and tr_s:
+        assumptions.append(f"Only the first {_CHECKED_S:.0f} s were tried for training")
+    no_inference = census.refusal or (None if census.faults else refusal)
+    untraced = preview and not known and (options.trajectory or not preview[0].trajectory.size)
+    if untraced and (period := repeating_period(preview)):
+        pattern = f"with {period - 3} spokes between" if period > 3 else "and nothing else"
+        assumptions.append(f"Three readouts repeat as navigators do, {pattern}")
+        assumptions.append("A model knows its navigators by their likeness to those it was trained on")
+        no_inference = None
+    return {
+        "kind": "scan",
+        "format": source.format,
+        "vendor": header.vendor or None,
+        "readouts": {"total": census.kinds.total()} | {kind: census.kinds[kind] for kind in KINDS},
+        "n_coils": len(preview[0].data) if preview else None,
+        "n_samples": usual_length(preview) if preview else None,
+        "tr_ms": round(tr_s * 1e3, 9) if tr_s else None,
+        "duration_s": (census.clock.slot + 1) * tr_s if tr_s else None,
+        "n_dynamics": census.faults.total(),
+        "faulty_dynamics": {fault.label: count for fault, count in census.faults.items() if fault},
+        "rates_hz": census.rates_hz,
+        "n_breaths": n_breaths,
+        "geometry": grid_facts(survey.setup.grid) if survey else _claimed_geometry(header, preview, options),
+        "trajectory": options.trajectory or ("stored" if preview and preview[0].trajectory.size else None),
+        "trajectory_unit": survey.unit if survey and not options.trajectory else None,
+        "navigators": [NAVIGATOR_NAMES[axis] for axis in survey.order] if survey else [],
+        "sign": "exp(+2πi k·x), conjugated on reading" if options.conjugate else "exp(-2πi k·x)",
+        "assumptions": assumptions,
+        **suitability(refusal or census.refusal, no_inference),
+    }
+
+
+def suitability(no_training: InputError | None, no_inference: InputError | None) -> dict[str, Any]:
+    """Whether a file can train and infer, from the refusals that it meets."""
+    facts: dict[str, Any] = {}
+    for use, error in (("train", no_training), ("infer", no_inference)):
+        facts[f"can_{use}"] = error is None
+        facts[f"why_not_{use}"] = error and str(error).removeprefix(f"{error.source}: ")
+    return facts
+
+
+def grid_facts(grid: Grid) -> dict[str, Any]:
+    return {
+        "matrix": list(grid.shape),
+        "fov_mm": grid.fov_mm.tolist(),
+        "voxel_mm": grid.spacing_mm.tolist(),
+        "centre_mm": grid.centre_mm.tolist(),
+        **dict(zip(("read_dir", "phase_dir", "slice_dir"), grid.direction.T.tolist(), strict=True)),
+    }
+
+
+def _claimed_geometry(header: Header, preview: list[Acquisition], options: ScanOptions) -> dict[str, Any]:
+    """Unchecked, for a scan that was refused before its grid was settled."""
+    matrix, fov_mm = options.matrix or header.matrix, options.fov_mm or header.fov_mm
+    pose = np.frombuffer(usual_pose(preview) if preview else bytes(48), "<f4").reshape(4, 3)
+    directions = options.orientation or (pose[1:].tolist() if pose[1:].any() else [None] * 3)
+    return {
+        "matrix": matrix and [round(count) for count in matrix],
+        "fov_mm": fov_mm,
+        "voxel_mm": None,
+        "centre_mm": options.centre_mm or pose[0].tolist(),
+        **dict(zip(("read_dir", "phase_dir", "slice_dir"), directions, strict=True)),
+    }
+
+
+def _assumptions(
+    header: Header, options: ScanOptions, census: Census, survey: Survey | None, tr_origin: str
+) -> list[str]:
+    clock = census.clock
+    notes = list(header.notes)
+    if tr_origin:
+        notes.append(f"TR comes from {tr_origin}")
+        if rate := clock.ticks_per_tr:
+            notes.append(
+                f"Readouts are one TR apart; stamps of {1e3 * clock.tr_s / rate:.3g} ms a tick show gaps"
+            )
+        else:
+            notes.append(
+                "Readouts are one TR apart; the stamps are of no use, so only the counter shows gaps"
+            )
+    if n_gaps := clock.slot + 1 - (census.kinds.total() - census.kinds["noise"]):
+        notes.append(f"{n_gaps} TRs have no readout")
+    if clock.n_restarts:
+        notes.append(
+            "Counter and clock start again within the file; a scan may have been written into it twice"
+        )
+    if configured := [key for key, value in options if value != ScanOptions.model_fields[key].default]:
+        notes.append(f"The configuration sets {', '.join(configured)}")
+    if survey and not options.trajectory:
+        reason = (
+            "as configured"
+            if options.trajectory_unit
+            else "the one unit in which spokes end at the edge of k-space"
+        )
+        notes.append(
+            f"The trajectory is in {survey.unit}, {reason}; its columns lie along read, phase and slice"
+        )
+    if survey:
+        step = np.linalg.norm(np.diff(survey.setup.navigator_k[0, :2], axis=0) * survey.setup.grid.fov_mm)
+        notes.append(f"Readouts are oversampled {1 / step:.3g} times")
+    if census.n_trimmed:
+        notes.append(f"Samples marked for discarding are cut from {census.n_trimmed} readouts")
+    if census.n_reversed:
+        notes.append(f"{census.n_reversed} readouts are flagged as reversed")
+    if "siemens" in header.vendor.lower() and not options.conjugate:
+        notes.append(
+            "Siemens data often have the other sign; if images are mirrored, set scan.conjugate = true"
+        )
+    return notes

@@ -1,0 +1,89 @@
+"""Readouts that hold no sound signal: NaN, a spike, or nothing at all."""
+
+import math
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Setup
+
+# Speckle and noise are at worst exponential in power: 40 times the median is passed once in 10¹² samples.
+_SPIKE_RATIO = 40.0
+_CENTRE_RATIO = 6.0  # within a cycle per field of view of k = 0 the signal is steady
+_FLOOR = 1e-9  # of the peak power: rounding in data without noise
+
+
+def coil_power(samples: Array) -> Array:
+    """(..., n_coils, n_samples) complex64 to (..., n_samples) squared magnitude summed over coils."""
+    parts = samples.view(np.float32)
+    squares = np.einsum("...cs,...cs->...s", parts, parts)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return squares[..., ::2] + squares[..., 1::2]
+
+
+def cycles_per_fov(setup: Setup) -> Array:
+    """(3, n_samples) each navigator sample's distance from the centre of k-space."""
+    return np.linalg.norm(setup.navigator_k * setup.grid.fov_mm, axis=-1)
+
+
+def running_maximum(values: Array, reach: int) -> Array:
+    """The largest value within ``reach`` along the last axis."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)], "edge")
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=-1).max(axis=-1)
+
+
+class TripletCheck:
+    """Judges each triplet alone, against the training scan's power, at whatever gain and noise level."""
+
+    def __init__(self, setup: Setup) -> None:
+        radius = cycles_per_fov(setup)
+        self._centre = radius <= np.maximum(radius.min(axis=1, keepdims=True), 1.01)
+        self._limit = None
+        if setup.signature is not None:
+            power = setup.signature.power.astype(float)
+            reach = max(round(1 / np.abs(np.diff(radius)).max()), 1)
+            envelope = running_maximum(power, reach) + _FLOOR * power.max()
+            self._limit = envelope * np.where(self._centre, _CENTRE_RATIO, _SPIKE_RATIO)
+            self._gain_weights = self._centre / np.sum(power * self._centre, axis=1, keepdims=True)
+
+    def __call__(self, samples: Array) -> Reason:
+        """The fault in (3, n_coils, n_samples) navigators."""
+        power = coil_power(samples)
+        peaks = power.max(axis=1).tolist()
+        if not math.isfinite(sum(peaks)):
+            return Reason.SPIKE if np.isfinite(samples).all() else Reason.NON_FINITE
+        if not all(peaks):
+            return Reason.NO_SIGNAL
+        if self._limit is not None:
+            gain = sorted(np.vecdot(power, self._gain_weights).tolist())[1]
+            excess = (power - gain * self._limit).max()
+            if excess > 0 and excess > _SPIKE_RATIO * np.median(power):  # the median bounds the noise
+                return Reason.SPIKE
+        return Reason.OK
+
+
+def faulty_readouts(power: Array, radius: Array) -> Array:
+    """(n,) marks faults among readouts of (n, n_samples) ``power`` at ``radius`` cycles per field of view.
+
+    A spike stands far above what nearly all readouts hold at its radius, whichever way they point.
+    """
+    peak = power.max(axis=1)
+    faulty = ~np.isfinite(peak) | (peak == 0)
+    if faulty.all():
+        return faulty
+    shell = np.minimum(radius, 4096).round().astype(np.int16)
+    some = np.flatnonzero(~faulty)[:: max(len(power) // 2000, 1) | 1]
+    shells, powers = shell[some].ravel(), power[some].ravel()
+    envelope = np.zeros(shell.max() + 1)
+    for each in np.unique(shells):
+        envelope[each] = np.quantile(powers[shells == each], 0.95, method="lower")
+    envelope = running_maximum(envelope, 1) + _FLOOR * envelope.max()
+    limit = envelope * np.where(np.arange(len(envelope)) <= 1, _CENTRE_RATIO, _SPIKE_RATIO)
+    for row in np.flatnonzero(~faulty & (power > limit.astype(np.float32)[shell]).any(axis=1)):
+        # A spoke normal to a flat edge is bright all along, and no spike.
+        ratio = power[row] / limit[shell[row]]
+        top = int(ratio.argmax())
+        around = np.median(power[row, max(top - 8, 0) : top + 9])
+        faulty[row] = power[row, top] > _SPIKE_RATIO * around or ratio[top] > _SPIKE_RATIO
+    return faulty

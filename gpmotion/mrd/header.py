@@ -1,0 +1,99 @@
+"""The few fields of the XML header that gpmotion needs, read leniently. No patient detail is kept."""
+
+import hashlib
+import math
+import re
+from dataclasses import dataclass
+from xml.etree import ElementTree
+
+from gpmotion.core.errors import InputError
+from gpmotion.core.text import marked_encoding
+
+Triple = tuple[float, ...]
+_SHORTEST_TR_MS = 0.1
+
+
+@dataclass(frozen=True)
+class Header:
+    """``None`` stands for a field that is missing or senseless."""
+
+    fov_mm: Triple | None
+    matrix: Triple | None
+    encoded_fov_mm: Triple | None
+    encoded_matrix: Triple | None
+    tr_s: float | None
+    vendor: str
+    trajectory: str
+    """The kind that the header claims, in lower case. Some converters always claim ``cartesian``."""
+    noise_bandwidth: float
+    measurement: str
+    """SHA-256 of the measurement ID, or empty."""
+    frame_of_reference_uid: str
+    notes: tuple[str, ...]
+    """Liberties taken in reading it."""
+
+
+def parse_header(xml: bytes, source: str) -> Header:
+    """Read a header in any encoding and namespace. An empty one leaves everything to the configuration."""
+    root = _parse(xml, source)
+    notes: dict[str, None] = {}
+
+    def text(path: str) -> str:
+        return (root.findtext(path) or "").strip()
+
+    def triple(path: str) -> Triple | None:
+        values = tuple(_positive(text(f"encoding[1]/{path}/{axis}")) for axis in "xyz")
+        return values if all(values) else None
+
+    def fov_mm(space: str) -> Triple | None:
+        fov = triple(f"{space}/fieldOfView_mm")
+        if fov and max(fov[:2]) < 2:
+            notes["The header's field of view is so small that it is taken to be in metres"] = None
+            return tuple(1e3 * length for length in fov)
+        return fov
+
+    tr = _positive(text("sequenceParameters/TR"))
+    if 0 < tr < _SHORTEST_TR_MS:
+        notes["The header's TR is so short that it is taken to be in seconds"] = None
+        tr *= 1e3
+    if len({(each.text or "").strip() for each in root.findall("sequenceParameters/TR")}) > 1:
+        notes["The header lists several TRs, and the first is taken"] = None
+    measurement = text("measurementInformation/measurementID")
+    uid = text("measurementInformation/frameOfReferenceUID")
+    return Header(
+        fov_mm=fov_mm("reconSpace") or fov_mm("encodedSpace"),
+        matrix=triple("reconSpace/matrixSize") or triple("encodedSpace/matrixSize"),
+        encoded_fov_mm=fov_mm("encodedSpace"),
+        encoded_matrix=triple("encodedSpace/matrixSize"),
+        tr_s=tr / 1e3 if _SHORTEST_TR_MS <= tr <= 1e4 else None,
+        vendor="".join(filter(str.isprintable, text("acquisitionSystemInformation/systemVendor")))[:64],
+        trajectory=re.sub(r"\W", "", text("encoding/trajectory").lower())[:32],
+        noise_bandwidth=_positive(text("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")) or 1.0,
+        measurement=hashlib.sha256(measurement.encode()).hexdigest() if measurement else "",
+        frame_of_reference_uid=uid if re.fullmatch(r"[0-9.]{1,64}", uid) else "",
+        notes=tuple(notes),
+    )
+
+
+def _positive(text: str) -> float:
+    """The number in ``text``, or 0."""
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        return 0.0
+    return value if math.isfinite(value) and value > 0 else 0.0
+
+
+def _parse(xml: bytes, source: str) -> ElementTree.Element:
+    # Every needed field is ASCII, so any 8-bit encoding may be read as UTF-8 with replacements.
+    text = xml.decode(marked_encoding(xml) or "utf-8", errors="replace")
+    text = re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufeff\ufffd-\uffff]", "", text)
+    text = re.sub(r"<\?xml[^>]{0,200}>", "", text, count=1).strip()
+    text = re.sub(r"&(?!(amp|lt|gt|quot|apos|#\d{1,7}|#x[0-9a-fA-F]{1,6});)", "&amp;", text)  # no entities
+    try:
+        root = ElementTree.fromstring(text or "<ismrmrdHeader/>")
+    except ElementTree.ParseError as error:
+        raise InputError(source, f"its XML header is damaged ({error})", "Convert the scan again") from error
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root

@@ -1,0 +1,83 @@
+"""The ``DataStruct`` of the paper's group, from a MATLAB file of version 5 to 7.3."""
+
+import zlib
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+
+SAMPLES, COORDINATES = "RawKspaceData", "Coordinates"
+COVARIANCE, REPETITION_TIME = "Coils/Noise_covariance", "Sequence/Repetition_time"
+_REMEDY = f"Save a structure DataStruct with the fields {SAMPLES} and {COORDINATES}"
+
+
+def is_matlab(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(6) == b"MATLAB" or path.suffix.lower() == ".mat"
+    except OSError:
+        return path.suffix.lower() == ".mat"
+
+
+def read_data_struct(path: Path) -> dict[str, Array]:
+    """Those of the four fields that the file has, indexed as in MATLAB; the structure may have any name."""
+    from scipy.io.matlab import MatReadError, loadmat
+
+    try:
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r", locking=False) as file:
+                return _fields(path, file)
+        with path.open("rb") as file:
+            return _fields(path, loadmat(file, struct_as_record=False))
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        KeyError,
+        IndexError,
+        RuntimeError,
+        MatReadError,
+        zlib.error,
+    ) as error:
+        raise InputError(path, f"cannot be read as a MATLAB file ({error})", _REMEDY) from error
+
+
+def _children(node: Any) -> dict[str, Any]:
+    if isinstance(node, np.ndarray) and node.dtype == object and node.size == 1:
+        node = getattr(node.item(), "__dict__", {})
+    return dict(node) if isinstance(node, dict | h5py.Group) else {}
+
+
+def _fields(path: Path, root: Any) -> dict[str, Array]:
+    variables = {name: each for name, each in _children(root).items() if not name.startswith(("__", "#"))}
+    structures = [each for each in (root, *variables.values()) if SAMPLES in _children(each)]
+    if len(structures) != 1:
+        found = ", ".join(list(variables)[:8]) or "nothing"
+        which = "several structures have" if structures else "no structure has"
+        raise InputError(path, f"{which} the field {SAMPLES}; it holds {found}", _REMEDY)
+    fields = {}
+    for name in (SAMPLES, COORDINATES, COVARIANCE, REPETITION_TIME):
+        node = structures[0]
+        for part in name.split("/"):
+            node = _children(node).get(part)
+        if node is not None and (array := _array(node)).size:
+            if array.dtype.kind not in "iufc":
+                raise InputError(path, f"{name.replace('/', '.')} holds no numbers", _REMEDY)
+            fields[name] = array
+    if SAMPLES not in fields:
+        raise InputError(path, f"{SAMPLES} is empty", _REMEDY)
+    return fields
+
+
+def _array(node: Any) -> Array:
+    if not isinstance(node, h5py.Dataset):
+        return np.asarray(node)
+    if node.attrs.get("MATLAB_empty"):
+        return np.empty(0)
+    if node.dtype.names == ("real", "imag"):
+        return node.astype([("real", "<f4"), ("imag", "<f4")])[()].view(np.complex64).T
+    return np.asarray(node[()]).T

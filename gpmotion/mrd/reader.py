@@ -1,0 +1,76 @@
+"""The two ways to read a raw file: whole for training, and in blocks of dynamics for inference."""
+
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.progress import Progress, silent
+from gpmotion.core.scan import Dynamics, Scan, Setup
+from gpmotion.mrd.assembler import Assembler, Dynamic, gather
+from gpmotion.mrd.source import open_source
+from gpmotion.mrd.span import Span
+
+_BLOCK_BYTES = 4 << 20
+
+log = logging.getLogger(__name__)
+
+
+def read_scan(
+    path: str | Path,
+    options: ScanOptions,
+    start_s: float | None = None,
+    stop_s: float | None = None,
+    progress: Progress = silent,
+) -> Scan:
+    """Read a training scan from ``start_s`` up to ``stop_s``; refuse one that cannot be trained on."""
+    from gpmotion.mrd.training import Reading, read_training_scan  # inference starts without these
+
+    span, reading = Span.of(str(path), start_s, stop_s), Reading()
+    with open_source(path, options.group) as source:
+        scan = read_training_scan(source, options, span, reading, progress)
+    for assumption in reading.assumptions:
+        log.info("%s", assumption)
+    return scan
+
+
+class DynamicsReader:
+    """Iterating yields a scan's dynamics in small blocks; a scan unlike ``expected`` is refused."""
+
+    def __init__(
+        self,
+        path: str | Path,
+        options: ScanOptions,
+        expected: Setup,
+        start_s: float | None = None,
+        stop_s: float | None = None,
+    ) -> None:
+        self._path, self._options, self._expected = path, options, expected
+        self._span = Span.of(str(path), start_s, stop_s)
+        self.identity = ""
+        """SHA-256 of the scan's dynamics, up to the last one in the range."""
+        self.measurement = ""
+        """As ``Scan.measurement``."""
+
+    def __iter__(self) -> Iterator[Dynamics]:
+        with open_source(self._path, self._options.group) as source:
+            assembler = Assembler(source.name, source.xml, self._options, self._expected)
+            self.measurement = assembler.measurement
+            block: list[Dynamic] = []
+            self.identity = ""
+            for acquisition in source:
+                dynamic = assembler.push(acquisition)
+                if dynamic and dynamic.time_s in self._span:
+                    block.append(dynamic)
+                    self.identity = assembler.identity
+                    if len(block) * dynamic.samples.nbytes >= _BLOCK_BYTES:
+                        yield gather(block)
+                        block = []
+                if self._span.is_over(assembler.time_s, assembler.clock.tr_s):
+                    break
+            else:
+                assembler.finish()
+            if not self.identity:
+                raise self._span.empty(source.name, assembler.time_s)
+            if block:
+                yield gather(block)

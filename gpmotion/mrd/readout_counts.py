@@ -1,0 +1,89 @@
+"""Counting a scan's readouts by kind, in one pass with flat memory."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.reasons import Reason
+from gpmotion.mrd.acquisition import DUMMY, REVERSE, Acquisition
+from gpmotion.mrd.assembler import Assembler
+from gpmotion.mrd.clock import Clock
+from gpmotion.mrd.scan_setup import Survey
+from gpmotion.mrd.source import Source
+
+KINDS = ("navigator", "imaging", "noise", "dummy", "other", "unclassified")
+_RATE_SHARE = 0.05
+
+
+@dataclass
+class Census:
+    """What a scan holds."""
+
+    clock: Clock
+    kinds: Counter[str] = field(default_factory=Counter)
+    """By the names in ``KINDS``; unclassified are those of a scan whose navigators are not known."""
+    n_reversed: int = 0
+    n_trimmed: int = 0
+    """Readouts with samples marked for discarding."""
+    faults: Counter[Reason] = field(default_factory=Counter)
+    """Dynamics, by their fault."""
+    intervals: Counter[int] = field(default_factory=Counter)
+    """TRs from one dynamic to the next."""
+    refusal: InputError | None = None
+    """Why the readouts stopped making dynamics."""
+
+    @property
+    def rates_hz(self) -> list[float]:
+        """The rates of dynamics that fill a fair part of the scan, slowest first."""
+        total = sum(trs * count for trs, count in self.intervals.items())
+        lasting = [
+            trs
+            for trs, count in self.intervals.items()
+            if trs * count > _RATE_SHARE * total and (count > 2 or len(self.intervals) == 1)
+        ]
+        return [1 / (trs * self.clock.tr_s) for trs in sorted(lasting, reverse=True)]
+
+
+def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Survey | None) -> Census:
+    """Without a ``survey``, navigators are not told from spokes."""
+    census = Census(Clock(tr_s))
+    assembler = Assembler(source.name, source.xml, options, survey.setup, survey.order) if survey else None
+    last_s = None
+    n_spare = 2  # navigators since the last triplet, or more than one once a spoke has come
+    for acquisition in source:
+        if not acquisition.is_noise:
+            census.clock.advance(acquisition)
+            census.n_reversed += bool(acquisition.flags & REVERSE)
+            census.n_trimmed += acquisition.n_kept != acquisition.data.shape[1]
+        try:
+            dynamic = assembler.push(acquisition) if assembler else None
+        except InputError as error:
+            census.refusal, assembler, dynamic = error, None, None
+        census.kinds[kind := _kind(acquisition, assembler)] += 1
+        if (
+            kind == "imaging" and n_spare == 1
+        ):  # that was a spoke along an axis, as the first golden-means one is
+            census.kinds.update(navigator=-1, imaging=1)
+        n_spare = 0 if dynamic else n_spare + 1 if kind == "navigator" else 2
+        if dynamic:
+            census.faults[dynamic.fault] += 1
+            if last_s is not None:
+                census.intervals[round((dynamic.time_s - last_s) / tr_s)] += 1
+            last_s = dynamic.time_s
+            if assembler and not assembler.is_navigator:  # known by likeness, only now
+                moved = min(3, census.kinds["imaging"]) if not acquisition.is_auxiliary else 0
+                census.kinds.update(navigator=3, imaging=-moved, other=moved - 3)
+    return census
+
+
+def _kind(acquisition: Acquisition, assembler: Assembler | None) -> str:
+    if acquisition.is_noise:
+        return "noise"
+    if not acquisition.is_signal:
+        return "dummy" if acquisition.flags & DUMMY else "other"
+    if assembler is None:
+        return "unclassified"
+    if assembler.is_navigator:
+        return "navigator"
+    return "imaging" if assembler.fits and not acquisition.is_auxiliary else "other"

@@ -1,0 +1,162 @@
+"""Settling a training scan's geometry, units and navigators from its first readouts."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import compress, groupby, permutations
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.scan import Setup
+from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
+from gpmotion.mrd.header import Header
+from gpmotion.mrd.placement import acquired_grid, settle_grid
+from gpmotion.mrd.triplets import PARALLEL
+from gpmotion.mrd.units import delayed, settle_unit
+
+PATIENT_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
+"""LPS directions in the order of ``NAVIGATOR_NAMES``."""
+_NEEDS_3D = "gpmotion needs a 3D radial scan with navigators"
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """How to read a scan that has a trajectory."""
+
+    setup: Setup
+    """Without a signature."""
+    order: tuple[int, ...]
+    """As ``Signature.order``."""
+    unit: str
+    scale: Array
+    """(3,) from the stored trajectory to cycles/mm."""
+    spoke_length: int | None
+    """The kept samples of an imaging spoke, if any was seen."""
+
+
+def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], options: ScanOptions) -> Survey:
+    """Read on until navigators turn up; refuse a scan that is not 3D radial or has none."""
+    for index, preview in enumerate(previews(source, readouts)):
+        traced = [each for each in preview if each.trajectory.shape[1] >= 3]
+        with np.errstate(invalid="ignore"):
+            lines = [each.trajectory[each.kept, :3].astype(float) for each in traced]
+            sound = [np.abs(line).max() < 1e9 and (line[0] != line[-1]).any() for line in lines]
+        traced, lines = list(compress(traced, sound)), list(compress(lines, sound))
+        if index == 0:
+            _require_3d_radial(source, header, preview, lines)
+        spans = np.reshape([line[-1] - line[0] for line in lines], (-1, 3))
+        directions = spans / np.linalg.norm(spans, axis=1, keepdims=True)
+        if (first := _repeated_triplet(directions)) is not None:
+            break
+    else:
+        cause = "it has no navigators: no three readouts in a row along perpendicular directions"
+        raise InputError(
+            source, cause, "Acquire feet-head, anterior-posterior and left-right spokes in a row"
+        )
+
+    grid = settle_grid(source, header, usual_pose(preview), options)
+    tr_s, _ = settle_tr(source, header, preview, options)
+    extent = np.abs(np.concatenate([line[[0, -1]] for line in lines])).max(axis=0)
+    acquired = acquired_grid(grid, header, usual_length(traced))
+    uncut = traced[first].data.shape[1] / traced[first].n_kept
+    unit, scale = settle_unit(source, extent, acquired, header, options, uncut)
+    triplet = [delayed(line * scale, options) for line in lines[first : first + 3]]
+    if len({len(line) for line in triplet}) > 1:
+        raise InputError(source, "its three navigators differ in length", "Acquire them with one readout")
+    names, navigator_k = name_navigators(np.array(triplet), grid.direction)
+
+    along = np.abs(directions @ directions[first : first + 3].T) > PARALLEL
+    axes = np.where(along.any(axis=1), np.array(names)[along.argmax(axis=1)], -1)
+    spokes = [each for each, axis in zip(traced, axes, strict=True) if axis < 0 and not each.is_auxiliary]
+    setup = Setup(grid, len(preview[0].data), tr_s, navigator_k)
+    return Survey(
+        setup, _acquired_order(axes.tolist(), names), unit, scale, usual_length(spokes) if spokes else None
+    )
+
+
+def name_navigators(triplet: Array, direction: Array) -> tuple[tuple[int, ...], Array]:
+    """Which navigator each of (3, n_samples, 3) is, and the three as ``Setup.navigator_k``."""
+    spans = triplet[:, -1] - triplet[:, 0]
+    cosines = spans / np.linalg.norm(spans, axis=1, keepdims=True) @ direction.T @ PATIENT_AXES.T
+    # Feet-head matters most, so it settles a tie.
+    names = max(
+        permutations(range(3)),
+        key=lambda names: np.sum(cosines[range(3), names] ** 2 * np.where(np.array(names) == 0, 2, 1)),
+    )
+    navigator_k = np.empty_like(triplet)
+    for line, name, cosine in zip(triplet, names, cosines[range(3), names], strict=True):
+        start, end = line[[0, -1] if cosine > 0 else [-1, 0]]
+        navigator_k[name] = np.linspace(start, end, len(line))
+    return names, navigator_k
+
+
+def refuse_untraced(source: str, header: Header, preview: list[Acquisition]) -> InputError:
+    """Why readouts without a 3D trajectory cannot be read."""
+    n_columns = Counter(each.trajectory.shape[1] for each in preview).most_common(1)[0][0]
+    if n_columns in (1, 2):
+        kind = "2D Cartesian" if header.trajectory == "cartesian" else "2D"
+        return InputError(source, f"it holds {kind} data: its trajectory has {n_columns} columns", _NEEDS_3D)
+    remedy = 'If it is a 3D radial scan, set scan.trajectory to "golden-means" or to a cfl or npy file'
+    if header.trajectory == "cartesian":
+        return InputError(
+            source, "it holds Cartesian data, by its header, and no trajectory", f"{_NEEDS_3D}. {remedy}"
+        )
+    return InputError(source, "it holds no trajectory", remedy)
+
+
+def _require_3d_radial(source: str, header: Header, preview: list[Acquisition], lines: list[Array]) -> None:
+    if 2 * len(lines) < len(preview):
+        raise refuse_untraced(source, header, preview)
+    spans = np.array([line[-1] - line[0] for line in lines])
+    spread = np.linalg.svd(spans, compute_uv=False)
+    if len(lines) >= 3 and spread[1] < 0.01 * spread[0]:
+        raise InputError(source, "it holds Cartesian data: all its readouts are parallel", _NEEDS_3D)
+    third = lines[0][:, 2]
+    if (
+        third.any()
+        and len(lines) >= 3
+        and all(
+            len(line) == len(third) and np.allclose(line[:, 2], third, atol=1e-4 * np.abs(third).max())
+            for line in lines
+        )
+    ):
+        cause = "it holds 2D data: the third trajectory column never changes, as with a density weight"
+        raise InputError(source, cause, _NEEDS_3D)
+    if len(lines) >= 3 and spread[2] < 0.01 * spread[0]:
+        raise InputError(
+            source, "it holds 2D data: all its readouts lie in one plane, or in a stack", _NEEDS_3D
+        )
+    astray = [
+        np.linalg.norm(np.cross(line, span), axis=1).max() / (span @ span)
+        for line, span in zip(lines[::7], spans[::7], strict=True)
+    ]
+    if np.median(astray) > 0.08:
+        cause = "it is Cartesian, spiral or stacked: its readouts are not lines through k = 0"
+        raise InputError(source, cause, _NEEDS_3D)
+
+
+def _repeated_triplet(directions: Array) -> int | None:
+    """Where three independent directions, the ones that come in a row most often, first do so."""
+    if len(directions) < 3:
+        return None
+    windows = np.lib.stride_tricks.sliding_window_view(directions, 3, axis=0).transpose(0, 2, 1)
+    volume = np.abs(np.linalg.det(windows))
+    if not (starts := np.flatnonzero(volume > 0.7)).size:
+        return None
+    alike = np.ones((len(starts), len(starts)), bool)
+    for place in range(3):
+        alike &= np.abs(windows[starts, place] @ windows[starts, place].T) > PARALLEL
+    counts = alike.sum(axis=1)
+    best = starts[np.argmax(counts + (volume[starts] > PARALLEL) / 2)]
+    return int(best) if volume[best] > PARALLEL or counts.max() >= 3 else None
+
+
+def _acquired_order(axes: list[int], fallback: tuple[int, ...]) -> tuple[int, ...]:
+    """That of the triplets that stand alone between spokes."""
+    runs = (tuple(run) for _, run in groupby(axes, lambda axis: axis < 0))
+    orders = Counter(run for run in runs if sorted(run) == [0, 1, 2])
+    return orders.most_common(1)[0][0] if orders else fallback

@@ -1,0 +1,82 @@
+"""A training scan's imaging spokes: held in one allocation, and made ready for reconstruction in place."""
+
+import logging
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.scan import Spokes
+from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.echoes import negated
+from gpmotion.mrd.faults import coil_power, faulty_readouts
+from gpmotion.mrd.scan_setup import Survey
+from gpmotion.mrd.units import delayed
+
+_BLOCK = 512
+
+log = logging.getLogger(__name__)
+
+
+class SpokeStore:
+    """Spokes in one allocation, of which only the filled part takes memory."""
+
+    def __init__(self, source: str, capacity: int, n_coils: int, n_samples: int) -> None:
+        try:
+            self.samples = np.empty((capacity, n_coils, n_samples), np.complex64)
+            self.k = np.empty((capacity, n_samples, 3), np.float32)
+        except MemoryError:
+            cause = f"its {capacity * n_coils * n_samples * 8 / 1e9:.1f} GB of samples do not fit in memory"
+            raise InputError(source, cause, "Train on a part of it, with --from and --to") from None
+        self.time_s: list[float] = []
+        self.dwell_us = 0.0
+
+    def add(self, acquisition: Acquisition, time_s: float) -> None:
+        row, kept = len(self.time_s), acquisition.kept
+        self.samples[row], self.k[row] = acquisition.data[:, kept], acquisition.trajectory[kept, :3]
+        self.time_s.append(time_s)
+        self.dwell_us = acquisition.dwell_us
+
+
+def tidy_spokes(
+    source: str, store: SpokeStore, survey: Survey, options: ScanOptions, whitener: Array, steady_s: float,
+    assumptions: list[str],
+) -> Spokes:  # fmt: skip
+    """Scale, check, whiten and pack the spokes in place."""
+    steady = slice(
+        min(int(np.searchsorted(store.time_s, steady_s)), len(store.time_s) - 1), len(store.time_s)
+    )
+    time_s, k, samples = np.array(store.time_s[steady]), store.k[steady], store.samples[steady]
+    lost = ~(np.abs(k) < 1e9).all(axis=(1, 2)) | (k[:, 0] == k[:, -1]).all(axis=1)
+    k[lost] = 0
+    k *= survey.scale.astype(np.float32)
+    radius = np.sqrt(np.einsum("nsi,nsi,i->ns", k, k, survey.setup.grid.fov_mm.astype(np.float32) ** 2))
+    faulty = lost | faulty_readouts(
+        np.concatenate([coil_power(samples[at : at + _BLOCK]) for at in range(0, len(k), _BLOCK)]), radius
+    )
+    if faulty.any():
+        log.warning(
+            "%s: left out %d of %d imaging spokes with NaN, a spike or only zeros",
+            source,
+            faulty.sum(),
+            len(k),
+        )
+    kept = np.flatnonzero(~faulty)
+    if not kept.size:
+        raise InputError(source, "none of its imaging spokes holds sound samples", "Convert the scan again")
+    signs = np.where(negated(samples[kept, :, radius.argmin(axis=1)[kept]]), -1, 1).astype(np.float32)
+    if np.any(signs < 0):
+        assumptions.append(f"{np.sum(signs < 0)} spokes are stored with the other sign, and are negated")
+    # Spokes whose echo is at the other end than the first's are turned, so that one index means one radius.
+    offset = radius.argmin(axis=1) - (radius.shape[1] - 1) / 2
+    lopsided = np.abs(radius[:, 0] - radius[:, -1]) > 0.5 * radius.max(axis=1) / radius.shape[1]
+    backward = lopsided & (offset * offset[kept[0]] < 0)
+    for at in range(0, len(kept), _BLOCK):
+        rows = kept[at : at + _BLOCK]
+        block = samples[rows].conj() if options.conjugate else samples[rows]
+        np.matmul(whitener * signs[at : at + _BLOCK, None, None], block, out=samples[at : at + len(rows)])
+        k[at : at + len(rows)] = delayed(k[rows], options)
+        turned = at + np.flatnonzero(backward[rows])
+        k[turned], samples[turned] = k[turned, ::-1], samples[turned, :, ::-1]
+    return Spokes(time_s[kept], k[: len(kept)], samples[: len(kept)])

@@ -1,0 +1,202 @@
+"""Giving a trajectory to a training scan that has none: golden means, or from a cfl or npy file."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import GOLDEN_MEANS, ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.core.scan import Setup
+from gpmotion.mrd.acquisition import DUMMY, REVERSE, Acquisition
+from gpmotion.mrd.bare import read_trajectory
+from gpmotion.mrd.clock import Clock
+from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
+from gpmotion.mrd.header import Header
+from gpmotion.mrd.interleave import find_triplets, number_spokes
+from gpmotion.mrd.placement import acquired_grid, settle_grid
+from gpmotion.mrd.scan_setup import name_navigators
+from gpmotion.mrd.source import Source
+from gpmotion.mrd.triplets import shifted
+from gpmotion.mrd.units import settle_unit
+
+_GOLDEN_MEANS = (0.465571231876768, 0.6823278038280193)  # x² and x, where x³ + x = 1 (Chan et al., 2009)
+_USUAL_OVERSAMPLING = np.array([1, 2, 4])
+
+Line = Callable[[int, int], Array | None]
+"""From a readout's place in the file and its ``Clock.count`` to its (n_samples, 3) k in cycles/mm."""
+
+
+def golden_means_direction(index: int) -> Array:
+    """(3,) along read, phase and slice."""
+    height, turn = (index * mean % 1 for mean in _GOLDEN_MEANS)
+    radius = math.sqrt(1 - height**2)
+    return np.array([radius * math.cos(math.tau * turn), radius * math.sin(math.tau * turn), height])
+
+
+def echo_centre(samples: Array) -> int:
+    """The sample at which (n, n_coils, n_samples) spokes of all directions agree best: k = 0."""
+    with np.errstate(all="ignore"):
+        earlier, later = samples[:-1].astype(complex), samples[1:].astype(complex)
+        power = np.sum(np.abs(earlier) ** 2 + np.abs(later) ** 2, axis=1)
+        # The real part's size ignores readouts of alternating sign; the power keeps to the echo.
+        difference = power - 2 * np.abs(np.sum(earlier.conj() * later, axis=1).real)
+        level, difference = (np.median(np.nan_to_num(each), axis=0) for each in (power, difference))
+        return int(np.argmin(np.where(level >= 0.2 * level.max(), difference / level, np.inf)))
+
+
+def turned_forward(readouts: Iterable[Acquisition], shift: int = 0) -> Iterator[Acquisition]:
+    """Flip the kept samples of each readout that is flagged as reversed, and move them up by ``shift``."""
+    for each in readouts:
+        if each.flags & REVERSE and each.is_signal:
+            data = each.data.copy()
+            data[:, each.kept] = shifted(each.data[:, each.kept][:, ::-1], shift, each.n_kept)
+            each = each._replace(data=data)
+        yield each
+
+
+class SuppliedScan:
+    """A source's readouts with the configured trajectory, in cycles/mm. Those it cannot place get none."""
+
+    def __init__(self, source: Source, header: Header, options: ScanOptions, *, flip: bool) -> None:
+        """``flip``: the trajectory does not yet run backward for readouts that are flagged as reversed."""
+        self._source, self._options = source, options
+        self.assumptions: list[str] = []
+        preview = next(previews(source.name, source))
+        self._length = usual_length(preview)
+        preview = [each for each in preview if each.n_kept == self._length]
+        self._grid = settle_grid(source.name, header, usual_pose(preview), options)
+        self._tr_s, _ = settle_tr(source.name, header, preview, options)
+        self._n_coils = len(preview[0].data)
+        self._shift = _reversal_shift(preview) if flip else None
+        preview = preview if self._shift is None else list(turned_forward(preview, self._shift))
+        acquired = acquired_grid(self._grid, header, self._length)
+        if options.trajectory == GOLDEN_MEANS:
+            steps = self._radial_steps(preview, acquired)
+
+            def spoke(index: int) -> Array:
+                return np.outer(steps, golden_means_direction(index) / acquired.spacing_mm)
+
+            self._line = self._interleaved(spoke, steps, acquired)
+        else:
+            self._line = self._from_file(Path(str(options.trajectory)), preview[0], acquired, header)
+
+    def _readouts(self) -> Iterator[tuple[int, int, Acquisition]]:
+        """Each readout with its place in the file and its ``Clock.count``."""
+        clock = Clock(self._tr_s)
+        readouts = self._source if self._shift is None else turned_forward(self._source, self._shift)
+        for place, acquisition in enumerate(readouts):
+            if not acquisition.is_noise:
+                clock.advance(acquisition)
+            yield place, clock.count, acquisition
+
+    def _is_usual(self, acquisition: Acquisition) -> bool:
+        return acquisition.is_signal and (len(acquisition.data), acquisition.n_kept) == (
+            self._n_coils,
+            self._length,
+        )
+
+    def __iter__(self) -> Iterator[Acquisition]:
+        for place, count, acquisition in self._readouts():
+            if self._is_usual(acquisition) and (k := self._line(place, count)) is not None:
+                trajectory = np.zeros((acquisition.data.shape[1], 3), np.float32)
+                trajectory[acquisition.kept] = k
+                yield acquisition._replace(trajectory=trajectory)
+            else:
+                yield acquisition._replace(flags=acquisition.flags | DUMMY)
+
+    def _radial_steps(self, preview: list[Acquisition], grid: Grid) -> Array:
+        """(n_samples,) signed distance from k = 0 in cycles per voxel."""
+        found = echo_centre(np.array([each.data[:, each.kept] for each in preview[-512:]]))
+        delay = float(np.mean(self._options.gradient_delays_samples or 0))
+        # Whether center_sample counts the discarded samples is unspecified, and converters invent it.
+        stated = (preview[0].center_sample - preview[0].discard_pre, preview[0].center_sample)
+        centre = next((each for each in stated if abs(each + delay - found) < 0.99), round(found - delay))
+        oversampling = 2 * max(centre, self._length - 1 - centre) / max(grid.shape)
+        usual = _USUAL_OVERSAMPLING[
+            np.abs(_USUAL_OVERSAMPLING / oversampling - 1) < 0.05 + 2 / max(grid.shape)
+        ]
+        oversampling = usual[0] if usual.size else oversampling
+        self.assumptions.append(
+            f"Spokes follow the golden means from index {self._options.first_spoke}, oversampled "
+            f"{oversampling:.3g} times, with k = 0 at kept sample {centre}"
+        )
+        return (np.arange(self._length) - centre) / (oversampling * max(grid.shape))
+
+    def _navigator_directions(self) -> Array:
+        """(3, 3) along the grid's axes, in the order of acquisition."""
+        direction = self._grid.direction
+        if self._options.navigator_axes is None:
+            names, _ = name_navigators(np.stack([np.zeros((3, 3)), np.eye(3)], axis=1), direction)
+            axes = [("read", "phase", "slice")[names.index(name)] for name in range(3)]
+        else:
+            axes = list(self._options.navigator_axes)
+        self.assumptions.append(f"Navigators run along {', '.join(axes)}, in that order")
+        vectors = dict(zip(("read", "phase", "slice", "x", "y", "z"), [*np.eye(3), *direction], strict=True))
+        directions = np.array([-vectors[axis[1:]] if axis[0] == "-" else vectors[axis] for axis in axes])
+        if abs(np.linalg.det(directions)) < 0.99:
+            cause = f"the navigator axes {', '.join(axes)} are not perpendicular"
+            raise InputError(self._source.name, cause, "Correct scan.navigator_axes")
+        return directions
+
+    def _interleaved(self, spoke: Callable[[int], Array], steps: Array, grid: Grid) -> Line:
+        directions = self._navigator_directions()
+        directions /= np.linalg.norm(directions * grid.spacing_mm, axis=1, keepdims=True)
+        triplet = steps[:, None] * directions[:, None]
+        order, _ = name_navigators(triplet, grid.direction)
+        setup = Setup(grid, self._n_coils, self._tr_s, triplet[np.argsort(order)])
+
+        def usual() -> Iterator[tuple[int, Acquisition]]:
+            return ((count, each) for _, count, each in self._readouts() if self._is_usual(each))
+
+        starts, first, last = find_triplets(self._source.name, usual, setup, order, self._options)
+        numbers = number_spokes(starts, first, last, self._options)
+        navigators = {start + place: triplet[place] for start in starts for place in range(3)}
+        return lambda _, count: spoke(numbers[count]) if count in numbers else navigators.get(count)
+
+    def _from_file(self, path: Path, example: Acquisition, grid: Grid, header: Header) -> Line:
+        k = read_trajectory(path, {self._length, example.data.shape[1]})
+        k = k if k.shape[1] == self._length else k[:, example.kept]
+        extent, uncut = np.abs(k[:, [0, -1]]).max(axis=(0, 1)), example.data.shape[1] / self._length
+        unit, scale = settle_unit(str(path), extent, grid, header, self._options, uncut)
+        self.assumptions.append(f"The trajectory comes from {path}, in {unit}")
+        every = [
+            (place, count, each.is_noise, self._is_usual(each)) for place, count, each in self._readouts()
+        ]
+        places, counts, noise, usual = np.array(every).T
+        since_first = counts - counts[usual.argmax()]
+        for rows in (np.cumsum(usual) - 1, since_first, np.cumsum(1 - noise) - 1, counts, places):
+            if rows[-1] + 1 == len(k):
+                return lambda place, _: k[rows[place]] * scale
+
+        def row(index: int) -> Array:
+            if index >= len(k):
+                cause = (
+                    f"its {len(k)} spokes are too few for the {usual.sum()} readouts of {self._source.name}"
+                )
+                raise InputError(
+                    path,
+                    cause,
+                    "Give a spoke for each; if navigators are left out, set scan.spokes_per_triplet",
+                )
+            return k[index] * scale
+
+        if self._options.spokes_per_triplet is None:  # a scan that was stopped early
+            row(since_first[-1])
+            return lambda place, _: row(since_first[place])
+        first = row(0) * grid.spacing_mm
+        span = first[-1] - first[0]
+        return self._interleaved(row, first @ span / np.linalg.norm(span), grid)
+
+
+def _reversal_shift(preview: list[Acquisition]) -> int:
+    """The samples by which flipped readouts must move for their echo to meet the others'."""
+    groups = [
+        [each.data[:, each.kept] for each in preview if each.flags & REVERSE == flag] for flag in (0, REVERSE)
+    ]
+    if min(map(len, groups)) < 16:
+        return 0
+    return echo_centre(np.array(groups[0][-512:])) - echo_centre(np.array(groups[1][-512:])[..., ::-1])

@@ -1,0 +1,235 @@
+"""Reading a whole training scan: its dynamics, and its imaging spokes made ready for reconstruction."""
+
+import hashlib
+import logging
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import GOLDEN_MEANS, ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.progress import Progress
+from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
+from gpmotion.mrd.acquisition import REVERSE, Acquisition
+from gpmotion.mrd.assembler import Assembler, Dynamic, gather
+from gpmotion.mrd.echoes import steady_from_s
+from gpmotion.mrd.faults import TripletCheck, cycles_per_fov
+from gpmotion.mrd.header import Header, parse_header
+from gpmotion.mrd.likeness import measure_signature
+from gpmotion.mrd.scan_setup import Survey, survey_scan
+from gpmotion.mrd.source import Source
+from gpmotion.mrd.span import Span
+from gpmotion.mrd.spokes import SpokeStore, tidy_spokes
+from gpmotion.mrd.supplied_trajectory import SuppliedScan, turned_forward
+from gpmotion.mrd.trajectory_check import measure_fit
+from gpmotion.mrd.whitening import NoiseReadouts
+
+_SIGNATURE_SPOKES = 8192
+
+log = logging.getLogger(__name__)
+
+
+class _MisfitError(InputError):
+    pass
+
+
+@dataclass
+class Reading:
+    """How a scan is being read, as far as the reader got."""
+
+    survey: Survey | None = None
+    assumptions: list[str] = field(default_factory=list)
+    any_reversed: bool = False
+
+
+def read_training_scan(
+    source: Source, options: ScanOptions, span: Span, reading: Reading, progress: Progress
+) -> Scan:
+    """See ``read_scan``. ``reading`` is filled in along the way, also when the scan is refused."""
+    # A stored trajectory should follow the stored samples and a supplied one the nominal direction; where
+    # the data deny that, reversed readouts are read the other way.
+    flip = options.trajectory is not None
+    try:
+        return _read(source, options, span, reading, progress, flip)
+    except _MisfitError as error:
+        if not reading.any_reversed:
+            raise
+        refusal = error.with_traceback(None)
+    try:
+        return _read(source, options, span, reading, progress, not flip)
+    except _MisfitError:
+        raise refusal from None
+
+
+def _read(
+    source: Source, options: ScanOptions, span: Span, reading: Reading, progress: Progress, flip: bool
+) -> Scan:
+    header = parse_header(source.xml, source.name)
+    supplied = SuppliedScan(source, header, options, flip=flip) if options.trajectory else None
+    reading.assumptions = supplied.assumptions if supplied else []
+    traced = (
+        options.model_copy(update={"trajectory": None, "trajectory_unit": "1/mm"}) if supplied else options
+    )
+
+    def readouts() -> Iterable[Acquisition]:
+        return supplied or (turned_forward(source) if flip else source)
+
+    reading.survey = survey = survey_scan(source.name, header, readouts(), traced)
+    noise = NoiseReadouts(survey.setup.n_coils)
+    dynamics, store = _collect(source, readouts(), traced, survey, span, noise, reading, progress)
+    if not noise.readouts:
+        for acquisition in source.other_noise():
+            noise.add(acquisition)
+    if noise.n_faulty:
+        log.warning(
+            "%s: left out %d noise readouts with NaN, a spike or only zeros", source.name, noise.n_faulty
+        )
+    if not noise.readouts:
+        reading.assumptions.append("There are no noise readouts, so the coils are not whitened")
+    whitener = noise.whitener(store.dwell_us, header.noise_bandwidth)
+
+    setup, dynamics, steady_s = _settle_navigators(source.name, survey, dynamics, store, options, reading)
+    reading.survey = replace(survey, setup=setup)
+    spokes = tidy_spokes(source.name, store, survey, options, whitener, steady_s, reading.assumptions)
+    assert setup.signature is not None
+    fit = measure_fit(setup, spokes, whitener @ setup.signature.mean)
+    if fit and fit.problem:
+        raise _MisfitError(
+            source.name, f"the data do not fit the trajectory: {fit.problem}", _misfit_remedy(options)
+        )
+    if fit:
+        reading.assumptions.append(
+            f"The data fit the trajectory: neighbouring spokes differ {fit.neighbours:.1%} as much as any two"
+        )
+    if reading.any_reversed:
+        how = "turned round" if flip else "taken in the order of their trajectory"
+        reading.assumptions.append(f"The samples of readouts flagged as reversed are {how}")
+    return _scan(header, setup, dynamics, spokes, whitener)
+
+
+def _collect(
+    source: Source, readouts: Iterable[Acquisition], options: ScanOptions, survey: Survey, span: Span,
+    noise: NoiseReadouts, reading: Reading, progress: Progress,
+) -> tuple[Dynamics, SpokeStore]:  # fmt: skip
+    """Sort the readouts in ``span`` into dynamics and spokes."""
+    setup = survey.setup
+    assembler = Assembler(source.name, source.xml, options, setup, order=survey.order)
+    n_samples = survey.spoke_length or setup.navigator_k.shape[1]
+    total = source.capacity(8 * setup.n_coils * n_samples)
+    store = SpokeStore(source.name, int(min(total, span.length_s / setup.tr_s + 2)), setup.n_coils, n_samples)
+    dynamics: list[Dynamic] = []
+    n_unusual = 0
+    for place, acquisition in enumerate(readouts):
+        if place % 2048 == 0:
+            progress("Reading the scan", min(place, total - 1), total)
+        if acquisition.is_noise:
+            noise.add(acquisition)
+        dynamic = assembler.push(acquisition)
+        if dynamic and dynamic.time_s in span:
+            dynamics.append(dynamic)
+        if span.is_over(assembler.time_s, setup.tr_s):
+            break
+        if assembler.fits and assembler.time_s in span:
+            reading.any_reversed |= bool(acquisition.flags & REVERSE)
+            if not (assembler.is_navigator or acquisition.is_auxiliary):
+                if acquisition.n_kept == n_samples:
+                    store.add(acquisition, assembler.time_s)
+                else:
+                    n_unusual += 1
+    progress("Reading the scan", total, total)
+    if not dynamics:
+        raise span.empty(source.name, assembler.time_s)
+    if n_unusual:
+        log.warning(
+            "%s: left out %d readouts that have not the spokes' %d samples", source.name, n_unusual, n_samples
+        )
+    if assembler.clock.n_restarts:
+        log.warning(
+            "%s: its counter and clock start again; was a scan written twice into one file?", source.name
+        )
+    if not store.time_s:
+        where = span.qualifier if span.start_s or assembler.time_s > span.stop_s else ""
+        raise InputError(
+            source.name,
+            f"it has no imaging spokes{where}, only navigators",
+            "Train on an interleaved scan; this one suits gpmotion infer",
+        )
+    return gather(dynamics), store
+
+
+def _settle_navigators(
+    source: str,
+    survey: Survey,
+    dynamics: Dynamics,
+    store: SpokeStore,
+    options: ScanOptions,
+    reading: Reading,
+) -> tuple[Setup, Dynamics, float]:
+    """The set-up with its signature, the dynamics checked against that, and when the steady state starts."""
+    if dynamics.fault.all():
+        raise InputError(source, "every navigator triplet holds NaN or only zeros", "Convert the scan again")
+    spokes = store.samples[: min(len(store.time_s), _SIGNATURE_SPOKES)]
+    sound = np.flatnonzero(dynamics.fault == 0)
+    some = dynamics.samples[sound[:: math.ceil(len(sound) / 300)]]
+    signature = measure_signature(
+        survey.setup, survey.order, some, spokes.conj() if options.conjugate else spokes
+    )
+    setup = replace(survey.setup, signature=signature)
+    check = TripletCheck(setup)
+    for row in sound:
+        if fault := check(dynamics.samples[row]):
+            dynamics.fault[row], dynamics.samples[row] = fault, 0
+    if n_faulty := np.count_nonzero(dynamics.fault):
+        log.warning(
+            "%s: %d of %d dynamics hold NaN, a spike or only zeros", source, n_faulty, len(dynamics.fault)
+        )
+
+    sound = np.flatnonzero(dynamics.fault == 0)
+    centre = cycles_per_fov(setup).argmin(axis=1)
+    level = np.linalg.norm(dynamics.samples[sound[:, None], range(3), :, centre].astype(complex), axis=(1, 2))
+    steady_s = steady_from_s(dynamics.time_s[sound], level) if len(sound) else -np.inf
+    if first := np.searchsorted(dynamics.time_s, steady_s):
+        reading.assumptions.append(
+            f"The signal is steady from {steady_s:.1f} s; training leaves out what is earlier"
+        )
+    return (
+        setup,
+        Dynamics(dynamics.time_s[first:], dynamics.samples[first:], dynamics.fault[first:]),
+        steady_s,
+    )
+
+
+def _misfit_remedy(options: ScanOptions) -> str:
+    if options.trajectory == GOLDEN_MEANS:
+        return (
+            "Check scan.first_spoke, scan.count_navigators and scan.navigator_axes, or give a trajectory file"
+        )
+    if options.trajectory:
+        return f"Check that {options.trajectory} belongs to this scan and is in the order of acquisition"
+    return "Check how the trajectory was written and scan.gradient_delays_samples, or set scan.trajectory"
+
+
+def _scan(header: Header, setup: Setup, dynamics: Dynamics, spokes: Spokes, whitener: Array) -> Scan:
+    grid = setup.grid
+    digest = hashlib.sha256(repr(grid.shape).encode())
+    for array in (
+        grid.spacing_mm,
+        grid.centre_mm,
+        grid.direction,
+        setup.navigator_k,
+        *vars(dynamics).values(),
+        *vars(spokes).values(),
+    ):
+        digest.update(np.ascontiguousarray(array).data)
+    return Scan(
+        setup,
+        dynamics,
+        spokes,
+        whitener,
+        digest.hexdigest(),
+        header.measurement,
+        header.frame_of_reference_uid,
+    )

@@ -1,0 +1,124 @@
+"""Whether the data fit their trajectory.
+
+Near the centre of k-space the signal changes slowly with direction. So spokes that the trajectory calls
+neighbours must agree far better than two picked at random, at every time in the scan; and since a turned
+trajectory keeps its neighbours, the spokes next to each navigator must agree with that navigator. All
+spokes meet at k = 0, so they must agree best there, and in phase too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.scan import NAVIGATOR_NAMES, Setup, Spokes
+
+_RADII = np.array([1.0, 2.0, 3.0])  # cycles per field of view
+_LEAST_SPOKES = 200
+_SEGMENTS = 40
+_NEIGHBOUR_LIMIT = 0.5
+_NAVIGATOR_LIMITS = (0.25, 0.5)  # a wrong start index gives about 1
+_NEAR_NAVIGATOR = 6
+_ECHO_LIMIT = 0.9  # cycles per field of view; ordinary gradient delays stay well under it
+_LEAST_COSINE = 0.5  # of the phase step between spokes at k = 0; random phases give 0
+_ECHO_SPOKES = 1024
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Squared differences, as shares of that between spokes picked at random."""
+
+    neighbours: float
+    """Between neighbouring spokes, in the worst part of the scan."""
+    navigators: float
+    """Between the worst navigator and the spokes next to it."""
+    problem: str | None
+
+
+def _half_spokes(k: Array, samples: Array, fov_mm: float) -> tuple[Array, Array, Array]:
+    """For each half of a spoke that reaches ``_RADII``: the spoke, its direction, its samples there."""
+    span = k[:, -1] - k[:, 0]
+    direction = span / np.linalg.norm(span, axis=1, keepdims=True)
+    along = np.einsum("nsi,ni->ns", k, direction) * np.float32(fov_mm)
+    spoke = np.arange(len(k))[:, None]
+    halves = []
+    for sign in (1, -1):
+        radii = sign * _RADII
+        upper = np.stack([(along < radius).sum(axis=1) for radius in radii], axis=1).clip(1, k.shape[1] - 1)
+        below, above = along[spoke, upper - 1], along[spoke, upper]
+        share = (radii - below) / np.maximum(above - below, 1e-9)
+        values = (
+            samples[spoke, :, upper - 1] * (1 - share[..., None])
+            + samples[spoke, :, upper] * share[..., None]
+        )
+        values = (values * _RADII[:, None]).reshape(len(k), -1)
+        values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-300
+        reached = np.all((share > -0.01) & (share < 1.01), axis=1)
+        halves.append((spoke[reached, 0], sign * direction[reached], values[reached].astype(np.complex64)))
+    spokes, directions, values = map(np.concatenate, zip(*halves, strict=True))
+    return spokes, directions, values
+
+
+def _difference(first: Array, second: Array) -> Array:
+    """Between unit vectors, whatever their phases."""
+    return 1 - np.abs(np.vecdot(first, second)) ** 2
+
+
+def _echo_problem(spokes: Spokes, fov_mm: Array) -> str | None:
+    """Whether successive spokes fail to meet where the trajectory puts k = 0."""
+    rows = np.arange(0, len(spokes.k) - 1, len(spokes.k) // _ECHO_SPOKES + 1)
+    earlier, later = spokes.samples[rows], spokes.samples[rows + 1]
+    scale = np.abs(earlier).max()
+    first, second = np.abs(earlier) / scale, np.abs(later) / scale
+    level = np.median(np.sum(first**2 + second**2, axis=1), axis=0)
+    change = np.median(np.sum((first - second) ** 2, axis=1), axis=0)
+    apart = change / (level + 1e-12) + 1e-9
+    echo = np.argmin(np.where(level >= 0.2 * level.max(), apart, np.inf))
+    radius = np.median(np.linalg.norm(spokes.k[rows] * fov_mm, axis=-1), axis=0)
+    centre = radius.argmin()  # need not be bright: a phase ramp in the image moves the peak
+    if radius[echo] - radius[centre] > _ECHO_LIMIT and apart[centre] > 3 * apart[echo]:
+        return f"the spokes meet at kept sample {echo}, and it puts k = 0 at sample {centre}"
+    best = min(echo, centre, key=apart.__getitem__)
+    steps = np.angle(np.vecdot(earlier[..., best].astype(complex), later[..., best]))
+    if np.median(np.cos(steps)) < _LEAST_COSINE:
+        return "the phase at k = 0 jumps from spoke to spoke, as when RF spoiling is not demodulated"
+    return None
+
+
+def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
+    """``navigators`` (3, n_coils, n_samples) are whitened like the spokes. ``None`` for too few spokes."""
+    from scipy.spatial import KDTree
+
+    fov_mm = float(setup.grid.fov_mm.max())
+    owners, directions, values = _half_spokes(spokes.k, spokes.samples, fov_mm)
+    if len(spokes.k) < _LEAST_SPOKES or len(owners) < _LEAST_SPOKES:
+        return None
+    tree = KDTree(directions)
+    random = np.median(_difference(values, np.random.default_rng(0).permutation(values))) + 1e-12
+    # A repeated direction is no neighbour: it would fit any trajectory that repeats alike.
+    distances, nearest = tree.query(directions, 2 + _NEAR_NAVIGATOR)
+    column = np.argmax(distances > 1e-4, axis=1).clip(1)
+    near = _difference(values, values[nearest[np.arange(len(values)), column]]) / random
+    segment = owners * min(_SEGMENTS, len(spokes.k) // 50) // len(spokes.k)
+    by_segment = {each: float(np.median(near[segment == each])) for each in np.unique(segment)}
+    worst = max(by_segment, key=by_segment.__getitem__)
+
+    axes, along, profiles = _half_spokes(setup.navigator_k, navigators, fov_mm)
+    distance, beside = tree.query(along, _NEAR_NAVIGATOR)
+    # The best one, since gradient delays set the neighbours of the other polarity apart.
+    apart = _difference(profiles[:, None], values[beside]).min(axis=1) / random
+    apart[distance[:, -1] > 3 * np.median(distances[:, -1]) + 0.02] = 0  # no spokes near
+    usual = np.median(_difference(values, values[nearest[:, -1]])) / random
+
+    problem = None
+    if by_segment[worst] > _NEIGHBOUR_LIMIT:
+        problem = f"spokes that it calls neighbours differ {by_segment[worst]:.0%} as much as any two"
+        if np.median(near) < _NEIGHBOUR_LIMIT:
+            problem += f" at about {np.median(spokes.time_s[owners[segment == worst]]):.0f} s"
+    elif apart.max(initial=0) > np.clip(4 * usual, *_NAVIGATOR_LIMITS):
+        name = NAVIGATOR_NAMES[axes[apart.argmax()]]
+        problem = (
+            f"the {name} navigator differs from the spokes next to it {apart.max():.0%} as much as from any"
+        )
+    problem = problem or _echo_problem(spokes, setup.grid.fov_mm)
+    return Fit(by_segment[worst], float(apart.max(initial=0)), problem)

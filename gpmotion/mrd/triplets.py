@@ -1,0 +1,175 @@
+"""Finding navigator triplets among readouts as they come, by their trajectory."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.scan import Setup
+from gpmotion.mrd.acquisition import REVERSE, Acquisition
+from gpmotion.mrd.units import delayed
+
+PARALLEL = math.cos(math.radians(0.1))
+"""Readouts closer in direction than this are the same navigator."""
+FLIP_MARGIN = 0.02
+"""By how much more a readout must resemble its navigator backward to be turned round."""
+_REMEMBERED = 64
+_MOST_SURPLUS = 1.3  # in reach, of a readout whose outer samples the training scan discarded
+
+
+class MismatchError(Exception):
+    """A readout that cannot belong to a scan like the model's; the message is the cause."""
+
+
+@dataclass(frozen=True, eq=False)
+class Navigator:
+    """A readout that is, or may be, one of a triplet."""
+
+    axis: int
+    """Index into ``NAVIGATOR_NAMES``."""
+    samples: Array
+    """(n_coils, n_samples) at ``Setup.navigator_k``."""
+    slot: int
+    """As ``Clock.slot``."""
+
+
+def shifted(samples: Array, shift: int, n_samples: int) -> Array:
+    """Samples moved up by ``shift`` places in an array of ``n_samples``; missing ones are zero."""
+    if not shift and samples.shape[1] == n_samples:
+        return samples
+    result = np.zeros((len(samples), n_samples), np.complex64)
+    part = samples[:, max(-shift, 0) : n_samples - shift]
+    result[:, max(shift, 0) :][:, : part.shape[1]] = part
+    return result
+
+
+def _resampler(found: Array, wanted: Array, leeway: float) -> Callable[[Array], Array] | None:
+    """What takes samples at ``found`` to the evenly spaced ``wanted``, if they are the same readout."""
+    places = (found - wanted[0]) / (wanted[1] - wanted[0])
+    step = 1 if places[-1] > places[0] else -1
+    places, n_samples = places[::step], len(wanted)
+    if len(places) > n_samples and np.abs(found).max() < _MOST_SURPLUS * np.abs(wanted).max():
+        # More oversampled, or a fuller echo: the training scan's samples may all be among these.
+        nearest = np.abs(places - np.arange(n_samples)[:, None]).argmin(axis=1)
+        if np.abs(places[nearest] - np.arange(n_samples)).max() < 0.01:
+            return lambda samples: samples[:, ::step].take(nearest, axis=1)
+    if (
+        len(places) != n_samples
+        or abs(places[0]) > leeway
+        or abs(np.ptp(places) / (n_samples - 1) - 1) > 2e-3
+    ):
+        return None
+    shift = round(places[0])
+    if np.abs(places - shift - np.arange(n_samples)).max() < 0.01:
+        return lambda samples: shifted(samples[:, ::step], shift, n_samples)
+    # Sampled on the gradient's ramps, or between the training scan's samples.
+    matrix = np.linalg.pinv(np.sinc(places - np.arange(n_samples)[:, None]), rtol=0.05)[::step]
+    matrix = matrix.astype(np.complex64)
+
+    def interpolate(samples: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return samples @ matrix
+
+    return interpolate
+
+
+class TrajectoryFinder:
+    """Knows a navigator by its direction, and a triplet by three in a row."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        scales: list[Array],
+        options: ScanOptions,
+        order: tuple[int, ...] | None,
+        likeness: Callable[[Array], Array] | None,
+    ) -> None:
+        """``scales`` are the units that the trajectory may be in; the navigators settle which."""
+        self._setup, self._options = setup, options
+        self._likeness = likeness
+        # In the other polarity, the odd sample out is at the other end and a delay shifts the other way.
+        self._leeway = 1.1 + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
+        self._scales = list(dict.fromkeys(tuple(scale.tolist()) for scale in scales))
+        spans = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
+        self._directions = (spans / np.linalg.norm(spans, axis=1, keepdims=True)).tolist()
+        self._known: dict[bytes, tuple[int, Callable[[Array], Array]]] = {}
+        self._order = order
+        self._run: list[Navigator] = []
+        self._after_spoke = False
+        self._n_unused = 0
+        self.is_navigator = False
+        """Whether the last readout lay along a navigator."""
+
+    def push(self, acquisition: Acquisition, samples: Array, slot: int) -> list[Navigator] | None:
+        """The triplet that this readout completes. ``samples`` are its kept ones."""
+        trajectory = acquisition.trajectory[acquisition.kept, :3]
+        known = self._known.get(key := trajectory.tobytes()) or self._recognise(trajectory)
+        self.is_navigator = known is not None
+        if known is None:
+            if not acquisition.is_auxiliary:
+                self._run, self._after_spoke, self._n_unused = [], True, 0
+            return None
+        if len(self._known) < _REMEMBERED:
+            self._known[key] = known
+        axis, resample = known
+        placed = resample(samples)
+        if (
+            acquisition.flags & REVERSE and self._likeness
+        ):  # some writers turn the samples but not the trajectory
+            turned = resample(samples[:, ::-1])
+            as_stored, as_turned = self._likeness(np.stack([placed, turned]))[:, axis]
+            placed = turned if as_turned > as_stored + FLIP_MARGIN else placed
+        return self._extend(Navigator(axis, placed, slot))
+
+    def _recognise(self, trajectory: Array) -> tuple[int, Callable[[Array], Array]] | None:
+        span = [
+            last - first for first, last in zip(trajectory[0].tolist(), trajectory[-1].tolist(), strict=True)
+        ]
+        along, fitting = None, {}
+        for scale in self._scales:
+            x, y, z = span[0] * scale[0], span[1] * scale[1], span[2] * scale[2]
+            least = PARALLEL * math.hypot(x, y, z)
+            for axis, (u, v, w) in enumerate(self._directions):
+                if abs(u * x + v * y + w * z) > least and np.isfinite(trajectory).all():
+                    along = axis
+                    found = delayed(trajectory * np.array(scale), self._options) @ (u, v, w)
+                    if resample := _resampler(found, self._setup.navigator_k[axis] @ (u, v, w), self._leeway):
+                        fitting[scale] = axis, resample
+        if fitting:
+            self._scales = list(fitting)
+            return fitting[self._scales[0]]
+        if along is None or self._known:  # once navigators are known, this is a spoke of another length
+            return None
+        n_samples = self._setup.navigator_k.shape[1]
+        if len(trajectory) != n_samples:
+            raise MismatchError(
+                f"its readouts have {len(trajectory)} samples where the training scan's have {n_samples}"
+            )
+        raise MismatchError("its readouts cover other points of k-space than the training scan's")
+
+    def _extend(self, navigator: Navigator) -> list[Navigator] | None:
+        run = self._run
+        if run and navigator.slot - run[-1].slot > 3:  # the rest of this triplet is missing
+            run.clear()
+        while any(each.axis == navigator.axis for each in run):
+            del run[0]
+            self._after_spoke = False
+        run.append(navigator)
+        self._n_unused += 1
+        if len(run) < 3:
+            return None
+        order = tuple(each.axis for each in run)
+        # In a train of navigators only the training scan's order tells where a triplet starts.
+        if order != self._order and not self._after_spoke:
+            if self._order is not None and self._n_unused < 9 and order in self._turns(self._order):
+                return None
+            self._order = order
+        self._run, self._after_spoke, self._n_unused = [], False, 0
+        return run
+
+    @staticmethod
+    def _turns(order: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+        return order[1:] + order[:1], order[2:] + order[:2]

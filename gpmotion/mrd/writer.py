@@ -1,0 +1,109 @@
+"""Writing ISMRMRD HDF5 files in bulk, from arrays."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import ismrmrd
+import numpy as np
+from ismrmrd import xsd
+from ismrmrd.hdf5 import acquisition_dtype
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.files.atomic import check_room, replacing
+
+TICK_S = 2.5e-3
+_LARMOR_HZ = 63_870_000  # the schema demands a frequency; this is 1.5 T
+_ROWS = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Readouts:
+    """Consecutive readouts of one length."""
+
+    samples: Array
+    """(n, n_coils, n_samples) complex."""
+    trajectory: Array | None = None
+    """(n, n_samples, 3) cycles per field of view along the grid's axes.
+
+    No columns give readouts without a trajectory, and ``None`` marks noise readouts.
+    """
+    navigator: Array | None = None
+    """(n,) bool: which readouts to flag as navigators."""
+    dwell_us: float | None = None
+    """By default, samples fill 40% of TR; 0 means unknown."""
+
+
+def write_scan(
+    path: Path, grid: Grid, tr_s: float, blocks: Iterable[Readouts], measurement_id: str = ""
+) -> None:
+    """Replace ``path`` with a scan whose readouts are ``tr_s`` apart, holding one block at a time."""
+    with replacing(path) as draft, h5py.File(draft, "w", locking=False) as file:
+        check_room(draft, 1 << 20)
+        group = file.create_group("dataset")
+        table = group.create_dataset("data", (0,), acquisition_dtype, maxshape=(None,), chunks=(_ROWS,))
+        n_coils = 0
+        for block in blocks:
+            n_coils = block.samples.shape[1]
+            rows = _rows(block, grid, tr_s, first=len(table))
+            file.flush()  # HDF5 crashes on a full disk, so look before writing
+            check_room(draft, 24 * (block.samples.size + block.samples[:, 0].size) + (1 << 20))
+            table.resize(len(table) + len(rows), axis=0)
+            table[len(table) - len(rows) :] = rows
+        xml = group.create_dataset("xml", (1,), h5py.special_dtype(vlen=bytes))
+        xml[0] = _header(grid, tr_s, n_coils, measurement_id).encode()
+
+
+def _rows(block: Readouts, grid: Grid, tr_s: float, first: int) -> Array:
+    n, n_coils, n_samples = block.samples.shape
+    rows = np.zeros(n, acquisition_dtype)
+    head, counter = rows["head"], first + np.arange(n)
+    head["version"] = 1
+    head["scan_counter"] = counter
+    head["acquisition_time_stamp"] = np.round(counter * tr_s / TICK_S)
+    head["number_of_samples"] = n_samples
+    head["available_channels"] = head["active_channels"] = n_coils
+    for coil in range(n_coils):
+        head["channel_mask"][:, coil // 64] |= np.uint64(1 << coil % 64)
+    head["sample_time_us"] = 0.4e6 * tr_s / n_samples if block.dwell_us is None else block.dwell_us
+    head["position"] = grid.centre_mm
+    head["read_dir"], head["phase_dir"], head["slice_dir"] = grid.direction.T
+    if block.trajectory is None:
+        head["flags"] = 1 << ismrmrd.ACQ_IS_NOISE_MEASUREMENT - 1
+        trajectory = np.empty((n, 0), np.float32)
+    else:
+        head["trajectory_dimensions"] = n_columns = block.trajectory.shape[2]
+        radius = np.einsum("nsi,nsi->ns", block.trajectory, block.trajectory)
+        head["center_sample"] = radius.argmin(axis=1) if n_columns else n_samples // 2
+        trajectory = np.ascontiguousarray(block.trajectory, np.float32).reshape(n, n_samples * n_columns)
+    if block.navigator is not None:
+        head["flags"][block.navigator] = 1 << ismrmrd.ACQ_IS_NAVIGATION_DATA - 1
+    samples = np.ascontiguousarray(block.samples, np.complex64).reshape(n, -1).view(np.float32)
+    rows["traj"] = np.fromiter(trajectory, object, n)
+    rows["data"] = np.fromiter(samples, object, n)
+    return rows
+
+
+def _header(grid: Grid, tr_s: float, n_coils: int, measurement_id: str) -> str:
+    space = xsd.encodingSpaceType(
+        matrixSize=xsd.matrixSizeType(**dict(zip("xyz", map(int, grid.shape), strict=True))),
+        fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", grid.fov_mm.tolist(), strict=True))),
+    )
+    encoding = xsd.encodingType(
+        encodedSpace=space,
+        reconSpace=space,
+        encodingLimits=xsd.encodingLimitsType(),
+        trajectory=xsd.trajectoryType.RADIAL,
+    )
+    header = xsd.ismrmrdHeader(
+        measurementInformation=xsd.measurementInformationType(
+            measurementID=measurement_id or None, patientPosition=xsd.patientPositionType.HFS
+        ),
+        acquisitionSystemInformation=xsd.acquisitionSystemInformationType(receiverChannels=n_coils),
+        experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=_LARMOR_HZ),
+        encoding=[encoding],
+        sequenceParameters=xsd.sequenceParametersType(TR=[round(tr_s * 1e3, 9)]),
+    )
+    return str(xsd.ToXML(header, "utf-8"))

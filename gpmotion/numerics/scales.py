@@ -1,0 +1,32 @@
+"""Moving volumes between resolutions. Grids share their outer faces; axes after the third ride along."""
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+
+
+def separable(matrices: list[Array], values: Array) -> Array:
+    """Apply one matrix to each of the first three axes, in the order that keeps the products long."""
+    growing = matrices[0].shape[0] > matrices[0].shape[1]
+    for axis in (2, 1, 0) if growing else (0, 1, 2):
+        before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
+        flat = values.reshape(int(np.prod(before)), size, -1)
+        values = (matrices[axis] @ flat).reshape(*before, -1, *after)
+    return values
+
+
+def pooled(values: Array, factor: int) -> Array:
+    """Sums over cells of ``factor`` voxels along each axis."""
+    for axis in range(3):
+        along = np.moveaxis(values, axis, 0)
+        values = np.moveaxis(np.asarray(sum(along[offset::factor] for offset in range(factor))), 0, axis)
+    return values
+
+
+def stretched(values: Array, shape: tuple[int, ...]) -> Array:
+    """Linear interpolation to ``shape``."""
+    matrices = []
+    for new, old in zip(shape, values.shape[:3], strict=True):
+        position = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
+        matrices.append(np.maximum(1 - np.abs(position[:, None] - np.arange(old)), 0).astype(np.float32))
+    return separable(matrices, values)

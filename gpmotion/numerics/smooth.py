@@ -1,0 +1,112 @@
+"""Smooth fields under a Gaussian process prior.
+
+A field is a cosine series on a box somewhat larger than the grid, with the spectrum of a Matérn kernel as
+the prior variance of its terms (Solin and Särkkä 2020). The same terms serve every resolution.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.compiled import compiled
+from gpmotion.numerics.scales import separable
+
+_SHORTEST_WAVE_MM = 36.0
+_LENGTH_MM = 55.0
+_DECAY = 3.5  # of the spectrum: a Matérn kernel of smoothness 2 in three dimensions
+_MARGIN_MM = 50.0  # between the grid and the box, whose faces force a zero slope
+_ITERATIONS = 90
+
+
+class CosineSeries:
+    """The series for a grid of ``shape`` and ``spacing_mm``. Terms are (*n_terms, ...) float32."""
+
+    def __init__(self, shape: tuple[int, ...], spacing_mm: Array) -> None:
+        self._fov_mm = spacing_mm * shape
+        box_mm = self._fov_mm + 2 * _MARGIN_MM
+        counts = np.ceil(2 * box_mm / np.maximum(_SHORTEST_WAVE_MM, 4 * spacing_mm))
+        self._waves = [np.pi * np.arange(count) / side for count, side in zip(counts, box_mm, strict=True)]
+        squared = np.sum(np.square(np.meshgrid(*self._waves, indexing="ij")), axis=0)
+        spectrum = (1 + _LENGTH_MM**2 * squared) ** -_DECAY
+        self.variance: Array = (spectrum / spectrum.sum()).astype(np.float32)
+        """(*n_terms) prior variance of the terms of a field of unit variance."""
+
+    def field(self, terms: Array, shape: tuple[int, ...]) -> Array:
+        """(*shape, ...) values of the series, at any resolution."""
+        return separable(self._matrices(shape), terms)
+
+    def adjoint(self, values: Array) -> Array:
+        """The adjoint of :meth:`field`."""
+        return separable([matrix.T.copy() for matrix in self._matrices(values.shape[:3])], values)
+
+    def solver(self, curvature: Array) -> Callable[[Array, Array], Array]:
+        """From ``prior`` and ``force`` to terms t with (Fᵀ curvature F + 1 / prior) t = force.
+
+        F is :meth:`field` on coarse cells. ``curvature`` is (*cells, n, n); the others are (*n_terms, n).
+        """
+        transposed = [matrix.T.copy() for matrix in self._matrices(curvature.shape[:3])]
+        blocks = np.ascontiguousarray(np.moveaxis(curvature, (3, 4), (0, 1)), np.float32)
+        blocks = blocks.reshape(*blocks.shape[:2], -1)
+        diagonal = _to_terms([each**2 for each in transposed], np.einsum("aac->ac", blocks).copy())
+
+        def solve(prior: Array, force: Array) -> Array:
+            precision = 1 / prior.ravel()
+            scaling = 1 / (diagonal + precision)
+
+            def product(terms: Array) -> Array:
+                values = _to_cells(transposed, terms).reshape(len(blocks), -1)
+                return _to_terms(transposed, _symmetric_product(blocks, values)) + precision * terms
+
+            size = (force.size, force.size)
+            solution, _ = cg(
+                LinearOperator(size, product, dtype=np.float32),
+                force.ravel(),
+                rtol=1e-4,
+                maxiter=_ITERATIONS,
+                M=LinearOperator(size, lambda flat: scaling * flat, dtype=np.float32),
+            )
+            return solution.reshape(force.shape)
+
+        return solve
+
+    def _matrices(self, shape: tuple[int, ...]) -> list[Array]:
+        matrices = []
+        for size, fov_mm, waves in zip(shape, self._fov_mm, self._waves, strict=True):
+            position_mm = (np.arange(size) + 0.5) / size * fov_mm + _MARGIN_MM
+            matrices.append((np.cos(np.outer(position_mm, waves)) * np.where(waves, 2**0.5, 1)).astype("f4"))
+        return matrices
+
+
+def per_cell(matrices: Array, vectors: Array) -> Array:
+    """(*cells, n, n) matrices times (*cells, n) vectors."""
+    return np.einsum("xyzab,xyzb->xyza", matrices, vectors)
+
+
+def _to_cells(transposed: list[Array], terms: Array) -> Array:
+    """Flat (*n_terms, n) to flat (n, *cells). Each axis goes round to the back, in one long product."""
+    for matrix in transposed:
+        terms = terms.reshape(len(matrix), -1).T @ matrix
+    return terms.ravel()
+
+
+def _to_terms(transposed: list[Array], values: Array) -> Array:
+    """The adjoint of :func:`_to_cells`."""
+    for matrix in transposed[::-1]:
+        values = matrix @ values.reshape(-1, matrix.shape[1]).T
+    return values.ravel()
+
+
+@compiled()
+def _symmetric_product(blocks: Array, vectors: Array) -> Array:
+    """(n, n, n_cells) symmetric matrices, of which half is read, times (n, n_cells) vectors."""
+    result = np.empty_like(vectors)
+    for a in range(len(vectors)):
+        for cell in range(vectors.shape[1]):
+            result[a, cell] = blocks[a, a, cell] * vectors[a, cell]
+        for b in range(a):
+            for cell in range(vectors.shape[1]):
+                result[a, cell] += blocks[a, b, cell] * vectors[b, cell]
+                result[b, cell] += blocks[a, b, cell] * vectors[a, cell]
+    return result

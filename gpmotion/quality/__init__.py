@@ -1,1 +1,0 @@
-"""Rejection, its calibration and error statistics."""

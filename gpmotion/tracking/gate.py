@@ -1,0 +1,137 @@
+"""The one causal gate that turns estimates into verdicts; ``reject`` and ``serve`` both go through it."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.estimate import Estimate, Verdict
+from gpmotion.core.reasons import Reason
+from gpmotion.navigators.encoder import MISFIT_MM
+from gpmotion.tracking.forecast import Forecaster
+from gpmotion.tracking.scores import ErrorBound, weighted_variance
+
+_MOSTLY = 0.8  # share of recent dynamics rejected that brings the advice to retrain
+_SHIFTED_MM = 1.5  # a patient who has shifted this far is no longer the one that the model knows
+_SUDDEN = 0.45  # rise of the misfit within _SUDDEN_S, or from one dynamic to the next
+_SUDDEN_S = 0.2
+
+
+class Percentile:
+    """The paper's criterion: uncertainty above a quantile of the training scan's, for a whole window."""
+
+    def __init__(self, model: Model, alpha: float, horizon_s: float) -> None:
+        self._motion, self._window_s = model.motion, model.config.gate.window_s
+        breathing = model.breathing
+        late = breathing.time_s >= breathing.time_s[-1] - model.config.gate.calibration_s
+        variance = breathing.variance
+        if horizon_s > 0:  # forecasts are held against forecasts
+            rows = map(Forecaster(breathing, horizon_s).update, breathing.time_s, breathing.mean, variance)
+            variance = np.array([forecast for _, forecast in rows])
+        self.threshold = float(np.quantile(weighted_variance(model.motion, variance[late]), alpha))
+        self._last_under_s = -math.inf
+
+    def judge(self, estimate: Estimate) -> tuple[Reason, float]:
+        score = float(weighted_variance(self._motion, estimate.variance))
+        if score <= self.threshold:
+            self._last_under_s = estimate.time_s
+        return (
+            Reason.OK if estimate.time_s - self._last_under_s <= self._window_s else Reason.UNCERTAIN,
+            score,
+        )
+
+
+class Tolerance:
+    """An error bound in millimetres, and a test that the model explains the navigators.
+
+    Either closes the gate at once. After two violations of the test in a row, it reopens only when the
+    navigators have been explained for a whole window; a lone one costs only its own dynamic.
+
+    Breathing changes the misfit slowly. A sudden rise is a shift even if it stays under 1, and the limit
+    then drops to halfway up that rise until the patient is back.
+    """
+
+    def __init__(self, model: Model, tolerance_mm: float, points_mm: Array | None) -> None:
+        self.threshold = tolerance_mm
+        self._bound = ErrorBound(model.motion, points_mm)
+        self._window_s = model.config.gate.window_s
+        self._closed_until_s = -math.inf
+        self._violated = False
+        self._misfit_limit = 1.0
+        self._earlier: deque[tuple[float, float]] = deque()  # times and misfits
+
+    def judge(self, estimate: Estimate) -> tuple[Reason, float]:
+        time_s, misfit = estimate.time_s, estimate.misfit
+        shift_mm = math.hypot(*estimate.shift_mm.tolist())
+        score = self._bound(estimate.mean, estimate.variance, shift_mm, MISFIT_MM * misfit)
+        while len(self._earlier) > 1 and self._earlier[0][0] < time_s - _SUDDEN_S:
+            self._earlier.popleft()
+        if misfit > _SUDDEN and self._earlier:
+            before = min(each for _, each in self._earlier)
+            if misfit - before > _SUDDEN:
+                self._misfit_limit = min(self._misfit_limit, max((misfit + before) / 2, 0.8 * _SUDDEN))
+        self._earlier.append((time_s, misfit))
+
+        if not (shift_mm <= _SHIFTED_MM and misfit <= self._misfit_limit):
+            if self._violated or time_s < self._closed_until_s:
+                self._closed_until_s = time_s + self._window_s
+            self._violated = True
+            return Reason.BULK_SHIFT if shift_mm > _SHIFTED_MM else Reason.UNEXPLAINED, score
+        self._violated = False
+        if time_s < self._closed_until_s:
+            return Reason.SETTLING, score
+        self._misfit_limit = 1.0
+        return Reason.OK if score <= self.threshold else Reason.UNCERTAIN, score
+
+
+class Gate:
+    """Judges estimates in order of time, by the model's criterion unless an option names the other."""
+
+    def __init__(
+        self,
+        model: Model,
+        alpha: float | None = None,
+        tolerance_mm: float | None = None,
+        points_mm: Array | None = None,
+        horizon_s: float = 0.0,
+    ) -> None:
+        options = model.config.gate
+        if tolerance_mm is not None or points_mm is not None:
+            option = "--points" if tolerance_mm is None else "--tolerance-mm"
+            if alpha is not None:
+                raise InputError("--alpha", f"it selects another criterion than {option}", "Give one of them")
+            if options.criterion != "tolerance":
+                cause = "this model's uncertainty is not in true millimetres"
+                raise InputError(option, cause, "Use --alpha, or train with --config default")
+        if alpha is not None and not 0 < alpha < 1:
+            raise InputError("--alpha", f"{alpha} is not between 0 and 1", "Give a share such as 0.95")
+        if tolerance_mm is not None and not 0 < tolerance_mm < math.inf:
+            raise InputError(
+                "--tolerance-mm", f"{tolerance_mm} is not a positive length", "Give one such as 2"
+            )
+
+        self.criterion = options.criterion if alpha is None else "percentile"
+        self._criterion = (
+            Percentile(model, alpha or options.alpha, horizon_s)
+            if self.criterion == "percentile"
+            else Tolerance(model, tolerance_mm or options.tolerance_mm, points_mm)
+        )
+        self.threshold = self._criterion.threshold
+        self._span_s = options.retrain_after_s
+        self._recent: deque[tuple[float, bool]] = deque()
+        self._n_rejected = 0
+        self._span_seen = False
+
+    def update(self, estimate: Estimate) -> Verdict:
+        """The verdict on the next estimate."""
+        reason, score = (estimate.fault, math.nan) if estimate.fault else self._criterion.judge(estimate)
+        rejected = reason is not Reason.OK
+        self._recent.append((estimate.time_s, rejected))
+        self._n_rejected += rejected
+        while self._recent[0][0] < estimate.time_s - self._span_s:
+            self._n_rejected -= self._recent.popleft()[1]
+            self._span_seen = True
+        return Verdict(reason, score, self._span_seen and self._n_rejected > _MOSTLY * len(self._recent))

@@ -1,0 +1,62 @@
+"""A posterior's uncertainty as one number."""
+
+import math
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.motion.model import MotionModel
+
+_SPARSE = 7  # every seventh voxel is enough for a mean over tissue
+_TISSUE_MARGIN = 1.6  # of the expected error: an average over tissue scatters less than a point does
+_POINT_MARGIN = 2.0
+_SHIFT_MARGIN = 1.3  # on the shift and the misfit, which are estimates themselves
+_SHIFT_PER_MISFIT = 3.0  # a feet-head shift leaves about a third of its size unexplained
+
+
+def weighted_variance(motion: MotionModel, variance: Array) -> Array:
+    """(...,) the paper's score: (..., rank) variances weighted by the squared singular values."""
+    return variance @ motion.singular_values**2
+
+
+def expected_error_mm(motion: MotionModel, mean: Array, variance: Array) -> Array:
+    """(...,) predicted mean error over the moving tissue, for (..., rank) coefficients."""
+    spread, own, floor = _error_terms(motion, None)
+    return np.sqrt(variance @ spread + mean**2 @ own + floor)[..., 0]
+
+
+class ErrorBound:
+    """The error that one estimate may have, over the moving tissue or at the worst of some points."""
+
+    def __init__(self, motion: MotionModel, points_mm: Array | None) -> None:
+        self._margin = _TISSUE_MARGIN if points_mm is None else _POINT_MARGIN
+        leverage = np.full(1, _SHIFT_MARGIN)
+        if points_mm is not None:
+            # A feet-head shift is tracked as breathing, so a point that breathes little keeps all of it.
+            follows = motion.at(points_mm).basis[0, :, 2] / motion.basis[0, motion.moving, 2].mean()
+            leverage = np.maximum(leverage, _SHIFT_PER_MISFIT * np.abs(1 - follows))
+        self._terms = np.vstack([*_error_terms(motion, points_mm), (leverage / self._margin) ** 2]).T.copy()
+
+    def __call__(self, mean: Array, variance: Array, shift_mm: float, misfit_mm: float) -> float:
+        squares = self._terms.dot([*variance.tolist(), *[y * y for y in mean.tolist()], 1.0, misfit_mm**2])
+        return math.hypot(self._margin * max(squares.tolist()) ** 0.5, _SHIFT_MARGIN * shift_mm)
+
+
+def _error_terms(motion: MotionModel, points_mm: Array | None) -> tuple[Array, Array, Array]:
+    """The three terms of the squared error, summed over axes: (rank, n), (rank, n) and (n,)."""
+    if points_mm is not None:
+        points = motion.at(points_mm)
+        return (points.basis**2).sum(-1), points.basis_variance.sum(-1), points.floor_variance.sum(-1)
+    i, j, k = (index[::_SPARSE] for index in np.nonzero(motion.moving))
+    terms = (motion.basis[:, i, j, k] ** 2, motion.basis_variance[:, i, j, k], motion.floor_variance[i, j, k])
+    spread, own, floor = (_typical(np.sqrt(term.sum(-1, dtype=float))) ** 2 for term in terms)
+    return spread, own, floor
+
+
+def _typical(sd: Array) -> Array:
+    """The mean over the last axis, with the largest fifth cut down.
+
+    Those voxels lie on the sliding surface. They are seldom but then far wrong, so their standard
+    deviation much exceeds their mean error.
+    """
+    return np.minimum(sd, np.quantile(sd, 0.8, axis=-1, keepdims=True)).mean(-1, keepdims=True)

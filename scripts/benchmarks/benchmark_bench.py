@@ -1,0 +1,136 @@
+"""What the benchmark's sections share: simulated scans, timed processes and Markdown tables."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpmotion.artifacts.model import load_training
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import GpmotionError
+
+NAVIGATORS_S = 30.0
+
+# A child's peak memory starts from that of its parent, so a small process stands between it and us.
+_STOPWATCH = """
+import os, sys, time
+start = time.perf_counter()
+pid = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, 2, 1)])
+_, status, usage = os.wait4(pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+@dataclass(frozen=True)
+class Case:
+    """A simulated training scan, and the threads to spend on it."""
+
+    matrix: int
+    coils: int
+    duration_s: float
+    threads: int
+
+    def __str__(self) -> str:
+        return f"{self.matrix}³, {self.coils} coils, {self.duration_s:g} s, {self.threads} thread(s)"
+
+
+_WARM_UP = Case(matrix=28, coils=4, duration_s=40, threads=1)
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_gb: float
+    """Resident memory of the largest single process."""
+
+
+class Trained(NamedTuple):
+    model: Path
+    cost: Cost
+    stages_s: dict[str, float]
+
+
+def run_gpmotion(*arguments: object) -> Cost:
+    """Time a whole ``gpmotion`` process."""
+    words = list(map(str, arguments))
+    print("gpmotion", *words, file=sys.stderr)
+    command = [sys.executable, "-S", "-c", _STOPWATCH, sys.executable, "-m", "gpmotion", *words]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise GpmotionError(f"gpmotion {words[0]} failed:\n{done.stderr}")
+    seconds, peak_bytes = map(float, done.stdout.split())
+    return Cost(seconds, peak_bytes / 1e9)
+
+
+def call_times_ms(function: Callable[[Any], object], arguments: Iterable[Any]) -> Array:
+    """How long each single call takes, without the first, which may compile or fill a cache."""
+    times_s = []
+    for argument in arguments:
+        start = time.perf_counter()
+        function(argument)
+        times_s.append(time.perf_counter() - start)
+    return 1e3 * np.array(times_s[1:])
+
+
+def figure(value: float) -> str:
+    """Three significant digits, never in scientific notation."""
+    return np.format_float_positional(value, precision=3, fractional=False, trim="-")
+
+
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
+    """Print a Markdown table under a heading."""
+    cells = [[cell if isinstance(cell, str) else figure(cell) for cell in row] for row in rows]
+    lines = ["| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *cells]]
+    print(f"### {title}\n", *lines, "", sep="\n", flush=True)
+
+
+@dataclass
+class Bench:
+    """One run's settings. Scans stay in ``cache`` between runs; nothing that was timed does."""
+
+    cache: Path
+    case: Case
+    config: str
+    n_bins: int
+    """How many bins the engines are compared on."""
+    live_s: float
+    _trained: dict[tuple[Case, str], Trained] = field(default_factory=dict)
+
+    def scan(self, case: Case, mode: str = "interleaved") -> Path:
+        """The scan of a case, beside its ``truth.h5``; simulated on first use."""
+        folder = self.cache / f"{mode}-{case.matrix}-{case.coils}coils-{case.duration_s:g}s"
+        if not (folder / "truth.h5").exists():
+            sizes = ("--matrix", case.matrix, "--coils", case.coils, "--duration", case.duration_s)
+            run_gpmotion("simulate", "-o", folder, "--mode", mode, *sizes)
+        return folder / "scan.h5"
+
+    def navigators(self) -> Path:
+        """A scan of the same subject with navigators only."""
+        return self.scan(replace(self.case, duration_s=NAVIGATORS_S), "navigators")
+
+    def train(self, case: Case, engine: str = "builtin") -> Trained:
+        """Time ``train``, once in a run."""
+        if not self._trained:
+            self._train(_WARM_UP, "builtin")  # the first training after installing compiles the loops
+        if (case, engine) not in self._trained:
+            self._trained[case, engine] = self._train(case, engine)
+        return self._trained[case, engine]
+
+    def _train(self, case: Case, engine: str) -> Trained:
+        model = self._model_path(case, engine)
+        options = ("--config", self.config, "--recon", engine, "--threads", case.threads)
+        cost = run_gpmotion("train", self.scan(case), "-o", model, *options)
+        return Trained(model, cost, load_training(model).timings_s)
+
+    def model(self) -> Path:
+        """The model of the main case: the last one trained with this configuration, else a new one."""
+        model = self._model_path(self.case, "builtin")
+        return model if model.exists() else self.train(self.case).model
+
+    def _model_path(self, case: Case, engine: str) -> Path:
+        return self.scan(case).with_name(f"model-{Path(self.config).stem}-{engine}.h5")

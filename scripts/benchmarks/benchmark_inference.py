@@ -1,0 +1,98 @@
+"""The cost of one dynamic, of its dense field and of the GP fit, with scikit-learn as the GP's peer."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from benchmark_bench import Bench, call_times_ms, figure, show
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+from gpmotion.artifacts.model import load_model, load_training
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import GpmotionError
+from gpmotion.gp.fit import fit
+from gpmotion.gp.posterior import GaussianProcesses, Posterior
+from gpmotion.mrd.faults import TripletCheck
+from gpmotion.mrd.reader import DynamicsReader
+from gpmotion.tracking.gate import Gate
+from gpmotion.tracking.tracker import Tracker
+
+_N_FIELDS = 300
+_N_FITS = 5
+
+
+def _regressors(gp: GaussianProcesses, *, optimise: bool) -> list[Any]:
+    """The same GPs in scikit-learn: with our hyperparameters, or fitting its own from one start."""
+    regressors = []
+    for j, noise in enumerate(gp.noise):
+        lengths = (
+            np.full_like(gp.length_scales[j], gp.inputs.std(axis=0).max())
+            if optimise
+            else gp.length_scales[j]
+        )
+        kernel = gp.amplitude[j] ** 2 * kernels.Matern(lengths, nu=1.5)
+        if gp.slope[j]:
+            kernel += kernels.ConstantKernel(gp.slope[j] ** 2, "fixed") * kernels.DotProduct(1.0, "fixed")
+        optimizer = "fmin_l_bfgs_b" if optimise else None
+        targets = np.linalg.solve(gp.whitening[j], gp.whitened_targets[j])
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            regressors.append(
+                GaussianProcessRegressor(kernel, alpha=noise**2, optimizer=optimizer).fit(gp.inputs, targets)
+            )
+    return regressors
+
+
+def dynamic(bench: Bench) -> None:
+    """One dynamic, called singly: raw triplet to verdict, the GP step, and the dense field."""
+    model = load_model(bench.model())
+    blocks = list(DynamicsReader(bench.navigators(), model.config.scan, model.setup))
+    triplets = [each for block in blocks for each in zip(block.time_s.tolist(), block.samples, strict=True)]
+    check, tracker, gate = TripletCheck(model.setup), Tracker(model), Gate(model)
+
+    def judge(triplet: tuple[float, Array]) -> object:
+        time_s, samples = triplet
+        return gate.update(tracker.update(time_s, samples, check(samples)))
+
+    whole = call_times_ms(judge, triplets)
+
+    gp, posterior, peers = model.gp, Posterior(model.gp), _regressors(model.gp, optimise=False)
+    queries = np.random.default_rng(0).dirichlet(np.ones(len(gp.inputs)), len(triplets)) @ gp.inputs
+
+    def predict(x: Any) -> Any:
+        return [peer.predict(x[None], return_std=True) for peer in peers]
+
+    (peer_mean, peer_sd), (mean, variance) = np.array(predict(queries[0]))[..., 0].T, posterior(queries[0])
+    if not np.allclose([peer_mean + gp.prior_mean, peer_sd], [mean, np.sqrt(variance)], atol=1e-4):
+        raise GpmotionError("scikit-learn's posterior differs from ours, so their times cannot be compared")
+    ours, theirs = call_times_ms(posterior, queries), call_times_ms(predict, queries)
+    fields = call_times_ms(lambda each: model.motion.expand(*each), map(posterior, queries[:_N_FIELDS]))
+
+    ratio = figure(np.median(theirs) / np.median(ours))
+    steps = [
+        ("Raw triplet to posterior and verdict", whole, "median ≤ 0.1, 99th percentile ≤ 0.5"),
+        ("GP step", ours, ""),
+        (f"scikit-learn's `predict`: {ratio} times the GP step", theirs, "≥ 10 times"),
+        ("Dense field and uncertainty map", fields, "≤ 5"),
+    ]
+    show(
+        f"One dynamic (rank {model.motion.rank}, {bench.case})",
+        ["Step", "Median, ms", "99th percentile, ms", "Calls", "Target"],
+        [[name, *np.percentile(ms, [50, 99]), str(len(ms)), target] for name, ms, target in steps],
+    )
+
+
+def gp_fit(bench: Bench) -> None:
+    """The maximum-likelihood fit of all GPs."""
+    gp, training = load_model(bench.model()).gp, load_training(bench.model())
+    data = (training.bin_inputs, training.bin_coefficients, gp.noise)
+    ours = call_times_ms(lambda _: fit(*data, linear=bool(gp.slope.any())), range(_N_FITS + 1))
+    theirs = call_times_ms(lambda _: _regressors(gp, optimise=True), range(_N_FITS + 1))
+    show(
+        f"GP fit ({len(gp.noise)} outputs, {len(gp.inputs)} bins, {gp.inputs.shape[1]} inputs)",
+        ["Fit", "Median, s", "Target"],
+        [
+            ["gpmotion, two starts", np.median(ours) / 1e3, "≤ 0.5"],
+            ["scikit-learn, one start", np.median(theirs) / 1e3, ""],
+        ],
+    )

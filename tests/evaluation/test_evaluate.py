@@ -1,0 +1,190 @@
+"""``evaluate`` on a model that is made from the truth itself, so that every error is known."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+from gpmotion.artifacts.evaluation import load_evaluation
+from gpmotion.artifacts.model import Reference, save_model
+from gpmotion.artifacts.motion import Estimates, Verdicts, save_motion
+from gpmotion.artifacts.truth import Timeline, Truth, save_truth
+from gpmotion.core.errors import InputError
+from gpmotion.core.estimate import Verdict
+from gpmotion.core.reasons import Reason
+from gpmotion.evaluation.invivo import moving_average
+from gpmotion.files.hdf5 import Provenance
+from gpmotion.stages.evaluate import evaluate
+from gpmotion.stages.infer import infer
+from tests import analytic
+from tests.support import run
+
+CLOCK_S = np.arange(0, 40, 0.02)
+TIME_S = CLOCK_S[:1500:5]
+REST = np.array([3.0, 0.0])  # the waveforms in the model's reference state
+NO_SHIFT = np.zeros(3)
+
+
+def waveforms(time_s):
+    return np.column_stack([3 + 8 * np.sin(np.pi * time_s / 4) ** 2, np.sin(time_s)])
+
+
+class Case:
+    """Truth in which the analytic model's affine fields start from ``REST``, not from the resting phantom."""
+
+    def __init__(self, folder):
+        model, self.training = analytic.make_model()
+        provenance = Provenance("model", {"measurement": "training"}, model.config)
+        reference = Reference(model.reference.image, np.array([0.0, 4.0]), "")
+        self.model = dataclasses.replace(model, provenance=provenance, reference=reference)
+        self.folder = folder
+        save_model(folder / "model.h5", self.model, self.training)
+
+    def truth(
+        self, name="truth.h5", measurement="test", training="training", shift_mm=NO_SHIFT, subject="one"
+    ):
+        grid = self.model.motion.grid
+        rest_mm = np.vstack([grid.positions_mm().reshape(-1, 3), analytic.SPOT_MM])
+        reference_mm = rest_mm
+        for _ in range(20):  # so that rest + 3 basis(reference) = reference
+            reference_mm = rest_mm + REST[0] * analytic.basis_at(reference_mm)[0]
+        basis = analytic.basis_at(reference_mm)
+        mask, course = self.model.motion.moving, waveforms(CLOCK_S)
+        truth = Truth(
+            grid, subject, self.model.reference.image, mask, mask, basis[:, :-1].reshape(2, *grid.shape, 3),
+            np.eye(2, dtype=int), analytic.SPOT_MM, basis[:, -1],
+            Timeline(measurement, CLOCK_S, course * [1, measurement == "test"], shift_mm, 20.0),
+            Timeline(training, CLOCK_S, course * [1, 0], NO_SHIFT, 20.0),
+        )  # fmt: skip
+        save_truth(self.folder / name, truth)
+        return self.folder / name
+
+    def motion(self, error=0.0, reasons=None, horizon_s=0.0, variance=0.01):
+        """Exact estimates, plus ``error`` of the second component, whose field is 1 mm long everywhere."""
+        n = len(TIME_S)
+        mean = waveforms(TIME_S + horizon_s) - REST + np.outer(np.broadcast_to(error, n), [0, 1])
+        variances = np.broadcast_to(variance, n)[:, None] + 0 * mean
+        estimates = Estimates(
+            TIME_S, mean, variances, np.zeros(n), np.zeros((n, 3)), np.zeros(n, np.uint8), horizon_s=horizon_s
+        )
+        rows = [] if reasons is None else [Verdict(Reason(each), 1.0, False) for each in reasons]
+        verdicts = Verdicts.collect(rows, "tolerance", 2.0) if rows else None
+        save_motion(self.folder / "motion.h5", self.model, {"measurement": "test"}, estimates, verdicts)
+        return self.folder / "model.h5", self.folder / "motion.h5", self.folder / "evaluation.h5"
+
+    def command(self, *options, status=0, **motion):
+        model, moved, output = self.motion(**motion)
+        return run("evaluate", model, moved, "-o", output, "--truth", self.truth(), *options, status=status)
+
+
+@pytest.fixture
+def case(tmp_path):
+    return Case(tmp_path)
+
+
+@pytest.mark.parametrize("horizon_s", [0, 0.2])
+def test_exact_estimates_have_no_error_once_truth_is_rebased(case, horizon_s):
+    result = evaluate(*case.motion(horizon_s=horizon_s), truth=case.truth())
+    assert result.summary.accuracy.epe_all.max_mm < 1e-5
+    assert result.summary.accuracy.target_all.max_mm < 1e-5
+    spot_mm = analytic.moved(analytic.SPOT_MM, REST)
+    moved_mm = np.tensordot(waveforms(TIME_S + horizon_s) - REST, analytic.basis_at(spot_mm), 1)
+    np.testing.assert_allclose(result.errors.target_untracked_mm, np.linalg.norm(moved_mm, axis=1), atol=0.02)
+    np.testing.assert_allclose(result.errors.true_feet_head_mm, result.series.feet_head_mm, atol=0.4)
+    assert not result.summary.gated
+    assert np.isnan(result.summary.duty)
+
+
+def test_known_errors_before_and_after_rejection(case):
+    error = np.linspace(0, 2.99, 300)
+    error[10] = np.nan
+    reasons = np.where(error < 1.995, Reason.OK, Reason.UNCERTAIN)
+    reasons[10] = Reason.SPIKE
+    paths = case.motion(error, reasons, variance=error)
+    result = evaluate(*paths, truth=case.truth())
+    summary, accuracy = result.summary, result.summary.accuracy
+    np.testing.assert_allclose(result.errors.epe_mm, error, atol=1e-5)
+    assert (accuracy.epe_all.n, accuracy.epe_accepted.n, summary.n_faulty) == (299, 199, 1)
+    assert accuracy.epe_accepted.max_mm == pytest.approx(1.99, abs=1e-4)
+    assert accuracy.epe_accepted.p75_mm == pytest.approx(1.495, abs=1e-4)
+    assert accuracy.epe_all.median_mm == pytest.approx(1.5, abs=1e-4)
+    assert accuracy.uncertainty_correlation == pytest.approx(1)
+    assert summary.duty == pytest.approx(199 / 300)
+    assert summary.longest_hold_s == pytest.approx(10)
+    assert summary.rejections == {"spike": 1, "uncertain": 100}
+    assert summary.uncertainty_growth == pytest.approx(2.495 / 0.509, rel=0.01)
+    assert load_evaluation(paths[2]).summary.accuracy == accuracy
+
+
+def test_a_bulk_shift_is_an_error_that_the_interval_misses_along_its_axis(case):
+    result = evaluate(*case.motion(), truth=case.truth(shift_mm=np.array([6.0, 0, 0])))
+    np.testing.assert_allclose(result.errors.epe_mm, 6 * (TIME_S >= 20), atol=1e-5)
+    np.testing.assert_allclose(result.errors.coverage, np.where(TIME_S >= 20, 2 / 3, 1))
+
+
+def test_truth_must_belong_to_the_motion_and_the_model(case):
+    paths = case.motion()
+    with pytest.raises(InputError, match="another scan than the motion"):
+        evaluate(*paths, truth=case.truth(measurement="other"))
+    truth = case.truth(training="other")
+    with pytest.raises(InputError, match="--training-truth"):
+        evaluate(*paths, truth=truth)
+    with pytest.raises(InputError, match="another subject"):
+        evaluate(*paths, truth=truth, training_truth=case.truth("t.h5", "training", subject="two"))
+    assert not paths[2].exists()
+    result = evaluate(*paths, truth=truth, training_truth=case.truth("t.h5", "training"))
+    assert result.summary.accuracy.epe_all.max_mm < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("limits", "message"),
+    [({"min_duty": 0.9}, "no verdicts"), ({"min_duty": 90}, "0.9 for 90%"), ({"max_error_mm": 2}, "--truth")],
+)
+def test_a_limit_that_cannot_be_checked_is_refused(case, limits, message):
+    with pytest.raises(InputError, match=message):
+        evaluate(*case.motion(), **limits)
+
+
+def test_limits_decide_the_exit_status_after_the_outputs_are_written(case):
+    half = {"error": 1.5, "reasons": [Reason.OK, Reason.UNCERTAIN] * 150}
+    done = case.command("--min-duty", 0.6, "--max-error-mm", 1.4, status=3, **half)
+    assert "duty of 50.00%" in done.stderr
+    assert "1.500 mm" in done.stderr
+    assert done.stdout.splitlines()[2].split() == ["EPE", "accepted", "50.0%", *["1.50"] * 5]
+    assert len(load_evaluation(case.folder / "evaluation.h5").summary.limits_missed) == 2
+    met = evaluate(*case.motion(**half), truth=case.truth(), min_duty=0.5, max_error_mm=1.6)
+    assert not met.summary.limits_missed
+
+
+def test_nothing_accepted_is_no_error_of_zero(case):
+    done = case.command("--json", "--max-error-mm", 2, status=3, error=np.nan, reasons=[Reason.SPIKE] * 300)
+    summary = json.loads(done.stdout)
+    assert (summary["duty"], summary["accuracy"]["epe_accepted"]["max_mm"]) == (0, None)
+    assert "Warning" not in done.stderr
+
+
+def test_the_moving_average_follows_time_not_rows():
+    time_s = np.r_[np.arange(0, 20, 0.7), np.arange(20, 30, 0.11)]
+    values = np.where(np.arange(len(time_s)) % 9 == 4, np.nan, time_s**2)
+    expected = [np.nanmean(values[(time_s > now - 10) & (time_s <= now)]) for now in time_s]
+    np.testing.assert_allclose(moving_average(time_s, values), expected)
+
+
+def test_a_simulated_scan_agrees_with_its_projections_and_beats_no_tracking(tiny, tmp_path):
+    result = evaluate(tiny.model, tiny.gated, tmp_path / "e.h5", truth=tiny.test_truth, scan=tiny.test_scan)
+    accuracy, projections = result.summary.accuracy, result.projections
+    assert accuracy.epe_all.mean_mm < 0.7 * accuracy.epe_untracked.mean_mm
+    assert result.summary.projection_agreement > 0.95
+    for follower in (projections.surrogate, projections.centre_of_mass_mm[:, 2]):
+        assert np.corrcoef(follower, result.errors.true_feet_head_mm)[0, 1] > 0.9
+    abdomen, lungs = (projections.feet_head[0, np.abs(projections.position_mm - z) < 20] for z in (-60, 100))
+    assert abdomen.mean() > 1.3 * lungs.mean()
+
+
+def test_only_the_motions_own_scan_is_taken_also_for_a_part_of_it(tiny, tmp_path):
+    part = infer(tiny.model, tiny.test_scan, tmp_path / "part.h5", start_s=1, stop_s=2.012)
+    paths = tiny.model, tmp_path / "part.h5", tmp_path / "e.h5"
+    assert len(evaluate(*paths, scan=tiny.test_scan).projections.feet_head) == len(part.estimates)
+    with pytest.raises(InputError, match="did not come from this scan"):
+        evaluate(*paths, scan=tiny.scan)

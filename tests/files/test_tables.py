@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gpmotion.core.errors import InputError
+from gpmotion.files.tables import read_points, read_trace
+from tests.support import PUBLIC_DATA, needs_public_data
+
+PLAIN = "name,x_mm,y_mm,z_mm\nLäsion,-71.5,8,1.25\ndome,0,2e1,-3\n"
+SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
+SEEDED = settings(derandomize=True, max_examples=60, deadline=None, database=None)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tables") / "table.csv"
+
+    def save(content):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace("\n", "\r"),
+        PLAIN.replace(",", "\t").encode("utf-16"),
+        PLAIN.replace(",", "  "),
+        PLAIN.replace(",", " , ").replace("-", "\N{MINUS SIGN}"),
+        PLAIN.replace("name,x_mm,y_mm,z_mm", '"Name","X (mm)",Y [mm],Z'),
+        PLAIN.replace("-71.5", '"-71,5"').replace("1.25", '"1,25"'),
+        SEMICOLONS,
+        "sep=;\nTargets, fraction 2;;;\n;;;\n" + SEMICOLONS.replace("\n", ";;\n\n") + "# checked\n",
+        "z_mm,note,name,y_mm,x_mm\n1.25,a,Läsion,8,-71.5\n-3,,dome,20,0",
+    ],
+)
+def test_points_however_saved(saved, content):
+    points = read_points(saved(content))
+    assert points.names == ("Läsion", "dome")
+    np.testing.assert_array_equal(points.positions_mm, [[-71.5, 8, 1.25], [0, 20, -3]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "no header"),
+        (PLAIN.replace("x_mm", "x_cm"), "no header"),
+        (PLAIN[:20], "no rows"),
+        (PLAIN.replace("-3", "nan"), "line 3: z_mm is 'nan'"),
+        (PLAIN.replace(",-3", ""), "line 3: z_mm is ''"),
+        (PLAIN.replace("1.25", "1,25"), "line 2 has more cells"),
+        (SEMICOLONS.replace(";8;", ";1.200;"), "decimal mark is unclear"),
+        ('name,x,y,z\na,"1,200",0,0', "decimal mark is unclear"),
+        (PLAIN.replace("dome", "Läsion"), "lines 2 and 3 both name"),
+        (b"PK\x03\x04\x14\x00\x06\x00", "not a text file"),
+    ],
+)
+def test_bad_points(saved, content, message):
+    with pytest.raises(InputError, match=message):
+        read_points(saved(content))
+
+
+@SEEDED
+@given(
+    positions=st.lists(st.tuples(*[st.floats(-500, 500)] * 3), min_size=1, max_size=4),
+    delimiter=st.sampled_from(";\t"),
+    mark=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+)
+def test_any_points_come_back_exactly(saved, positions, delimiter, mark, encoding):
+    rows = [[f"p{i}", *(repr(value).replace(".", mark) for value in row)] for i, row in enumerate(positions)]
+    text = "\r\n".join(map(delimiter.join, [["NAME", "X_mm", "Y_mm", "Z_mm"], *rows]))
+    np.testing.assert_array_equal(read_points(saved(text.encode(encoding))).positions_mm, positions)
+
+
+@SEEDED
+@given(st.binary(max_size=30) | st.text(',;"\n0.-e a', max_size=30).map(str.encode))
+def test_any_bytes_give_numbers_or_a_refusal(saved, tail):
+    try:
+        trace = read_trace(saved(b"time_s,a\n0,1\n" + tail))
+    except InputError as error:
+        assert error.remedy
+    else:
+        assert np.all(np.diff(trace.time_s) > 0)
+        assert np.isfinite(list(trace.columns.values())).all()
+
+
+def test_a_trace_with_wrong_stamps_and_a_row_of_zeros(saved):
+    stamps = [1000 + 100 * i for i in range(30)]
+    stamps[7], stamps[20] = 3, 99999
+    rows = "".join(f"{stamp};{i},5;text\n" for i, stamp in enumerate(stamps))
+    trace = read_trace(saved(f'"Timestamp";"Z";"Remark"\n{rows}0;0\n'))
+    kept = np.delete(np.arange(30), [7, 20])
+    np.testing.assert_allclose(trace.time_s, kept / 10)
+    assert list(trace.columns) == ["z"]
+    np.testing.assert_array_equal(trace.columns["z"], kept + 0.5)
+
+
+def test_a_column_of_unreadable_numbers_is_not_dropped(saved):
+    with pytest.raises(InputError, match=r"chest_mm is '1\.000,5'"):
+        read_trace(saved("time_s;abdomen_mm;chest_mm\n0;1;1.000,5\n1;2;1.001,5\n"))
+
+
+@needs_public_data
+def test_recorded_traces():
+    for path in (PUBLIC_DATA / "traces").glob("*.csv"):
+        trace = read_trace(path)
+        assert trace.time_s[-1] == pytest.approx(int(path.stem.split("-")[-2]), abs=1)
+        assert np.diff(trace.time_s).max() < 0.5
+        assert np.ptp(trace.columns["z"]) < 50
