@@ -7,7 +7,7 @@ that the command line starts without the numerical libraries.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "InputError": "errors",

@@ -29,7 +29,7 @@ from gpmotion.core.config.schema import Config
 from gpmotion.core.errors import InputError
 from gpmotion.files.atomic import writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAKERS = {"model": "train", "motion": "infer or reject", "evaluation": "evaluate", "truth": "simulate"}
 _DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError)  # what h5py raises for a damaged file
 
@@ -91,9 +91,12 @@ def write_record(group: h5py.Group, record: Any) -> None:
 
 
 def read_record(group: h5py.Group, kind: type[Record]) -> Record:
-    """Rebuild the dataclass that :func:`write_record` stored."""
+    """Rebuild the dataclass that :func:`write_record` stored. A field newer than the file has its default."""
     values: dict[str, Any] = {}
+    older = _added_since(int(group.file.attrs.get("format_version", FORMAT_VERSION)), kind)
     for name, hint in typing.get_type_hints(kind).items():
+        if name in older:
+            continue
         if type(None) in typing.get_args(hint):
             if name not in group and name not in group.attrs:
                 values[name] = None
@@ -110,6 +113,10 @@ def read_record(group: h5py.Group, kind: type[Record]) -> Record:
         else:
             values[name] = (typing.get_origin(hint) or hint)(json.loads(group.attrs[name]))
     return kind(**values)
+
+
+def _added_since(version: int, kind: Any) -> set[str]:
+    return {field.name for field in dataclasses.fields(kind) if field.metadata.get("since", 1) > version}
 
 
 def write_artifact(path: Path, kind: str, provenance: Provenance, **records: Any) -> None:
