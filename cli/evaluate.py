@@ -96,11 +96,26 @@ def _facts(summary: "Summary") -> list[tuple[str, str]]:
             accuracy.expected_error_correlation if accuracy else math.nan,
             "correlation {:.2f}",
         ),
-        ("inside the 95% interval", accuracy.coverage if accuracy else math.nan, "{:.1%} of per-axis errors"),
         ("feet-head projections", summary.projection_agreement, "correlation {:.3f} with the estimate"),
         ("uncertainty, last 10 s", summary.uncertainty_growth, "{:.2f} times that of the first 10 s"),
     )
     facts += [(name, text.format(value)) for name, value, text in figures if math.isfinite(value)]
+    if accuracy:
+        facts += _honesty_facts(accuracy)
     if summary.retrain:
         facts.append(("advice", "rejection was sustained: train again"))
     return facts
+
+
+def _honesty_facts(accuracy: "Accuracy") -> list[tuple[str, str]]:
+    facts = []
+    if math.isfinite(accuracy.coverage):
+        facts.append(("inside the 95% interval", f"{accuracy.coverage:.1%} of per-axis errors"))
+    for name, part in (("  at exhale", accuracy.coverage_exhale), ("  at inhale", accuracy.coverage_inhale)):
+        if part and part.n:
+            sizes = f"median SD {part.median_sd_mm:.2f} mm, RMS error {part.rms_error_mm:.2f} mm"
+            facts.append((name, f"{part.share:.1%} in {part.n} dynamics; {sizes}"))
+        else:
+            facts.append((name, "no dynamic accepted"))
+    wrong = f"{accuracy.wrongly_accepted:.2%} of all dynamics, with the target over 2 mm off"
+    return [*facts, ("wrongly accepted", wrong)]

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from gpmotion.core.arrays import Array, Unit
+import numpy as np
+
+from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
 
 
@@ -18,6 +20,19 @@ class Spread:
     median_mm: float
     p75_mm: float
     max_mm: float
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """How honest the intervals are over ``n`` accepted dynamics and moving tissue; NaN where ``n`` is 0."""
+
+    n: int
+    share: float
+    """Of per-axis errors inside the 95% interval."""
+    median_sd_mm: float
+    """The median over dynamics of ``Errors.median_sd_mm``: wide intervals cover anything."""
+    rms_error_mm: float
+    """Per axis."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,12 @@ class Accuracy:
     """Share of accepted dynamics' per-axis errors inside the 95% interval."""
     n_points: int
     """How many voxels of the EPE mask were sampled."""
+    coverage_exhale: Coverage | None = since(2, None)
+    """Where ``Errors.depth`` is under a third; ``None`` in a file of format 1, as is the next."""
+    coverage_inhale: Coverage | None = since(2, None)
+    """Where it is over two thirds."""
+    wrongly_accepted: float = since(2, np.nan)
+    """Share of all dynamics that are accepted while the target is over 2 mm off."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +118,12 @@ class Errors:
     """Share of the dynamic's per-axis errors inside the 95% interval."""
     true_feet_head_mm: Annotated[Array, Unit("mm")]
     """What ``Series.feet_head_mm`` should be."""
+    rms_error_mm: Annotated[Array, Unit("mm")] = since(2, np.empty(0))
+    """RMS of the dynamic's per-axis errors. Empty in a file of format 1, as are the next two."""
+    median_sd_mm: Annotated[Array, Unit("mm")] = since(2, np.empty(0))
+    """Median of the dynamic's per-axis standard deviations."""
+    depth: Annotated[Array, Unit("1")] = since(2, np.empty(0))
+    """The true depth of breathing: 0 at its 5th percentile over the dynamics, 1 at its 95th."""
 
 
 @dataclass(frozen=True, eq=False)

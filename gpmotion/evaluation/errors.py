@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpmotion.artifacts.evaluation import Accuracy, Errors, Series, Spread
+from gpmotion.artifacts.evaluation import Accuracy, Coverage, Errors, Series, Spread
 from gpmotion.artifacts.model import Model
 from gpmotion.artifacts.motion import Estimates
 from gpmotion.artifacts.truth import Timeline, Truth
@@ -10,7 +10,10 @@ from gpmotion.core.arrays import Array
 
 N_POINTS = 5000
 """Voxels of the EPE mask that stand for it; their mean error is within about 1% of the whole mask's."""
-_Z_95 = 1.959964
+WRONG_MM = 2.0
+"""An accepted dynamic whose target is further off is wrongly accepted; the gate's default tolerance."""
+Z_95 = 1.959964
+_EXHALE, _INHALE = 1 / 3, 2 / 3  # of the depth of breathing: its lowest and its highest third
 _BLOCK = 32  # dynamics
 
 
@@ -21,19 +24,21 @@ def measure_errors(model: Model, estimates: Estimates, truth: Truth, training: T
     of tissue is looked up in the model where that posture puts it, and its true motion counts from there.
     """
     reference = _weights(truth, training, model.reference.time_s).mean(axis=0)
-    true_weights = _weights(truth, truth.timeline, estimates.time_s + estimates.horizon_s) - reference
+    time_s = estimates.time_s + estimates.horizon_s
+    true_weights = _weights(truth, truth.timeline, time_s) - reference
 
     voxels = _sample(truth.moving)
     rest_mm = np.vstack([truth.grid.to_patient(voxels), truth.lesion_mm])  # the last point is the lesion
     basis = _with_shift(np.concatenate([truth.basis[:, *voxels.T], truth.lesion_basis[:, None]], axis=1))
     points = model.motion.at(rest_mm + np.tensordot(reference, basis, 1))
 
-    columns = np.empty((5, len(estimates)))
+    columns = np.empty((7, len(estimates)))
     for first in range(0, len(estimates), _BLOCK):
         rows = slice(first, first + _BLOCK)
         true_mm = np.tensordot(true_weights[rows], basis, 1)
         error_mm = points.displacement_mm(estimates.mean[rows]) - true_mm
-        covered = np.abs(error_mm) <= _Z_95 * points.sd_mm(estimates.mean[rows], estimates.variance[rows])
+        sd_mm = points.sd_mm(estimates.mean[rows], estimates.variance[rows])
+        covered = np.abs(error_mm) <= Z_95 * sd_mm
         tracked, untracked = (np.sqrt(np.einsum("npi,npi->np", each, each)) for each in (error_mm, true_mm))
         columns[:, rows] = (
             tracked[:, :-1].mean(axis=1),
@@ -41,10 +46,15 @@ def measure_errors(model: Model, estimates: Estimates, truth: Truth, training: T
             tracked[:, -1],
             untracked[:, -1],
             np.where(np.isnan(tracked[:, -1]), np.nan, covered[:, :-1].mean(axis=(1, 2))),
+            np.sqrt(np.mean(tracked[:, :-1] ** 2, axis=1) / 3),
+            np.median(sd_mm[:, :-1].astype(np.float32), axis=(1, 2)),
         )
-    epe, epe_untracked, target, target_untracked, coverage = columns
+    epe, epe_untracked, target, target_untracked, coverage, rms_error, median_sd = columns
     true_feet_head_mm = true_weights @ _feet_head_basis(model, truth)
-    return Errors(epe, epe_untracked, target, target_untracked, coverage, true_feet_head_mm)
+    depth = _depth(truth.timeline.waveforms_at(time_s))
+    return Errors(
+        epe, epe_untracked, target, target_untracked, coverage, true_feet_head_mm, rms_error, median_sd, depth
+    )
 
 
 def summarise_errors(errors: Errors, series: Series, truth: Truth) -> Accuracy:
@@ -61,6 +71,9 @@ def summarise_errors(errors: Errors, series: Series, truth: Truth) -> Accuracy:
         expected_error_correlation=correlation(series.expected_error_mm, errors.epe_mm),
         coverage=float(errors.coverage[accepted].mean()) if accepted.any() else np.nan,
         n_points=min(N_POINTS, int(truth.moving.sum())),
+        coverage_exhale=_coverage(errors, accepted & (errors.depth < _EXHALE)),
+        coverage_inhale=_coverage(errors, accepted & (errors.depth > _INHALE)),
+        wrongly_accepted=float(np.mean(accepted & (errors.target_mm > WRONG_MM))),
     )
 
 
@@ -76,6 +89,26 @@ def correlation(first: Array, second: Array) -> float:
     """Pearson's, over the rows where both are known; NaN where either is constant."""
     pairs = np.array([first, second])[:, np.isfinite(first) & np.isfinite(second)]
     return float(np.corrcoef(pairs)[0, 1]) if pairs.shape[1] > 2 and np.ptp(pairs, axis=1).all() else np.nan
+
+
+def _coverage(errors: Errors, chosen: Array) -> Coverage:
+    if not chosen.any():
+        return Coverage(0, np.nan, np.nan, np.nan)
+    return Coverage(
+        n=int(chosen.sum()),
+        share=float(errors.coverage[chosen].mean()),
+        median_sd_mm=float(np.median(errors.median_sd_mm[chosen])),
+        rms_error_mm=float(np.sqrt(np.mean(errors.rms_error_mm[chosen] ** 2))),
+    )
+
+
+def _depth(waveforms: Array) -> Array:
+    """(n,) from the abdominal waveform, or the chest's where the abdomen rests; NaN where neither moves."""
+    for waveform in waveforms.T[:2]:
+        low, high = np.percentile(waveform, [5, 95])
+        if high > low:
+            return (waveform - low) / (high - low)
+    return np.full(len(waveforms), np.nan)
 
 
 def _sample(mask: Array) -> Array:

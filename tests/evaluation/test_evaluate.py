@@ -123,6 +123,27 @@ def test_a_bulk_shift_is_an_error_that_the_interval_misses_along_its_axis(case):
     np.testing.assert_allclose(result.errors.coverage, np.where(TIME_S >= 20, 2 / 3, 1))
 
 
+def test_coverage_at_exhale_and_inhale_and_the_wrongly_accepted(case):
+    abdomen = waveforms(TIME_S)[:, 0]
+    error = np.where(abdomen > 7, 3.0, 0.03)
+    accepted = TIME_S < 16
+    paths = case.motion(error, np.where(accepted, Reason.OK, Reason.UNCERTAIN))
+    result = evaluate(*paths, truth=case.truth())
+    accuracy = result.summary.accuracy
+    exhale, inhale = accuracy.coverage_exhale, accuracy.coverage_inhale
+    assert exhale.n == pytest.approx(np.sum(accepted & (abdomen < 3 + 8 / 3)), abs=8)
+    assert inhale.n == pytest.approx(np.sum(accepted & (abdomen > 3 + 16 / 3)), abs=8)
+    assert (exhale.share, exhale.rms_error_mm) == pytest.approx((1, 0.03 / np.sqrt(3)), rel=1e-3)
+    assert inhale.share <= 2 / 3 + 1e-9
+    assert inhale.rms_error_mm == pytest.approx(np.sqrt(3), rel=1e-3)
+    assert accuracy.wrongly_accepted == pytest.approx(np.mean(accepted & (abdomen > 7)))
+    _, sd_mm = case.model.motion.expand(waveforms(TIME_S[:1])[0] - REST, np.full(2, 0.01))
+    assert result.errors.median_sd_mm[0] == pytest.approx(
+        np.median(sd_mm[case.model.motion.moving]), rel=0.05
+    )
+    assert result.errors.median_sd_mm.min() <= exhale.median_sd_mm <= inhale.median_sd_mm
+
+
 def test_truth_must_belong_to_the_motion_and_the_model(case):
     paths = case.motion()
     with pytest.raises(InputError, match="another scan than the motion"):
