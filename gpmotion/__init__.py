@@ -10,7 +10,7 @@ from typing import Any
 __version__ = "0.3.0"
 
 _HOMES = {
-    "InputError": "errors",
+    "InputError": "core.errors",
     "evaluate": "stages.evaluate",
     "infer": "stages.infer",
     "load_model": "artifacts.model",

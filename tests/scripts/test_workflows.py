@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from scripts.cohort import folder_name, read_subjects
+from scripts.workflows.cohort import folder_name, read_subjects
 
 from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.motion import load_motion
