@@ -5,7 +5,7 @@ import socket
 import time
 
 import numpy as np
-from scripts.benchmark_live import measure_live
+from scripts.benchmarks.benchmark_live import measure_live
 
 from gpmotion.artifacts.motion import load_motion
 from gpmotion.stages.replay import replay
