@@ -27,7 +27,20 @@ def command(
     trace_start: Annotated[
         float | None, Option(help="Second of the trace to start at; 0, or after training for navigators.")
     ] = None,
-    heartbeat: Annotated[bool, Option("--heartbeat", help="Add a beating heart.")] = False,
+    realism: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME[,NAME...]",
+            help="Disturb the scan: hardware, living, rough-lung, settling, all, or single effects. "
+            "no-NAME leaves one out.",
+        ),
+    ] = None,
+    start: Annotated[
+        float | None, Option(help="Seconds since the training scan began; 0, or 180 for navigators.")
+    ] = None,
+    heartbeat: Annotated[
+        bool, Option("--heartbeat", help="Add a beating heart that moves nothing else.")
+    ] = False,
     shift_mm: Annotated[
         _Vector | None, Option(metavar="X Y Z", help="The bulk pattern's LPS shift; 6 mm, mostly sideways.")
     ] = None,
@@ -61,6 +74,6 @@ def command(
             anatomy=anatomy, trace=trace or (), trace_start_s=trace_start, heartbeat=heartbeat,
             shift_mm=shift_mm, matrix=matrix, voxel_mm=voxel_mm, orientation=orientation,
             left_handed=left_handed, centre_mm=centre_mm, coils=coils, snr=snr,
-            phase_drift_deg=phase_drift_deg, progress=progress,
+            phase_drift_deg=phase_drift_deg, realism=realism or (), start_s=start, progress=progress,
         )  # fmt: skip
     show_facts([("scan", result.scan), ("truth", result.truth), ("duration", f"{result.duration_s:g} s")])

@@ -1,7 +1,7 @@
 """The truth file: the motion that ``simulate`` put into a scan.
 
 Tissue at x in the resting phantom is at ``x + Σ_k basis_k(x) weight_k(t) + shift(t)`` at time t. Each weight
-is a product of powers of the two breathing waveforms.
+is a product of powers of waveforms: the two of breathing, and any that ``--realism`` adds.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from typing import Annotated
 
 import numpy as np
 
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.core.geometry import Grid
 from gpmotion.files.hdf5 import Provenance, content_identity, open_artifact, read_record, write_artifact
 
@@ -24,13 +24,13 @@ class Timeline:
     time_s: Annotated[Array, Unit("s")]
     """(n,) close enough for linear interpolation."""
     waveforms: Annotated[Array, Unit("1")]
-    """(n, 2) abdomen and chest: 0 at rest, 1 at the top of a typical breath."""
+    """(n, n_waveforms) first abdomen and chest: 0 at rest, 1 at the top of a typical breath."""
     shift_mm: Annotated[Array, Unit("mm")]
     """(3,) LPS bulk shift, from ``shift_time_s`` on."""
     shift_time_s: float
 
     def waveforms_at(self, time_s: Array) -> Array:
-        """(n, 2) at (n,) times."""
+        """(n, n_waveforms) at (n,) times."""
         return np.stack([np.interp(time_s, self.time_s, column) for column in self.waveforms.T], axis=-1)
 
     def shift_at(self, time_s: Array) -> Array:
@@ -44,7 +44,7 @@ class Truth:
 
     grid: Grid
     subject: str
-    """Equal for scans of one anatomy on one grid."""
+    """Equal for scans of one anatomy on one grid, with the same realism."""
     image: Annotated[Array, Unit("a.u.")]
     """(*grid.shape) magnitude with the slab profile, without coils or noise; liver is about 1."""
     solid: Annotated[Array, Unit("1")]
@@ -54,7 +54,7 @@ class Truth:
     basis: Annotated[Array, Unit("mm")]
     """(k, *grid.shape, 3) float32."""
     powers: Annotated[Array, Unit("1")]
-    """(k, 2) exponents of the abdominal and the chest waveform in each weight."""
+    """(k, n_waveforms) exponents of the waveforms in each weight."""
     lesion_mm: Annotated[Array, Unit("mm")]
     """(3,) LPS centre of the lesion at rest."""
     lesion_basis: Annotated[Array, Unit("mm")]
@@ -62,9 +62,10 @@ class Truth:
     timeline: Timeline
     training: Timeline
     """That of the same subject's interleaved scan of normal breathing."""
+    waveform_names: list[str] = since(2, ["abdomen", "chest"])
 
     def weights(self, waveforms: Array) -> Array:
-        """(..., k) for (..., 2) waveforms."""
+        """(..., k) for (..., n_waveforms) waveforms."""
         return np.prod(waveforms[..., None, :] ** self.powers, axis=-1)
 
     def field_mm(self, time_s: float) -> Array:

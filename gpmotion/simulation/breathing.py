@@ -56,7 +56,13 @@ def make_breathing(settings: Settings, recording: Recording | None) -> Breathing
     """The subject's pace follows from the seed; every mode and pattern has breaths of its own."""
     subject = np.random.default_rng([settings.seed, 1])
     rng = np.random.default_rng(
-        [settings.seed, 2, settings.mode == "navigators", _PATTERNS.index(settings.pattern)]
+        [
+            settings.seed,
+            2,
+            settings.mode == "navigators",
+            _PATTERNS.index(settings.pattern),
+            *settings.occasion,
+        ]
     )
     period_s, beat_s = subject.uniform(3.6, 4.6), subject.uniform(0.8, 1.0)
     beats_s = _cycle_starts(rng, beat_s, 0.04)

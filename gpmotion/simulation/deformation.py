@@ -43,8 +43,8 @@ class Deformation:
     def sources_mm(self, position_mm: Array, abdomen: float, chest: float) -> tuple[Array, Array]:
         """Where the tissue now at (n, 3) positions rests: if it is body wall, and if it is in the cavity."""
         sliding, whole = (field / np.float32(self.canvas.spacing_mm) for field in self._steps(abdomen, chest))
-        wall = _invert(whole, self.canvas.to_index(position_mm))
-        organs = _invert(sliding, wall)
+        wall = invert(whole, self.canvas.to_index(position_mm))
+        organs = invert(sliding, wall)
         origin_mm, spacing_mm = self.canvas.origin_mm, self.canvas.spacing_mm
         return origin_mm + spacing_mm * wall, origin_mm + spacing_mm * organs
 
@@ -54,7 +54,7 @@ class Deformation:
 
 
 @compiled()
-def _invert(field: Array, target: Array) -> Array:
+def invert(field: Array, target: Array) -> Array:
     """Solve x + field(x) = target by fixed-point iteration, in voxels, each from the last solution."""
     source = np.empty_like(target)
     dx = dy = dz = np.float32(0)

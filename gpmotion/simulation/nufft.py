@@ -24,11 +24,12 @@ _KERNEL = special.i0(_BETA * np.sqrt(1 - (2 * _DISTANCE / _WIDTH) ** 2)) * _BETA
 class SpokeTransform:
     """Sums of ``image * maps[coil] * exp(-2πi k·x)`` to 0.1%, with x in voxels from ``shape // 2``."""
 
-    def __init__(self, maps: list[Array], radius: Array) -> None:
+    def __init__(self, maps: list[Array], radius: Array, max_offset: float = 0.0) -> None:
         """Up to ``COIL_GROUP`` complex64 maps, overwritten here; (n_samples,) radii in cycles per voxel."""
         self._maps, self._radius = maps, radius
         self._sizes = [fft.next_fast_len(int(np.ceil(_OVERSAMPLING * n))) for n in maps[0].shape]
-        self._halves = [int(np.abs(radius).max() * size) + _WIDTH // 2 + 1 for size in self._sizes]
+        reach = np.abs(radius).max() + max_offset
+        self._halves = [int(reach * size) + _WIDTH // 2 + 1 for size in self._sizes]
         recentre = np.ones((1, 1, 1), np.complex64)
         for index, size, half in zip(
             np.ix_(*map(np.arange, maps[0].shape)), self._sizes, self._halves, strict=True
@@ -43,10 +44,19 @@ class SpokeTransform:
         self._recentre = recentre
         self._kspace = np.zeros((*recentre.shape, COIL_GROUP), np.complex64)
 
-    def add(self, image: Array, directions: Array, weights: Array, rows: Array, samples: Array) -> None:
+    def add(
+        self,
+        image: Array,
+        directions: Array,
+        weights: Array,
+        rows: Array,
+        samples: Array,
+        offsets: Array | None = None,
+    ) -> None:
         """Add (n,) weights times the spokes along (n, 3) directions to n distinct rows of ``samples``.
 
-        ``samples`` is (n_spokes, n_samples, COIL_GROUP) complex64.
+        ``samples`` is (n_spokes, n_samples, COIL_GROUP) complex64. (n, 3) ``offsets`` displace the spokes in
+        k-space, in cycles per voxel.
         """
 
         def transform(coil: int) -> None:
@@ -59,12 +69,13 @@ class SpokeTransform:
         parallel_map(transform, range(len(self._maps)))
         kspace = self._kspace.view(np.float32).reshape(*self._kspace.shape[:2], -1)
         steps, kernel, out = directions * self._sizes, _KERNEL.astype(np.float32), samples.view(np.float32)
+        centres = np.array(self._halves) + (0 * steps if offsets is None else offsets * self._sizes)
         neighbours = np.lexsort(
             (np.arctan2(*directions.T[:2]), np.round(20 * directions[:, 2]))
         )  # for the cache
         parallel_map(
             lambda part: _interpolate(
-                kspace, kernel, steps[part], self._radius, weights[part], rows[part], out
+                kspace, kernel, centres[part], steps[part], self._radius, weights[part], rows[part], out
             ),
             np.array_split(neighbours, n_threads()),
         )
@@ -72,18 +83,24 @@ class SpokeTransform:
 
 @compiled()
 def _interpolate(
-    kspace: Array, kernel: Array, steps: Array, radius: Array, weights: Array, rows: Array, out: Array
+    kspace: Array,
+    kernel: Array,
+    centres: Array,
+    steps: Array,
+    radius: Array,
+    weights: Array,
+    rows: Array,
+    out: Array,
 ) -> None:
     """``kspace`` is (nx, ny, nz * lanes) and ``out`` (n, n_samples, lanes): each coil's two components."""
     lanes = 2 * COIL_GROUP
-    halves = (kspace.shape[0] // 2, kspace.shape[1] // 2, kspace.shape[2] // lanes // 2)
     flat, x_stride, y_stride = kspace.ravel(), kspace.shape[1] * kspace.shape[2], np.uint64(kspace.shape[2])
     first, taps = np.empty(3, np.int64), np.empty((3, _WIDTH), np.float32)
     line = np.empty(_WIDTH * lanes, np.float32)
     for spoke in range(len(rows)):
         for sample in range(len(radius)):
             for axis in range(3):
-                index = halves[axis] + steps[spoke, axis] * radius[sample]
+                index = centres[spoke, axis] + steps[spoke, axis] * radius[sample]
                 first[axis] = int(index) - (_WIDTH // 2 - 1)
                 place = (index - int(index)) * _STEPS
                 low, rest = int(place), np.float32(place - int(place))

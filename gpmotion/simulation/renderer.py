@@ -1,5 +1,6 @@
 """The breathing subject as the coils see it, on a grid finer than the scan's."""
 
+import queue
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.numerics.compiled import compiled
 from gpmotion.simulation.anatomy import Anatomy
+from gpmotion.simulation.body import Body
 from gpmotion.simulation.coils import Coils
 from gpmotion.simulation.deformation import Deformation
 from gpmotion.simulation.interpolation import apply_matrices, look_up, spline_matrix, trilinear
@@ -29,6 +31,18 @@ class State(NamedTuple):
     shift_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
     systole: bool = False
     """Render only what a full heartbeat adds to the image."""
+    others: tuple[tuple[str, float], ...] = ()
+    """A living body's further waveforms by name, where they are not zero."""
+
+    def but(self, waveforms: dict[str, float]) -> "State":
+        """This posture with other values of some further waveforms."""
+        merged = dict(self.others) | waveforms
+        return self._replace(others=tuple(sorted(item for item in merged.items() if item[1])))
+
+    @property
+    def waveforms(self) -> dict[str, float]:
+        """All of them by name."""
+        return {"abdomen": self.abdomen, "chest": self.chest, **dict(self.others)}
 
 
 def slab_profile(grid: Grid, axis: int, position_mm: Array) -> Array:
@@ -50,13 +64,20 @@ class Renderer:
         deformation: Deformation,
         coils: Coils,
         shift_mm: float,
+        body: Body | None = None,
     ) -> None:
-        self.anatomy, self.deformation = anatomy, deformation
+        """A ``body`` takes the place of the deformation."""
+        self.anatomy, self.deformation, self._body = anatomy, deformation, body
         self.grid = _fine_grid(grid, anatomy, _MARGIN_MM + shift_mm)
         shape, spacing_mm = np.array(self.grid.shape), self.grid.spacing_mm
         self.axes_mm = [(np.arange(n) - n // 2) * step for n, step in zip(shape, spacing_mm, strict=True)]
         self._phasor = np.stack([np.cos(phase), np.sin(phase)], axis=-1)
         self._tables = {False: anatomy.image[..., None] * self._phasor}
+        self._brightenings = [
+            (name, box, change[..., None] * self._phasor[box])
+            for name, box, change in (body.brightenings if body else [])
+        ]
+        self._spare_tables: queue.SimpleQueue[Array] = queue.SimpleQueue()
 
         self._stride = max(2, int(_MAP_MM / spacing_mm.max()))
         self._map_mm = self._lattice(
@@ -81,13 +102,20 @@ class Renderer:
         if state.systole not in self._tables:
             self._tables[True] = _heartbeat(self.anatomy)[..., None] * self._phasor
         position_mm = self._map_mm.reshape(-1, 3) - state.shift_mm
-        wall_mm, organs_mm = self.deformation.sources_mm(position_mm, state.abdomen, state.chest)
+        if self._body:
+            wall_mm, organs_mm = self._body.sources_mm(position_mm, state.waveforms)
+        else:
+            wall_mm, organs_mm = self.deformation.sources_mm(position_mm, state.abdomen, state.chest)
         canvas = self.anatomy.canvas
         maps = np.empty((len(position_mm), 7), np.float32)
         maps[:, :3], maps[:, 3:6] = canvas.to_index(wall_mm), canvas.to_index(organs_mm)
         maps[:, 6] = 0.5 + self.anatomy.cavity.depth_mm(*wall_mm.T[:2].astype(np.float32)) / canvas.spacing_mm
         image = np.empty((*self.grid.shape, 2), np.float32)
-        _warp(self._tables[state.systole], maps.reshape(*self._map_mm.shape[:3], 7), self._stride, image)
+        brightened = bool(self._brightenings) and not state.systole
+        table = self._brightened(state.waveforms) if brightened else self._tables[state.systole]
+        _warp(table, maps.reshape(*self._map_mm.shape[:3], 7), self._stride, image)
+        if brightened:
+            self._spare_tables.put(table)
         return image.view(np.complex64)[..., 0]
 
     def sensitivity(self, coil: int) -> Array:
@@ -115,6 +143,20 @@ class Renderer:
             )
             for axis, (part, spline) in enumerate(zip(reduced, self._splines, strict=True))
         ]
+
+    def _brightened(self, waveforms: dict[str, float]) -> Array:
+        """The resting table with its changes of brightness. Copies are reused, one for each thread."""
+        resting = self._tables[False]
+        try:
+            table = self._spare_tables.get_nowait()
+        except queue.Empty:
+            table = resting.copy()
+        for _, box, _ in self._brightenings:
+            table[box] = resting[box]
+        for name, box, change in self._brightenings:
+            if weight := waveforms.get(name):
+                table[box] += np.float32(weight) * change
+        return table
 
     def _lattice(self, axes_mm: list[Array]) -> Array:
         return np.stack(np.meshgrid(*axes_mm, indexing="ij"), axis=-1) @ self.grid.direction.T

@@ -1,58 +1,92 @@
-"""From a breathing subject to readouts.
-
-Every readout sees the subject in a posture of its own. Rendering each would take hours, so the subject is
-rendered on a lattice of postures, and a readout is a Lagrange interpolation between the lattice's k-spaces.
-"""
+"""From a breathing subject to readouts."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.mrd.writer import Readouts
 from gpmotion.numerics.threads import n_threads, parallel_map
 from gpmotion.simulation.breathing import Breathing
-from gpmotion.simulation.deformation import CHEST_WALL_MM, DIAPHRAGM_MM
-from gpmotion.simulation.interpolation import lagrange_stencil
+from gpmotion.simulation.coils import Coils
+from gpmotion.simulation.hardware import Hardware
 from gpmotion.simulation.nufft import COIL_GROUP, SpokeTransform
+from gpmotion.simulation.postures import Blend, Postures, Share
 from gpmotion.simulation.renderer import FINENESS, State
 from gpmotion.simulation.sequence import TR_S, Sequence
 from gpmotion.simulation.settings import Settings
-from gpmotion.simulation.subject import Subject
 
 _SPOKE_STEP, _NAVIGATOR_STEP = 1.0, 0.5  # voxels that tissue moves between neighbouring postures
+_SPOKE_ORDER, _NAVIGATOR_ORDER = 2, 4  # coarse postures that a readout takes each further waveform from
 _NEGLIGIBLE = 3e-3  # a spoke leaves out a posture of less weight
 _BLOCK_VALUES = 2**26  # samples of one coil group that are in memory at once
 _WRITE_VALUES = 2**21
 _NOISE_READOUTS = 128
 
-Share = tuple[State, Array, Array]
-"""A posture, the readouts that draw on it, and their weights."""
+
+class Rendering(Protocol):
+    """Images with the scan's axes, ``FINENESS`` times as fine, whose voxel ``shape // 2`` is its centre."""
+
+    def image(self, state: State) -> Array:
+        """A new complex64 volume of magnetisation."""
+
+    def sensitivity(self, coil: int) -> Array:
+        """A new complex64 volume: one coil's sensitivity times the slab profile."""
+
+    def projections(self, image: Array) -> list[Array]:
+        """For each axis, (n_coils, n) sums of ``image * sensitivity(coil)`` over the other two."""
+
+
+class Scannable(Protocol):
+    """All that the scanner needs of a subject. ``State.others`` is empty without ``realism.BODY`` effects."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def coils(self) -> Coils: ...
+
+    @property
+    def liver_signal(self) -> float: ...
+
+    def renderer(self, shift_mm: float) -> Rendering: ...
 
 
 class Scanner:
     """Acquires one scan."""
 
-    def __init__(self, settings: Settings, subject: Subject, breathing: Breathing) -> None:
+    def __init__(self, settings: Settings, subject: Scannable, breathing: Breathing) -> None:
         self.settings, self.subject, self.breathing = settings, subject, breathing
         self.renderer = subject.renderer(float(np.linalg.norm(breathing.shift_mm)))
         interleaved_s = 0 if settings.mode == "navigators" else settings.switch_at_s or breathing.duration_s
         self.sequence = Sequence.plan(subject.grid, breathing.duration_s, interleaved_s)
-        self._navigators: dict[State, Array] = {}
+        self.hardware = Hardware(settings, self.sequence, breathing)
+        self._postures = Postures(settings, breathing)
+        self._triplets: dict[State, Array] = {}
+        self._slopes: dict[State, Array] = {}
 
     def acquire(self, scratch: Path, progress: Progress) -> Iterator[Readouts]:
         """Yield the noise readouts, then the scan in blocks. Memory grows with neither duration nor coils."""
         settings, sequence, coils = self.settings, self.sequence, self.subject.coils
         n_samples, shape = len(sequence.radius), np.array(sequence.grid.shape)
-        rng = np.random.default_rng([settings.seed, 3, *f"{settings.mode} {settings.pattern}".encode()])
+        rng = np.random.default_rng(
+            [settings.seed, 3, *f"{settings.mode} {settings.pattern}".encode(), *settings.occasion]
+        )
         sd = np.float32(self.subject.liver_signal * np.sqrt(shape.prod()) / settings.snr)
         yield Readouts(sd * coils.noise(rng, _NOISE_READOUTS, n_samples))
 
         groups = _chunks(np.arange(settings.coils), COIL_GROUP)
-        blocks = _chunks(np.arange(sequence.n_readouts), _BLOCK_VALUES // (COIL_GROUP * n_samples))
+        every = np.arange(sequence.n_readouts)
+        epochs = np.split(every, 1 + np.flatnonzero(np.diff(self._postures.epochs(every * TR_S))))
+        blocks = [
+            block for epoch in epochs for block in _chunks(epoch, _BLOCK_VALUES // (COIL_GROUP * n_samples))
+        ]
         for number, block in enumerate(blocks):
             task = "simulating" + (f" part {number + 1} of {len(blocks)}" if len(blocks) > 1 else "")
             is_spoke = sequence.navigator_axis(block) < 0
@@ -75,6 +109,9 @@ class Scanner:
                         )
                     done += len(spokes)
                     samples *= self._receiver_phase(readouts)[:, None, None]
+                    if settings.realism:
+                        samples *= self.hardware.gains(readouts).astype(np.complex64)[..., None]
+                        samples *= np.exp(1j * self.hardware.phases(readouts)).astype(np.complex64)[:, None]
                     samples += sd * coils.noise(rng, len(readouts), n_samples)
                     trajectory = (sequence.directions(readouts) * shape)[:, None] * sequence.radius[:, None]
                     yield Readouts(samples, trajectory, navigator)
@@ -83,76 +120,117 @@ class Scanner:
         """(n, n_coils, n_samples) noiseless navigators: the 1D Fourier transforms of exact projections."""
         axis = self.sequence.navigator_axis(readouts)
         samples = np.zeros((len(readouts), self.settings.coils, len(self.sequence.radius)), np.complex64)
-        for state, rows, weights in self._shares(readouts, _NAVIGATOR_STEP, 0):
-            samples[rows] += weights[:, None, None] * self._triplet(state)[axis[rows]]
+        for blend, rows, weights in self._navigator_shares(readouts):
+            samples[rows] += weights[:, None, None] * _mix(blend, self._triplets, self._triplet)[axis[rows]]
+        offsets = self.hardware.previous_offsets(readouts)  # small enough to take to first order
+        for blend, rows, weights in self._slope_shares(readouts):
+            slopes = _mix(blend, self._slopes, self._slope)
+            for along, slope in enumerate(slopes):
+                change = (weights * offsets[rows, along]).astype(np.float32)
+                samples[rows] += change[:, None, None] * slope[axis[rows]]
         return samples
 
     def spokes(self, readouts: Array, coils: Array, task: str, progress: Progress) -> Array:
         """(n, n_samples, COIL_GROUP) noiseless imaging spokes of up to a group of coils."""
         samples = np.zeros((len(readouts), len(self.sequence.radius), COIL_GROUP), np.complex64)
         maps = [self.renderer.sensitivity(coil) for coil in coils]
-        transform = SpokeTransform(maps, self.sequence.radius / FINENESS)
-        directions = self.sequence.directions(readouts)
-        shares = self._shares(readouts, _SPOKE_STEP, _NEGLIGIBLE)
+        directions, offsets = self.sequence.directions(readouts), self.hardware.offsets(readouts) / FINENESS
+        transform = SpokeTransform(maps, self.sequence.radius / FINENESS, np.abs(offsets).max())
+        time_s = readouts * TR_S
+        shares = self._postures.breathing(time_s, _SPOKE_STEP, _NEGLIGIBLE)
+        shares += self._postures.changes(time_s, _SPOKE_ORDER)
+        last_use = {state: number for number, share in enumerate(shares) for state, _ in share.blend}
+        images: dict[State, Array] = {}
         for first in range(0, len(shares), n_threads()):
             batch = shares[first : first + n_threads()]
-            images = parallel_map(self.renderer.image, [state for state, _, _ in batch])
-            for image, (_, rows, weights) in zip(images, batch, strict=True):
-                transform.add(image, directions[rows], weights, rows, samples)
+            missing = [state for state in _states(batch) if state not in images]
+            images.update(zip(missing, parallel_map(self._image, missing), strict=True))
+            for blend, rows, weights in batch:
+                image = _mix(blend, images, self._image)
+                transform.add(image, directions[rows], weights, rows, samples, offsets[rows])
+            images = {
+                state: image for state, image in images.items() if last_use[state] >= first + len(batch)
+            }
             progress(task, first + len(batch), len(shares))
         return samples
 
+    def _navigator_shares(self, readouts: Array) -> list[Share]:
+        time_s = readouts * TR_S
+        shares = self._postures.breathing(time_s, _NAVIGATOR_STEP, 0)
+        return shares + self._postures.changes(time_s, _NAVIGATOR_ORDER)
+
+    def _slope_shares(self, readouts: Array) -> list[Share]:
+        return self._postures.coarse(readouts * TR_S, 2) if "previous-spoke" in self.settings.realism else []
+
     def _render_navigators(self, readouts: Array, task: str, progress: Progress) -> None:
-        states = [state for state, _, _ in self._shares(readouts, _NAVIGATOR_STEP, 0)]
-        for first in range(0, len(states), 16):
-            parallel_map(self._triplet, states[first : first + 16])
-            progress(task, min(first + 16, len(states)), len(states))
+        """Fill the caches on all threads."""
+        jobs = [(state, self._triplets, self._triplet) for state in _states(self._navigator_shares(readouts))]
+        jobs += [(state, self._slopes, self._slope) for state in _states(self._slope_shares(readouts))]
+        for first in range(0, len(jobs), 16):
+            parallel_map(lambda job: _cached(*job), jobs[first : first + 16])
+            progress(task, min(first + 16, len(jobs)), len(jobs))
+
+    def _image(self, state: State) -> Array:
+        image = self.renderer.image(state)
+        self.hardware.dephase(image, self.subject.grid.spacing_mm / FINENESS, state.abdomen)
+        return image
 
     def _triplet(self, state: State) -> Array:
         """(3, n_coils, n_samples) one posture's readouts along the grid's axes."""
-        if state not in self._navigators:
-            triplet = []
-            for projection in self.renderer.projections(self.renderer.image(state)):
-                voxels = (np.arange(projection.shape[1]) - projection.shape[1] // 2) / FINENESS
-                triplet.append(projection @ np.exp(-2j * np.pi * np.outer(voxels, self.sequence.radius)))
-            self._navigators[state] = np.array(triplet, np.complex64)
-        return self._navigators[state]
+        return self._read_axes(self._image(state))
 
-    def _shares(self, readouts: Array, step_voxels: float, negligible: float) -> list[Share]:
-        """The postures that make up these readouts: cubic in both waveforms, and linear for the heartbeat."""
-        time_s = readouts * TR_S
-        steps = step_voxels * self.subject.grid.spacing_mm.min() / np.array([DIAPHRAGM_MM, CHEST_WALL_MM])
-        steps = np.minimum(steps, 1)
-        shares = self._interpolate(time_s, steps, 4, negligible)
-        if self.settings.heartbeat:
-            systole = self.breathing.systole(time_s).astype(np.float32)
-            for state, rows, weights in self._interpolate(time_s, 2 * steps, 2, negligible):
-                shares.append((state._replace(systole=True), rows, weights * systole[rows]))
-        return shares
+    def _slope(self, state: State) -> Array:
+        """(3, 3, n_coils, n_samples) the triplet's derivative by k along each axis, in cycles per voxel."""
+        image = self._image(state)
+        ramps = [(-2j * np.pi * voxels).astype(np.complex64) for voxels in np.ix_(*_voxels(image))]
+        return np.array([self._read_axes(image * ramp) for ramp in ramps])
 
-    def _interpolate(self, time_s: Array, steps: Array, order: int, negligible: float) -> list[Share]:
-        abdomen, chest = (self.breathing.waveforms(time_s) / steps).T
-        (a, a_weights), (c, c_weights) = lagrange_stencil(abdomen, order), lagrange_stencil(chest, order)
-        weights = a_weights[:, :, None] * c_weights[:, None]
-        weights[np.abs(weights) <= negligible] = 0
-        weights /= weights.sum(axis=(1, 2), keepdims=True)
-        rows, i, j = np.nonzero(weights)
-        weights = weights[rows, i, j].astype(np.float32)
-        shifted = (time_s[rows] >= self.breathing.shift_time_s) & any(self.breathing.shift_mm)
-        nodes = np.column_stack([a[rows, i], c[rows, j], shifted])
-        _, which = np.unique(nodes @ [2**20, 2, 1], return_inverse=True)
-        shares = []
-        for members in np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which)))[:-1]:
-            node = nodes[members[0]]
-            state = State(*(node[:2] * steps).tolist())
-            state = state._replace(shift_mm=self.breathing.shift_mm) if node[2] else state
-            shares.append((state, rows[members], weights[members]))
-        return shares
+    def _read_axes(self, image: Array) -> Array:
+        """(3, n_coils, n_samples) readouts along the grid's axes, each displaced by its gradient delay."""
+        delay, voxels = self.hardware.delay, _voxels(image)
+        across = delay - np.diag(np.diag(delay))
+        if np.abs(across).max() < 1e-12:
+            projections = self.renderer.projections(image)
+        else:  # oblique axes mix the gradients, and a readout misses its axis
+            projections = []
+            for axis, offset in enumerate(across.T):
+                x, y, z = (
+                    np.exp(-2j * np.pi * k * each) for k, each in zip(offset, np.ix_(*voxels), strict=True)
+                )
+                ramp = (x * y).astype(np.complex64) * z.astype(np.complex64)
+                projections.append(self.renderer.projections(image * ramp)[axis])
+        triplet = [
+            projection
+            @ np.exp(-2j * np.pi * np.outer(voxels[axis], self.sequence.radius + delay[axis, axis]))
+            for axis, projection in enumerate(projections)
+        ]
+        return np.array(triplet, np.complex64)
 
     def _receiver_phase(self, readouts: Array) -> Array:
-        """(n,) phasors. A navigator-only scan takes up the drift three minutes in, where training left it."""
-        minutes = readouts * TR_S / 60 + (3 if self.settings.mode == "navigators" else 0)
+        """(n,) phasors that drift with the treatment clock."""
+        minutes = readouts * TR_S / 60 + self.settings.clock_s / 60
         return np.exp(1j * np.radians(self.settings.phase_drift_deg) * minutes).astype(np.complex64)
+
+
+def _voxels(image: Array) -> list[Array]:
+    """For each axis of a rendered image, (n,) positions in the scan's voxels."""
+    return [(np.arange(n) - n // 2) / FINENESS for n in image.shape]
+
+
+def _states(shares: list[Share]) -> list[State]:
+    return list(dict.fromkeys(state for share in shares for state, _ in share.blend))
+
+
+def _cached(state: State, cache: dict[State, Array], render: Callable[[State], Array]) -> Array:
+    if state not in cache:
+        cache[state] = render(state)
+    return cache[state]
+
+
+def _mix(blend: Blend, cache: dict[State, Array], render: Callable[[State], Array]) -> Array:
+    """The weighted sum of what ``render`` makes of each posture."""
+    parts = [(_cached(state, cache, render), weight) for state, weight in blend]
+    return reduce(np.add, (part if weight == 1 else np.float32(weight) * part for part, weight in parts))
 
 
 def _chunks(values: Array, size: int) -> list[Array]:

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from gpmotion.core.config.section import Section
 from gpmotion.core.geometry import Grid
+from gpmotion.simulation.realism import expand
 
 FOV_MM = 300.0
 TRAINING_S = 180.0
@@ -48,6 +49,9 @@ class Settings(Section):
     heartbeat: bool = False
     phase_drift_deg: float = 0.0
     shift_mm: tuple[_Shift, _Shift, _Shift] | None = None
+    realism: tuple[str, ...] = ()
+    """Names of effects and presets; once validated, of effects alone."""
+    start_s: float | None = Field(default=None, ge=0, le=7200)
 
     @field_validator("matrix", "voxel_mm", mode="before")
     @classmethod
@@ -65,6 +69,16 @@ class Settings(Section):
     def _one_file(cls, value: object) -> object:
         return (value,) if isinstance(value, str | Path) else value
 
+    @field_validator("realism", mode="before")
+    @classmethod
+    def _one_text(cls, value: object) -> object:
+        return (value,) if isinstance(value, str) else value
+
+    @field_validator("realism")
+    @classmethod
+    def _effects(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        return expand(names)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.shift_mm is not None and self.pattern != "bulk":
@@ -75,9 +89,25 @@ class Settings(Section):
             raise ValueError("--switch-at needs --mode interleaved")
         if self.switch_at_s and self.duration_s and self.switch_at_s >= self.duration_s:
             raise ValueError("--switch-at must come before the end of --duration")
+        if self.heartbeat and "heartbeat" in self.realism:
+            raise ValueError("--realism has a heartbeat already; leave --heartbeat out")
         if not np.all((self.grid.fov_mm >= 100) & (self.grid.fov_mm <= 800)):
             raise ValueError("the field of view, --matrix times --voxel-mm, must be 100 to 800 mm")
         return self
+
+    @property
+    def clock_s(self) -> float:
+        """When this scan starts on the treatment clock, which counts from the start of the training scan."""
+        return self._usual_clock_s if self.start_s is None else self.start_s
+
+    @property
+    def occasion(self) -> list[int]:
+        """Added to seeds, so that a scan at an unusual time has breaths and noise of its own."""
+        return [] if self.clock_s == self._usual_clock_s else [1 + round(1000 * self.clock_s)]
+
+    @property
+    def _usual_clock_s(self) -> float:
+        return TRAINING_S if self.mode == "navigators" else 0.0
 
     @property
     def grid(self) -> Grid:

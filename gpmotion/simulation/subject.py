@@ -8,8 +8,10 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.simulation.anatomy import Anatomy
+from gpmotion.simulation.body import Body, make_body
 from gpmotion.simulation.coils import Coils, make_coils
 from gpmotion.simulation.deformation import Deformation, make_deformation
+from gpmotion.simulation.realism import BODY
 from gpmotion.simulation.renderer import FINENESS, Renderer
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.torso import make_torso
@@ -20,12 +22,15 @@ class Subject:
     """The subject lies at the centre of ``grid``, wherever that is."""
 
     identity: str
+    """Of anatomy, seed and grid. The truth adds the realism."""
     grid: Grid
     anatomy: Anatomy
     phase: Array
     """(*anatomy.canvas.shape) rad; it moves with the tissue."""
     deformation: Deformation
     coils: Coils
+    body: Body | None = None
+    """With any of the effects in ``realism.BODY``; it then moves the subject in place of the deformation."""
 
     @property
     def liver_signal(self) -> float:
@@ -35,7 +40,8 @@ class Subject:
 
     def renderer(self, shift_mm: float = 0.0) -> Renderer:
         """A renderer with room for a bulk shift of this length."""
-        return Renderer(self.grid, self.anatomy, self.phase, self.deformation, self.coils, shift_mm)
+        room_mm = shift_mm + (self.body.settling_mm if self.body else 0.0)
+        return Renderer(self.grid, self.anatomy, self.phase, self.deformation, self.coils, room_mm, self.body)
 
 
 def make_subject(settings: Settings) -> Subject:
@@ -53,11 +59,13 @@ def make_subject(settings: Settings) -> Subject:
         )
     else:
         anatomy, identity = make_torso(body, spacing_mm), "torso"
+    deformation = make_deformation(anatomy, breath)
     return Subject(
         content_identity(identity, settings.seed, grid),
         grid,
         anatomy,
         0.5 * anatomy.canvas.noise(phase, 70),
-        make_deformation(anatomy, breath),
+        deformation,
         make_coils(anatomy, settings.coils, coils),
+        make_body(settings, anatomy, deformation) if set(BODY) & set(settings.realism) else None,
     )

@@ -1,6 +1,7 @@
 """The simulated motion in the low-rank form of a truth file."""
 
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -12,8 +13,10 @@ from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.breathing import Breathing, make_breathing
 from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
 from gpmotion.simulation.interpolation import look_up
+from gpmotion.simulation.physiology import Physiology
+from gpmotion.simulation.realism import EVENTS
 from gpmotion.simulation.renderer import slab_profile
-from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.settings import TRAINING_S, Settings
 from gpmotion.simulation.subject import Subject
 from gpmotion.simulation.traces import Recording
 
@@ -21,27 +24,56 @@ _STEP_S = 0.02
 _TRAINING_S = 1800.0  # how much of the training scan's breathing a test scan's truth keeps
 
 
-def measurement_id(subject: Subject, breathing: Breathing) -> str:
-    """Equal for scans in which the same subject moves in the same way, for as long as both last."""
+def measurement_id(settings: Settings, identity: str, breathing: Breathing) -> str:
+    """Equal for scans in which the subject of this identity does the same, for as long as both last."""
     course = None if breathing.pattern == "normal" else (breathing.onset_s, breathing.duration_s)
     first_breaths = np.round(breathing.normal(np.arange(0, 60, 0.25)), 6) + 0.0
-    digest = content_identity(subject.identity, first_breaths, breathing.pattern, course, breathing.shift_mm)
+    early = settings.clock_s + breathing.duration_s <= TRAINING_S
+    effects = _before_events(settings) if early else settings.realism
+    identity = content_identity(identity, effects, settings.clock_s) if effects else identity
+    digest = content_identity(identity, first_breaths, breathing.pattern, course, breathing.shift_mm)
     return f"gpmotion-simulation-{digest[:24]}"
+
+
+def subject_identity(settings: Settings, identity: str) -> str:
+    """``Truth.subject``, which tells subjects with different realism apart."""
+    return content_identity(identity, settings.realism) if settings.realism else identity
+
+
+def make_timelines(
+    settings: Settings,
+    identity: str,
+    breathing: Breathing,
+    recording: Recording | None,
+    names: Sequence[str] = ("abdomen", "chest"),
+) -> tuple[Timeline, Timeline]:
+    """The named waveforms in this scan and in the subject's usual training scan, which no event disturbs."""
+    training_s = min(_TRAINING_S, recording.duration_s) if recording else _TRAINING_S
+    usual = Settings(seed=settings.seed, duration_s=training_s, realism=_before_events(settings))
+    training = _timeline(usual, identity, make_breathing(usual, recording), names)
+    return _timeline(settings, identity, breathing, names), training
 
 
 def make_truth(
     settings: Settings, subject: Subject, breathing: Breathing, recording: Recording | None
 ) -> Truth:
     """Sample the subject and its motion on the scan's grid."""
-    grid, anatomy = subject.grid, subject.anatomy
-    training_s = min(_TRAINING_S, recording.duration_s) if recording else _TRAINING_S
-    training = make_breathing(Settings(seed=settings.seed, duration_s=training_s), recording)
-    timelines = [_timeline(subject, each) for each in (breathing, training)]
+    grid, anatomy, body = subject.grid, subject.anatomy, subject.body
+    names = body.waveform_names if body else ["abdomen", "chest"]
+    timelines = make_timelines(settings, subject.identity, breathing, recording, names)
 
-    rest_mm = np.vstack([grid.positions_mm().reshape(-1, 3) - grid.centre_mm, anatomy.lesion_mm])
-    abdomen = np.concatenate([timeline.waveforms[:, 0] for timeline in timelines])
-    powers, basis = _polynomial(subject.deformation, rest_mm, min(abdomen.min(), 0), max(abdomen.max(), 1))
-    excursion_mm = np.linalg.norm(basis[:, :-1].sum(axis=0), axis=-1).reshape(grid.shape)
+    lesion_mm = body.target_mm if body else anatomy.lesion_mm
+    rest_mm = np.vstack([grid.positions_mm().reshape(-1, 3) - grid.centre_mm, lesion_mm])
+    if body:
+        powers, basis = body.basis(rest_mm)
+        rest_mm = body.bend.undo(rest_mm)
+    else:
+        abdomen = np.concatenate([timeline.waveforms[:, 0] for timeline in timelines])
+        powers, basis = _polynomial(
+            subject.deformation, rest_mm, min(abdomen.min(), 0), max(abdomen.max(), 1)
+        )
+    breath = basis[~powers[:, 2:].any(axis=1), :-1].sum(axis=0)
+    excursion_mm = np.linalg.norm(breath, axis=-1).reshape(grid.shape)
 
     index = anatomy.canvas.to_index(rest_mm[:-1]).T
     solid = _solid(anatomy, rest_mm[:-1]).reshape(grid.shape)
@@ -55,16 +87,17 @@ def make_truth(
         image *= slab_profile(grid, axis, position_mm).reshape(voxels.shape)
     return Truth(
         grid=grid,
-        subject=subject.identity,
+        subject=subject_identity(settings, subject.identity),
         image=image,
         solid=solid,
         moving=solid & (excursion_mm >= DIAPHRAGM_MM / 2),
         basis=basis[:, :-1].reshape(-1, *grid.shape, 3),
         powers=powers,
-        lesion_mm=anatomy.lesion_mm + grid.centre_mm,
+        lesion_mm=lesion_mm + grid.centre_mm,
         lesion_basis=basis[:, -1],
         timeline=timelines[0],
         training=timelines[1],
+        waveform_names=names,
     )
 
 
@@ -77,11 +110,18 @@ def _solid(anatomy: Anatomy, rest_mm: Array) -> Array:
     return share > np.where((depth_mm > 0) & (depth_mm < canvas.spacing_mm), 0.999, 0.5)
 
 
-def _timeline(subject: Subject, breathing: Breathing) -> Timeline:
+def _before_events(settings: Settings) -> tuple[str, ...]:
+    return tuple(effect for effect in settings.realism if effect not in EVENTS)
+
+
+def _timeline(settings: Settings, identity: str, breathing: Breathing, names: Sequence[str]) -> Timeline:
     """It runs on for a second and more past the scan, as far as a forecast can look."""
-    time_s = np.arange(0, breathing.duration_s + 1.5, _STEP_S)
-    measurement = hashlib.sha256(measurement_id(subject, breathing).encode()).hexdigest()
-    waveforms = breathing.waveforms(time_s).astype(np.float32)
+    time_s, physiology = np.arange(0, breathing.duration_s + 1.5, _STEP_S), Physiology(settings, breathing)
+    if np.ptp(physiology.settled(time_s).get("settled", 0)):  # keep the step sharp
+        time_s = np.union1d(time_s, physiology.settling_time_s - np.array([1e-6, 0]))
+    measurement = hashlib.sha256(measurement_id(settings, identity, breathing).encode()).hexdigest()
+    columns = physiology.waveforms(time_s)
+    waveforms = np.column_stack([columns.get(name, 0 * time_s) for name in names]).astype(np.float32)
     return Timeline(measurement, time_s, waveforms, np.array(breathing.shift_mm), breathing.shift_time_s)
 
 

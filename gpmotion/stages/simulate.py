@@ -46,7 +46,9 @@ def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: 
     with threadpool_limits(1):  # the scanner has threads of its own, and BLAS threads would spin against them
         subject = make_subject(settings)
         readouts = Scanner(settings, subject, breathing).acquire(folder, progress)
-        write_scan(result.scan, subject.grid, TR_S, readouts, measurement_id(subject, breathing))
+        write_scan(
+            result.scan, subject.grid, TR_S, readouts, measurement_id(settings, subject.identity, breathing)
+        )
         save_truth(result.truth, make_truth(settings, subject, breathing, recording))
     return result
 

@@ -1,0 +1,71 @@
+"""The names that ``--realism`` takes, and the random numbers behind each effect."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+
+HARDWARE = (
+    "gradient-delay",
+    "eddy-phase",
+    "previous-spoke",
+    "spoke-centre",
+    "coil-drift",
+    "off-resonance",
+    "coil-loading",
+)
+GAIN_TESTS = ("gain-step", "gain-ramp")
+"""Changes of one exact size, to test with. No preset holds them."""
+BREATHING = ("rough", "extra-modes", "curved-sliding", "lung-lesion", "lung-density")
+SETTLING = ("shift", "roll")
+BODY = ("heartbeat", "peristalsis", "gas", "organ-drift", *BREATHING, *SETTLING)
+"""The effects that change the subject. The others change only the readouts."""
+EVENTS = ("gain-step", *SETTLING)
+"""The effects that leave the usual training scan as it is."""
+EFFECTS = (*HARDWARE, *GAIN_TESTS, *BODY)
+PRESETS = {
+    "hardware": HARDWARE,
+    "living": (*HARDWARE, "heartbeat", "peristalsis", "gas"),
+    "rough-lung": BREATHING,
+    "settling": SETTLING,
+    "all": (*HARDWARE, *BODY),
+}
+_WANDER_KNOTS = (
+    4096  # at a breath apart, longer than any scan; always drawn in full, so duration changes nothing
+)
+
+
+def expand(names: Iterable[str]) -> tuple[str, ...]:
+    """The effects that names of effects and presets stand for, less those named with ``no-`` in front."""
+    wanted: set[str] = set()
+    unwanted: set[str] = set()
+    for name in (part for each in names for part in each.replace(",", " ").split()):
+        bare = name.removeprefix("no-")
+        if bare not in (*PRESETS, *EFFECTS):
+            raise ValueError(f"{name!r} is none of {', '.join((*PRESETS, *EFFECTS))}")
+        (wanted if bare == name else unwanted).update(PRESETS.get(bare, [bare]))
+    return tuple(effect for effect in EFFECTS if effect in wanted - unwanted)
+
+
+def generator(seed: int, purpose: str) -> np.random.Generator:
+    """Random numbers for one purpose, so that an effect is the same whichever others are on."""
+    return np.random.default_rng([seed, 4, *purpose.encode()])
+
+
+def unit_vector(rng: np.random.Generator) -> Array:
+    """(3,) in any direction."""
+    vector = rng.standard_normal(3)
+    return vector / np.linalg.norm(vector)
+
+
+def wander(rng: np.random.Generator, time_s: Array, scale_s: float, n_curves: int = 1) -> Array:
+    """(n, n_curves) smooth random curves of unit variance: cubic B-splines with knots ``scale_s`` apart."""
+    knots = rng.standard_normal((_WANDER_KNOTS, n_curves))
+    place = time_s / scale_s + rng.random()
+    first, curves = np.floor(place).astype(int) - 1, np.zeros((len(time_s), n_curves))
+    for knot in (first + step for step in range(4)):
+        distance = np.abs(place - knot)
+        weight = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+        curves += weight[:, None] * knots[knot % _WANDER_KNOTS]
+    return curves / np.sqrt(151 / 315)  # the share of the knots' variance that such a spline keeps
