@@ -1,0 +1,82 @@
+"""Each coil's slow drift in gain and phase, told apart from a slow change in breathing.
+
+Both change the signal at k = 0. But breathing also moves the centre of what a coil sees, which tilts the
+signal about k = 0, and no gain does that. So the tilts measure breathing; the quick breaths show how much
+gain goes with it; and what then remains of the gain, smoothed over about a minute, is drift.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from gpmotion.core.arrays import Array
+from gpmotion.recon.centre import CentreSeries
+from gpmotion.recon.gradient_errors import GradientErrors, Runs
+
+_SHORTEST_S = 20.0  # a few breaths
+_SECONDS_PER_DEGREE = 60.0
+_HIGHEST_DEGREE = 8
+_BREATHING_RANK = 6
+_CORRELATED_S = 2.0  # what is left of breathing stays alike for half a breath
+_SIGNIFICANT = 4.0  # standard errors
+_LEAST = 0.005  # range of the log gain; less does no harm
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """The coils' log gains as Legendre series in time, with a mean of zero."""
+
+    start_s: float
+    stop_s: float
+    coefficients: Array
+    """(degree + 1, n_coils) complex; zero for a coil that shows no drift."""
+
+    def log_gains(self, time_s: Array) -> Array:
+        """(n, n_coils) at (n,) times."""
+        return _trends(time_s, self.start_s, self.stop_s, len(self.coefficients) - 1) @ self.coefficients
+
+
+def _trends(time_s: Array, start_s: float, stop_s: float, degree: int) -> Array:
+    return legendre.legvander(np.interp(time_s, [start_s, stop_s], [-1, 1]), degree)
+
+
+def _gains_and_tilts(runs: Runs, errors: GradientErrors) -> tuple[Array, Array]:
+    """Each run as the whole scan times 1 + gain + tilt·k: (n_runs, n_coils) and (n_runs, 3 n_coils)."""
+    window, k, samples = errors.corrected(runs)
+    samples, k = samples.reshape(window.index.size, -1), k.reshape(-1, 3)
+    series = CentreSeries(k, window.inside.ravel())
+    model = series.values(series.solve(series.moments(samples)))
+    terms = np.c_[np.ones(len(k)), k].reshape(runs.n_runs, -1, 4)
+    power = np.abs(model.reshape(runs.n_runs, terms.shape[1], -1)) ** 2
+    products = (terms[..., None] * terms[..., None, :]).reshape(runs.n_runs, -1, 16)
+    normal = (power.mT @ products).reshape(runs.n_runs, -1, 4, 4) + 1e-9 * power.max() * np.eye(4)
+    right = (model.conj() * (samples - model)).reshape(power.shape).mT @ terms
+    change = np.linalg.solve(normal, right[..., None])[..., 0]
+    gains = 1 + change[..., 0]
+    tilts = change[..., 1:] / gains[..., None] * np.sqrt(power.mean(axis=(0, 1)))[:, None]
+    return np.log(np.abs(gains)) + 1j * np.unwrap(np.angle(gains), axis=0), tilts.reshape(runs.n_runs, -1)
+
+
+def fit_drift(runs: Runs, time_s: Array, errors: GradientErrors) -> Drift:
+    """From runs at (n_runs,) times, which have the gradient ``errors``."""
+    start_s, stop_s = float(time_s[0]), float(time_s[-1])
+    if stop_s - start_s < _SHORTEST_S:
+        return Drift(start_s, stop_s, np.zeros((1, runs.samples.shape[-1]), complex))
+    gains, tilts = _gains_and_tilts(runs, errors)
+    degree = min(1 + round((stop_s - start_s) / _SECONDS_PER_DEGREE), _HIGHEST_DEGREE)
+    trends = _trends(time_s, start_s, stop_s, degree)
+    tilts = np.c_[tilts.real, tilts.imag]
+    quick = tilts - trends @ np.linalg.lstsq(trends, tilts)[0]
+    breathing = tilts @ np.linalg.svd(quick, full_matrices=False)[2][:_BREATHING_RANK].T
+    design = np.c_[trends, breathing]
+    solver = np.linalg.pinv(design)
+    coefficients = solver @ gains
+    n_alike = max(_CORRELATED_S * len(time_s) / (stop_s - start_s), 1)
+    scatter = np.std(gains - design @ coefficients, axis=0) * np.sqrt(n_alike)
+    slow = slice(1, degree + 1)
+    standard_errors = np.linalg.norm(solver[slow], axis=1)[:, None] * scatter
+    course = trends[:, slow] @ coefficients[slow]
+    shown = np.any(np.abs(coefficients[slow]) > _SIGNIFICANT * standard_errors, axis=0)
+    shown &= np.hypot(np.ptp(course.real, axis=0), np.ptp(course.imag, axis=0)) > _LEAST
+    return Drift(start_s, stop_s, np.pad(coefficients[slow] * shown, ((1, 0), (0, 0))))
