@@ -16,6 +16,7 @@ class Reason(IntEnum):
     COIL_FAILURE = 7
     SETTLING = 8
     STALLED = 9
+    REPEATED = 10
 
     @property
     def label(self) -> str:
@@ -39,4 +40,5 @@ _EXPLANATIONS = {
     Reason.COIL_FAILURE: "one coil's signal differs from training",
     Reason.SETTLING: "waiting for the navigators to stay explained after a violation",
     Reason.STALLED: "the stream has stalled",
+    Reason.REPEATED: "a navigator repeats an earlier one, noise and all: the source is stuck or replaying",
 }

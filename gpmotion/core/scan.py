@@ -52,7 +52,7 @@ class Dynamics:
     samples: Array
     """(n, 3, n_coils, n_samples) complex64, at ``Setup.navigator_k``."""
     fault: Array
-    """(n,) uint8 ``Reason``: ``OK``, ``NON_FINITE``, ``SPIKE`` or ``NO_SIGNAL``; a fault zeroes the row."""
+    """(n,) uint8 ``Reason``: ``OK``, or the fault that the reader found, which zeroes the row."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from gpmotion.mrd.faults import TripletCheck
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import Likeness, LikenessFinder
 from gpmotion.mrd.placement import acquired_grid, grid_difference, settle_grid
+from gpmotion.mrd.repeats import RepeatCheck
 from gpmotion.mrd.triplets import MismatchError, Navigator, TrajectoryFinder
 from gpmotion.mrd.units import unit_scales
 
@@ -70,6 +71,7 @@ class Assembler:
         self.fits = False
         """Whether the last readout was signal with the expected coils and geometry."""
         self._check = TripletCheck(expected)
+        self._repeats = RepeatCheck(expected.n_coils, expected.navigator_k.shape[1])
         self._finder: TrajectoryFinder | LikenessFinder | None = None
         self._digest = hashlib.sha256()
         self._pose = b""
@@ -166,7 +168,10 @@ class Assembler:
         samples = np.empty((3, *triplet[0].samples.shape), np.complex64)
         for navigator in triplet:
             samples[navigator.axis] = navigator.samples
-        if fault := self._check(samples):
+        fault = self._check(samples)
+        if not fault and self._repeats(samples):
+            fault = Reason.REPEATED
+        if fault:
             samples[...] = 0
         slots = triplet[0].slot + triplet[1].slot + triplet[2].slot
         self._digest.update(slots.to_bytes(8, "little"))

@@ -7,7 +7,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
-from gpmotion.core.scan import Spokes
+from gpmotion.core.scan import Dynamics, Spokes
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.echoes import negated
 from gpmotion.mrd.faults import coil_power, faulty_readouts
@@ -15,6 +15,7 @@ from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.units import delayed
 
 _BLOCK = 512
+_BRIDGED_S = 1.0  # without a sound navigator; over more, breathing cannot be interpolated
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +40,16 @@ class SpokeStore:
         self.dwell_us = acquisition.dwell_us
 
 
+def _unwatched(time_s: Array, dynamics: Dynamics) -> Array:
+    """(n,) marks the times in a long stretch of faulty dynamics, when the breathing is unknown."""
+    edges = np.flatnonzero(np.r_[True, dynamics.fault[1:-1] == 0, True]).clip(max=len(dynamics.fault) - 1)
+    long = (np.diff(dynamics.time_s[edges]) > _BRIDGED_S) & (np.diff(edges) > 2)
+    return np.r_[False, long, False][np.searchsorted(dynamics.time_s[edges], time_s)]
+
+
 def tidy_spokes(
     source: str, store: SpokeStore, survey: Survey, options: ScanOptions, whitener: Array, steady_s: float,
-    assumptions: list[str],
+    dynamics: Dynamics, assumptions: list[str],
 ) -> Spokes:  # fmt: skip
     """Scale, check, whiten and pack the spokes in place."""
     steady = slice(
@@ -62,7 +70,9 @@ def tidy_spokes(
             faulty.sum(),
             len(k),
         )
-    kept = np.flatnonzero(~faulty)
+    if (unwatched := _unwatched(time_s, dynamics)).any():
+        log.warning("%s: left out %d imaging spokes among faulty navigators", source, unwatched.sum())
+    kept = np.flatnonzero(~faulty & ~unwatched)
     if not kept.size:
         raise InputError(source, "none of its imaging spokes holds sound samples", "Convert the scan again")
     signs = np.where(negated(samples[kept, :, radius.argmin(axis=1)[kept]]), -1, 1).astype(np.float32)

@@ -12,6 +12,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import GOLDEN_MEANS, ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress
+from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
 from gpmotion.mrd.acquisition import REVERSE, Acquisition
 from gpmotion.mrd.assembler import Assembler, Dynamic, gather
@@ -93,7 +94,9 @@ def _read(
 
     setup, dynamics, steady_s = _settle_navigators(source.name, survey, dynamics, store, options, reading)
     reading.survey = replace(survey, setup=setup)
-    spokes = tidy_spokes(source.name, store, survey, options, whitener, steady_s, reading.assumptions)
+    spokes = tidy_spokes(
+        source.name, store, survey, options, whitener, steady_s, dynamics, reading.assumptions
+    )
     assert setup.signature is not None
     fit = measure_fit(setup, spokes, whitener @ setup.signature.mean)
     if fit and fit.problem:
@@ -171,6 +174,12 @@ def _settle_navigators(
     """The set-up with its signature, the dynamics checked against that, and when the steady state starts."""
     if dynamics.fault.all():
         raise InputError(source, "every navigator triplet holds NaN or only zeros", "Convert the scan again")
+    if (n_repeated := np.count_nonzero(dynamics.fault == Reason.REPEATED)) > len(dynamics.fault) / 2:
+        cause = (
+            f"{n_repeated} of its {len(dynamics.fault)} navigator triplets repeat earlier ones, noise and all"
+        )
+        remedy = "Choose the part that does not with --from and --to; if the scan is simulated, add noise"
+        raise InputError(source, cause, remedy)
     spokes = store.samples[: min(len(store.time_s), _SIGNATURE_SPOKES)]
     sound = np.flatnonzero(dynamics.fault == 0)
     some = dynamics.samples[sound[:: math.ceil(len(sound) / 300)]]
@@ -184,7 +193,10 @@ def _settle_navigators(
             dynamics.fault[row], dynamics.samples[row] = fault, 0
     if n_faulty := np.count_nonzero(dynamics.fault):
         log.warning(
-            "%s: %d of %d dynamics hold NaN, a spike or only zeros", source, n_faulty, len(dynamics.fault)
+            "%s: %d of %d dynamics hold NaN, a spike or only zeros, or are repeats",
+            source,
+            n_faulty,
+            len(dynamics.fault),
         )
 
     sound = np.flatnonzero(dynamics.fault == 0)

@@ -15,6 +15,7 @@ from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses, Posterior
 from gpmotion.mrd.faults import TripletCheck
 from gpmotion.mrd.reader import DynamicsReader
+from gpmotion.mrd.repeats import RepeatCheck
 from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 
@@ -49,9 +50,11 @@ def dynamic(bench: Bench) -> None:
     blocks = list(DynamicsReader(bench.navigators(), model.config.scan, model.setup))
     triplets = [each for block in blocks for each in zip(block.time_s.tolist(), block.samples, strict=True)]
     check, tracker, gate = TripletCheck(model.setup), Tracker(model), Gate(model)
+    repeats = RepeatCheck(*triplets[0][1].shape[1:])
 
     def judge(triplet: tuple[float, Array]) -> object:
         time_s, samples = triplet
+        repeats(samples)  # for its cost alone: warming up repeats triplets
         return gate.update(tracker.update(time_s, samples, check(samples)))
 
     whole = call_times_ms(judge, triplets)

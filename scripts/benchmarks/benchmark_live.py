@@ -2,9 +2,10 @@
 
 Usage: python scripts/benchmarks/benchmark_live.py MODEL SCAN [--seconds 600]
 
-SCAN holds navigators only. It is played in a loop, with a clock that keeps running, to a server that tracks
-three points and records. The echo gets the same bytes from the same client and computes nothing, so its
-latency is that of the operating system and the client. Memory is read from Linux's /proc.
+SCAN holds navigators only. It is played in a loop, with a clock that keeps running and a trace of fresh noise,
+to a server that tracks three points and records. The echo gets the same bytes from the same client and
+computes nothing, so its latency is that of the operating system and the client. Memory is read from Linux's
+/proc.
 """
 
 import argparse
@@ -31,6 +32,7 @@ from gpmotion.mrd.stream import CLOSE_MESSAGE, acquisition_message, header_messa
 _LOOPBACK = "127.0.0.1"
 _ECHO_S = 60.0
 _TICK_S = 2.5e-3
+_DITHER = np.float32(1e-3)  # of each sample; the server spends no time on a triplet that it has seen before
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,12 @@ def _looped(
 ) -> Iterator[tuple[float, bytes]]:
     """Whole triplets, over and over, with counters and time stamps that keep running."""
     count = 30 * max(1, round(seconds / tr_s / 30))
+    rng = np.random.default_rng(0)
     for index, readout in zip(range(count), itertools.cycle(readouts)):
         if (index + 1) % (count // 10) == 0:
             each_tenth()
-        renumbered = readout._replace(counter=index, stamp=round(index * tr_s / _TICK_S))
+        data = readout.data * (1 + _DITHER * rng.standard_normal(readout.data.shape[1], np.float32))
+        renumbered = readout._replace(data=data, counter=index, stamp=round(index * tr_s / _TICK_S))
         yield index * tr_s, acquisition_message(renumbered)
 
 

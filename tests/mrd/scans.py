@@ -67,7 +67,7 @@ def signal(k, time_s, n_coils, shift_mm=0.0):
     centres, widths = rng.uniform(-80, 80, (10, 3)), rng.uniform(9, 22, 10)
     weights = rng.uniform(0.3, 1, (n_coils, 10)) * np.exp(0.5j * rng.normal(size=(n_coils, 10)))
     breath = -12 * np.cos(np.pi * time_s / 3.7) ** 4
-    positions = centres + shift_mm + breath[:, None, None] * (np.arange(10) % 2)[:, None] * [0, 0.2, 1]
+    positions = centres + shift_mm + breath[:, None, None] * (np.arange(10) % 2)[:, None] * [0.1, 0.2, 1]
     k = k / FOV_MM
     blobs = np.exp(
         -2j * np.pi * (k @ positions.transpose(0, 2, 1))

@@ -48,7 +48,7 @@ def test_in_training(fresh, long, long_readouts, name, options, caplog):
 
 
 @pytest.mark.parametrize("n_coils", [1, 4])
-@pytest.mark.parametrize(("training_noise", "later_noise"), [(0, 0.5), (0.2, 0), (0.2, 0.2)])
+@pytest.mark.parametrize(("training_noise", "later_noise"), [(0, 0.5), (0.2, 1e-4), (0.2, 0.2)])
 def test_no_false_alarms(fresh, n_coils, training_noise, later_noise):
     common = {"n_coils": n_coils, "steps": np.arange(-16, 16) / 2}
     training = read(write(fresh(), scan(31 * 10, noise=training_noise, **common)))

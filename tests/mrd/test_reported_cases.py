@@ -199,9 +199,10 @@ def test_a_fourth_column_of_weights_is_ignored(fresh, base):
 def _point_scan(position_mm, direction, sign=-1):
     readouts = scan(31 * 4, direction=direction)
     offset_mm = np.subtract(position_mm, readouts[0].head["position"]) @ np.transpose(direction)
+    noise = np.random.default_rng(0).normal(0, 1e-3, (len(readouts), 2, 16))
     return [
-        each.but(data=np.exp(sign * 2j * np.pi * each.k @ offset_mm / FOV_MM) * [[1], [0.5j]])
-        for each in readouts
+        each.but(data=np.exp(sign * 2j * np.pi * each.k @ offset_mm / FOV_MM) * [[1], [0.5j]] + own)
+        for each, own in zip(readouts, noise, strict=True)
     ]
 
 
