@@ -4,10 +4,11 @@ import json
 
 import numpy as np
 
+from gpmotion import __version__
 from gpmotion.core.estimate import Estimate, Verdict
 from gpmotion.core.reasons import Reason
 from gpmotion.motion.model import PointModel
-from gpmotion.mrd.stream import text_message
+from gpmotion.mrd.stream import Query, response_message, text_message
 
 _encode = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
 
@@ -40,6 +41,11 @@ def answer(points: PointModel, estimate: Estimate, verdict: Verdict) -> bytes:
     else:
         figures, reason = (_unknown(points), _unknown(points)), reason or Reason.NON_FINITE
     return _message(estimate.time_s, reason.label, reason.explanation, *figures, bool(verdict.retrain))
+
+
+def information(query: Query) -> bytes:
+    """The answer to any of Gadgetron's queries. They all ask about Gadgetron, so say what is here instead."""
+    return response_message(query, f"gpmotion {__version__}")
 
 
 def alarm(points: PointModel, reason: str, detail: str) -> bytes:

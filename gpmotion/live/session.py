@@ -106,7 +106,9 @@ class Session:
         self._tracker, self._gate = Tracker(model, service.average, service.horizon_s), service.new_gate()
         if service.record:
             self._recording = Recording(model, service.average, service.horizon_s)
-        messages = read_messages(self._link, self._client)
+        messages = read_messages(
+            self._link, self._client, lambda query: self._link.send(replies.information(query))
+        )
         if not isinstance(xml := next(messages, None), bytes):
             return
         with _as_wrong_scan():

@@ -2,8 +2,8 @@
 
 import math
 import struct
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gpmotion.core.errors import InputError
 from gpmotion.mrd.acquisition import Acquisition, check_limits
 
 _CONFIG_NAME, _CONFIG_TEXT, _HEADER, _CLOSE, _TEXT = 1, 2, 3, 4, 5
+_QUERY, _RESPONSE = 6, 7  # Gadgetron's additions to the protocol
 _ACQUISITION, _IMAGE, _WAVEFORM, _ARRAY = 1008, 1022, 1026, 1030
 MAX_TEXT_BYTES = 16 << 20
 _MAX_SKIPPED_BYTES = 1 << 30
@@ -28,6 +29,13 @@ class Readable(Protocol):
     def read(self, size: int, /) -> bytes:
         """At most ``size`` bytes, and none only at the end."""
         ...
+
+
+class Query(NamedTuple):
+    """A Gadgetron client's question about the server, such as ``gadgetron::info``."""
+
+    correlation: int
+    text: bytes
 
 
 def starts_like_stream(start: bytes) -> bool:
@@ -82,12 +90,15 @@ class _Parser:
         data = np.ndarray((n_coils, n_samples), "<c8", body, trajectory.nbytes)
         return Acquisition(flags, counter, stamp, pre, post, centre, dwell_us, pose, trajectory, data)
 
-    def __iter__(self) -> Iterator[tuple[int, bytes | Acquisition]]:
+    def __iter__(self) -> Iterator[tuple[int, bytes | Acquisition | Query]]:
         while (kind := int.from_bytes(self.take(2, "without a close message"), "little")) != _CLOSE:
             if kind == _ACQUISITION:
                 yield kind, self.acquisition()
             elif kind in (_HEADER, _TEXT, _CONFIG_TEXT):
                 yield kind, self.text()
+            elif kind == _QUERY:
+                correlation, size = struct.unpack("<8xQQ", self.take(24))
+                yield kind, Query(correlation, self.take(self.within(size, MAX_TEXT_BYTES)))
             elif kind == _CONFIG_NAME:
                 self.skip(1024)
             elif kind == _WAVEFORM:
@@ -106,11 +117,15 @@ class _Parser:
                 )
 
 
-def read_messages(file: Readable, source: str) -> Iterator[bytes | Acquisition]:
+def read_messages(
+    file: Readable, source: str, on_query: Callable[[Query], None] = lambda query: None
+) -> Iterator[bytes | Acquisition]:
     """Yield the XML header and then each readout, until the close message; skip all other messages."""
     has_header = False
     for kind, message in _Parser(file, source):
-        if kind in (_HEADER, _ACQUISITION):
+        if isinstance(message, Query):
+            on_query(message)
+        elif kind in (_HEADER, _ACQUISITION):
             if has_header == (kind == _HEADER):
                 cause = "it has a second XML header" if has_header else "a readout precedes the XML header"
                 raise InputError(source, cause, "Put one header before the readouts of one scan")
@@ -132,6 +147,11 @@ def header_message(xml: bytes) -> bytes:
 def text_message(text: str) -> bytes:
     content = text.encode()
     return struct.pack("<HI", _TEXT, len(content)) + content
+
+
+def response_message(query: Query, text: str) -> bytes:
+    content = text.encode()
+    return struct.pack("<HQQ", _RESPONSE, query.correlation, len(content)) + content
 
 
 def acquisition_message(acquisition: Acquisition) -> bytes:

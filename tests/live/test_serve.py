@@ -251,3 +251,13 @@ def test_bad_usage_is_refused_before_listening(tiny, server, points, tmp_path):
         (["--points", points, "--port", 0, "--alpha", 2], "between 0 and 1"),
     ]:
         assert complaint in run("serve", tiny.model, *options, status=2, timeout=60).stderr
+
+
+def test_gadgetrons_query_is_answered_and_the_scan_goes_on(server, scan):
+    with Client(server) as client:
+        client.send(struct.pack("<HQQQ", 6, 0, 77, 15) + b"gadgetron::info")
+        kind, correlation, size = struct.unpack("<HQQ", client.socket.recv(18, socket.MSG_WAITALL))
+        assert (kind, correlation) == (7, 77)
+        assert client.socket.recv(size).startswith(b"gpmotion ")
+        client.send(scan.header, *scan.readouts[:6], CLOSE)
+        assert [reply["time_s"] is None for reply in client.replies()] == [False] * 2

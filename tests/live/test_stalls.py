@@ -23,7 +23,7 @@ def stalls(tiny, monkeypatch, step_s, lost=()):
     def link(connection, watch):
         return SimpleNamespace(watch=watch, send=send, close=lambda hurried: None)
 
-    def messages(link, client):
+    def messages(link, client, on_query):
         with open_source(tiny.scan) as source:
             yield source.xml
             for clock.place, readout in zip(range(31 * 8), (a for a in source if a.is_signal), strict=False):
