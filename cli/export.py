@@ -36,7 +36,7 @@ def command(
 ) -> None:
     """Write motion fields and images as MHA, NIfTI or DICOM, marked with the gate's verdict.
 
-    Example: gpmotion export model.h5 gated.h5 --dynamic 120 -o field.nii.gz
+    Example: gpmotion export model.h5 gated.h5 --dynamic 120 -o field.mha
     """
     chosen = None if dynamic is None else _parse_dynamics(dynamic)
     from gpmotion.stages.export import export

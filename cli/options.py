@@ -28,6 +28,17 @@ ToleranceMm = Annotated[
     float | None,
     typer.Option(help="Reject when the error may exceed this; the default configuration sets 2."),
 ]
+PointsFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Points on the reference: CSV of name,x_mm,y_mm,z_mm, or from Slicer."),
+]
+MaskFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A contour on the reference: mask, label map, .seg.nrrd or RTSTRUCT."),
+]
+Structure = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which of the file's structures or labels to use.")
+]
 Threads = Annotated[
     int | None,
     typer.Option(

@@ -1,11 +1,16 @@
 """``gpmotion reject``."""
 
-from pathlib import Path
-from typing import Annotated
-
-import typer
-
-from .options import Alpha, ModelFile, MotionFile, Output, Threads, ToleranceMm
+from .options import (
+    Alpha,
+    MaskFile,
+    ModelFile,
+    MotionFile,
+    Output,
+    PointsFile,
+    Structure,
+    Threads,
+    ToleranceMm,
+)
 from .terminal import show_facts
 
 
@@ -15,18 +20,29 @@ def command(
     output: Output,
     alpha: Alpha = None,
     tolerance_mm: ToleranceMm = None,
-    points: Annotated[
-        Path | None, typer.Option(help="Apply the tolerance at these points (CSV), not over moving tissue.")
-    ] = None,
+    points: PointsFile = None,
+    mask: MaskFile = None,
+    structure: Structure = None,
     threads: Threads = None,
 ) -> None:
     """Decide which estimates to trust, and say why not.
+
+    The tolerance applies over the moving tissue, or else at --points or throughout --mask.
 
     Example: gpmotion reject model.h5 motion.h5 -o gated.h5 --tolerance-mm 2
     """
     from gpmotion.stages.reject import reject
 
-    gated = reject(model, motion, output, alpha=alpha, tolerance_mm=tolerance_mm, points=points)
+    gated = reject(
+        model,
+        motion,
+        output,
+        alpha=alpha,
+        tolerance_mm=tolerance_mm,
+        points=points,
+        mask=mask,
+        structure=structure,
+    )
     verdicts = gated.verdicts
     assert verdicts is not None
     unit = "mm" if verdicts.criterion == "tolerance" else "mm^4"

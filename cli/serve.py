@@ -9,7 +9,17 @@ from typing import Annotated
 
 import typer
 
-from .options import Alpha, Average, ModelFile, PredictMs, Threads, ToleranceMm
+from .options import (
+    Alpha,
+    Average,
+    MaskFile,
+    ModelFile,
+    PointsFile,
+    PredictMs,
+    Structure,
+    Threads,
+    ToleranceMm,
+)
 
 
 def _announce(host: str, port: int) -> None:
@@ -20,7 +30,9 @@ def _announce(host: str, port: int) -> None:
 
 def command(
     model: ModelFile,
-    points: Annotated[Path, typer.Option(help="CSV of name,x_mm,y_mm,z_mm on the reference image.")],
+    points: PointsFile = None,
+    mask: MaskFile = None,
+    structure: Structure = None,
     host: Annotated[
         str, typer.Option(help="The address to listen on. The protocol has no authentication.")
     ] = "127.0.0.1",
@@ -39,14 +51,14 @@ def command(
     tolerance_mm: ToleranceMm = None,
     gate_at_points: Annotated[
         bool,
-        typer.Option("--gate-at-points", help="Apply the tolerance at the points, like reject --points."),
+        typer.Option("--gate-at-points", help="Apply the tolerance at the points or mask, as reject does."),
     ] = False,
     config: Annotated[
         Path | None, typer.Option(help="A configuration whose scan table replaces the model's.")
     ] = None,
     threads: Threads = None,
 ) -> None:
-    """Answer each dynamic of a live MRD stream with the points' positions and a verdict. Ctrl-C stops it.
+    """Answer each dynamic of a live MRD stream with the target's position and a verdict. Ctrl-C stops it.
 
     Example: gpmotion serve model.h5 --points points.csv --record live.h5
     """
@@ -58,6 +70,8 @@ def command(
         serve(
             model,
             points,
+            mask=mask,
+            structure=structure,
             host=host,
             port=port,
             record=record,

@@ -1,23 +1,19 @@
 """``gpmotion track``"""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .options import ModelFile, MotionFile, Output, Threads
+from .options import MaskFile, ModelFile, MotionFile, Output, PointsFile, Structure, Threads
 
 
 def command(
     model: ModelFile,
     motion: MotionFile,
     output: Output,
-    points: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="Points on the reference image: name,x_mm,y_mm,z_mm.")
-    ] = None,
-    mask: Annotated[
-        Path | None, typer.Option(metavar="IMAGE", help="A target contoured on the reference, on any grid.")
-    ] = None,
+    points: PointsFile = None,
+    mask: MaskFile = None,
+    structure: Structure = None,
     margin_mm: Annotated[
         float | None, typer.Option(help="The gating margin around the mask, for its overlap; 3 by default.")
     ] = None,
@@ -29,4 +25,4 @@ def command(
     """
     from gpmotion.stages.track import track
 
-    track(model, motion, output, points=points, mask=mask, margin_mm=margin_mm)
+    track(model, motion, output, points=points, mask=mask, structure=structure, margin_mm=margin_mm)

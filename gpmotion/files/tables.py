@@ -1,14 +1,13 @@
-"""The users' own tables, points and breathing traces, as people and spreadsheets save them."""
+"""The users' own tables: points and breathing traces."""
 
-import csv
-import io
 import logging
-import math
 import re
 import unicodedata
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -16,18 +15,21 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.text import read_text
+from gpmotion.files.axes import TO_LPS, declared_axes
+from gpmotion.files.delimited import NUMBER, TITLE_LINES, Table, column_name, find_table, read_table
 
-_POINT_COLUMNS = ("name", "x_mm", "y_mm", "z_mm")
-_POINT_ALIASES = {"x": "x_mm", "y": "y_mm", "z": "z_mm"}
+MAX_POINTS = 10_000
+_SYSTEM_COLUMNS = ("coordinate_system", "coordinatesystem")
+_TOTAL = re.compile(r"(grand|sub)?_?(totals?|totale|totaal|sum|summe|somme|gesamt)")
+_PLACED = {"defined": ("1", "true"), "position_status": ("2", "")}  # Slicer's columns, and their values then
+_SLICER_3_COLUMNS = ["label", "x", "y", "z", "sel", "vis"]
+_FCSV_HEADER = re.compile(r"^#\s*(columns\s*=\s*)?(?P<names>(id|label),x,y,z,(ow|sel)[\w,]*?),*\s*$")
 _TIME_UNITS_S = {
     "time_s": 1.0, "t_s": 1.0, "seconds": 1.0, "timestamp_s": 1.0,
     "time_ms": 1e-3, "t_ms": 1e-3, "timestamp_ms": 1e-3,
     "time": None, "t": None, "timestamp": None,
 }  # fmt: skip
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_LIKE_NUMBER = re.compile(rf"{_NUMBER.pattern}|[-+\N{{MINUS SIGN}}']?\d[\d.,'\s]*[a-z]{{0,2}}")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_TITLE_LINES = 50
+_LIKE_NUMBER = re.compile(rf"{NUMBER.pattern}|[-+\N{{MINUS SIGN}}']?\d[\d.,'\s]*[a-z]{{0,2}}")
 
 log = logging.getLogger(__name__)
 
@@ -51,113 +53,103 @@ class Trace:
     """(n,) every other column of numbers, by its name in lower case, in the file's order."""
 
 
-@dataclass(frozen=True)
-class Table:
-    """A table's cells as text, under column names in lower case."""
-
-    path: Path
-    header: list[str]
-    rows: list[tuple[int, list[str]]]
-    """Each row's line number and its cells, one for each column."""
-    delimiter: str
-
-    def cells(self, column: str) -> list[tuple[int, str]]:
-        if self.header.count(column) > 1:
-            raise InputError(self.path, f"two columns are called {column}", "Remove or rename one")
-        index = self.header.index(column)
-        return [(line, row[index]) for line, row in self.rows]
-
-    def numbers(self, columns: Sequence[str]) -> Array:
-        """(n_rows, n_columns). Either mark may be the decimal one, but not both in one table."""
-        values, marks, with_comma = [], {}, []
-        for column in columns:
-            for line, cell in self.cells(column):
-                if (value := _number(cell)) is None:
-                    cause = f"line {line}: {column} is {cell[:40]!r}, which is not a number"
-                    raise InputError(self.path, cause, "Write a plain number such as -12.5")
-                values.append(value)
-                with_comma += [cell] * ("," in cell)
-                marks.update({mark: f"{cell!r} on line {line}" for mark in ".," if mark in cell})
-        may_be_thousands = self.delimiter == "," and with_comma and all(map(_GROUPED.fullmatch, with_comma))
-        if len(marks) > 1 or may_be_thousands:
-            cause = f"the decimal mark is unclear in {' and '.join(marks.values())}"
-            raise InputError(self.path, cause, "Use one decimal mark and no thousands separator")
-        return np.reshape(values, (len(columns), -1)).T
-
-
-def _number(cell: str) -> float | None:
-    cell = cell.replace("\N{MINUS SIGN}", "-").removeprefix("'")
-    value = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
-    return value if math.isfinite(value) else None
-
-
-def _column_name(cell: str) -> str:
-    """``X (mm)`` is ``x_mm``."""
-    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", cell).lower()).strip("_")
-
-
-def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [cell.strip().strip("\u200b\ufeff") for cell in row]) for row in reader]
-    return [(line, row) for line, row in rows if any(row)]
-
-
-def read_table(path: Path, is_header: Callable[[list[str]], bool], example: str) -> Table:
-    """Find the header, under any title, and with it the delimiter."""
-    lines = read_text(path).split("\n")
-    for delimiter in ",;\t| ":
-        for start, text in enumerate(lines[:_TITLE_LINES]):
-            try:
-                header = [_column_name(cell) for _, row in _split(text, delimiter) for cell in row]
-                if not is_header(header):
-                    continue
-                rows = _split("\n".join(lines[start + 1 :]), delimiter)
-            except csv.Error as error:
-                raise InputError(path, f"this is not a CSV table ({error})", "Save it as CSV") from error
-            return Table(
-                path, header, _fit_rows(path, header, [(start + 1 + n, row) for n, row in rows]), delimiter
-            )
-    raise InputError(path, "no header line was found", f"Start the table with a line such as {example}")
-
-
-def _fit_rows(
-    path: Path, header: list[str], rows: list[tuple[int, list[str]]]
-) -> list[tuple[int, list[str]]]:
-    fitted = []
-    width = max(index for index, name in enumerate(header) if name) + 1
-    for line, row in rows:
-        is_comment = row[0].startswith("#") and all(_number(cell) is None for cell in row[1:])
-        if is_comment or (_column_name(row[0]) == header[0] and list(map(_column_name, row)) == header):
-            continue
-        if any(row[width:]):
-            cause = f"line {line} has more cells than the header has names ({width})"
-            raise InputError(path, cause, "With decimal commas, separate the cells by semicolons")
-        fitted.append((line, row + [""] * (len(header) - len(row))))
-    if not fitted:
-        raise InputError(path, "the table has a header but no rows", "Add at least one row")
-    return fitted
-
-
 def read_points(path: str | Path) -> Points:
-    """Read a table with the columns ``name,x_mm,y_mm,z_mm``; other columns are ignored."""
+    """Read a table of ``name,x_mm,y_mm,z_mm``, or one of 3D Slicer's; other columns are ignored."""
+    table = _point_table(path := Path(path))
+    letters, columns = _axis_columns(table.header)
+    labels = [
+        (line, unicodedata.normalize("NFC", cell)) for line, cell in table.cells(_name_column(table.header))
+    ]
+    for column, placed in _PLACED.items():
+        for (_, label), cell in zip(labels, _cells_if_any(table, column), strict=False):
+            if cell.lower() not in placed:
+                raise unplaced(path, label)
 
-    def renamed(header: list[str]) -> list[str]:
-        return [name if _POINT_ALIASES.get(name, name) in header else _POINT_ALIASES[name] for name in header]
+    is_fcsv = "sel" in table.header or path.suffix.lower() == ".fcsv"
+    stated = [cell for column in _SYSTEM_COLUMNS for cell in _cells_if_any(table, column) if cell]
+    axes = declared_axes(path, table.remarks, stated if letters == "xyz" else [*stated, letters])
+    if axes is None and table.header[:6] == _SLICER_3_COLUMNS:
+        axes = "RAS"  # it knew no other; later versions say which
+    if axes is None and is_fcsv:
+        remedy = "Put back the line '# CoordinateSystem = ...', or save it from Slicer again"
+        raise InputError(path, "it comes from 3D Slicer, but does not say if it is LPS or RAS", remedy)
+    from_slicer = is_fcsv or letters != "xyz"
+    names = numbered([label for _, label in labels]) if from_slicer else _own_names(path, labels)
+    return Points(names, table.numbers(columns) * TO_LPS[axes or "LPS"])
 
-    table = read_table(
-        Path(path), lambda header: set(_POINT_COLUMNS) <= set(renamed(header)), ",".join(_POINT_COLUMNS)
-    )
-    table = replace(table, header=renamed(table.header))
+
+def _point_table(path: Path) -> Table:
+    def missing(header: list[str]) -> list[str]:
+        return [name for name in (_name_column(header), *_axis_columns(header)[1]) if name not in header]
+
+    lines = read_text(path).split("\n")
+    filled = islice(filter(NUMBER.search, lines), MAX_POINTS + TITLE_LINES + 1)
+    check_count(path, sum(1 for _ in filled) - TITLE_LINES)  # before the slow part
+    # An .fcsv's header is a comment, and leaves out the two cells that Slicer 5 adds to each row.
+    lines[:TITLE_LINES] = [
+        _FCSV_HEADER.sub(r"\g<names>,position_status,auto_created", line) for line in lines[:TITLE_LINES]
+    ]
+    remedy = "Start the table with a line such as name,x_mm,y_mm,z_mm"
+    if table := find_table(path, lines, lambda header: not missing(header)):
+        check_count(path, len(table.rows))
+        return table
+    if table := find_table(path, lines, lambda header: len(missing(header)) == 1):
+        found = ", ".join(filter(None, table.header))
+        raise InputError(path, f"it has no column {missing(table.header)[0]}, only {found}", remedy)
+    raise InputError(path, "no header line was found that names the points' columns in mm", remedy)
+
+
+def _name_column(header: list[str]) -> str:
+    return "label" if "label" in header and "name" not in header else "name"
+
+
+def _axis_columns(header: list[str]) -> tuple[str, list[str]]:
+    """The letters of the axes that the header comes nearest to, and the names of their three columns."""
+
+    def columns(letters: str) -> list[str]:
+        return [each if each in header and f"{each}_mm" not in header else f"{each}_mm" for each in letters]
+
+    letters = max(("xyz", "lps", "ras"), key=lambda letters: len(set(columns(letters)) & set(header)))
+    return letters, columns(letters)
+
+
+def _cells_if_any(table: Table, column: str) -> list[str]:
+    return [cell for _, cell in table.cells(column)] if column in table.header else []
+
+
+def _own_names(path: Path, labels: list[tuple[int, str]]) -> tuple[str, ...]:
     lines: dict[str, int] = {}
-    for line, cell in table.cells("name"):
-        name = unicodedata.normalize("NFC", cell)
+    for line, name in labels:
+        if _TOTAL.fullmatch(column_name(name)):
+            raise InputError(path, f"line {line}, {name!r}, is a total and no point", "Remove or rename it")
         if not name or name in lines:
             cause = (
                 f"lines {lines[name]} and {line} both name {name!r}" if name else f"line {line} has no name"
             )
             raise InputError(path, cause, "Give every point a name of its own")
         lines[name] = line
-    return Points(tuple(lines), table.numbers(_POINT_COLUMNS[1:]))
+    return tuple(lines)
+
+
+def numbered(labels: Sequence[str]) -> tuple[str, ...]:
+    """Names for points from a program that allows empty and repeated labels: those get their place added."""
+    counts = Counter(labels)
+    return tuple(
+        label if label and counts[label] == 1 else f"{label} #{place}".lstrip()
+        for place, label in enumerate(labels, 1)
+    )
+
+
+def check_count(path: Path, n_points: int) -> None:
+    """Refuse more points than a table of tracks or a live reply can sensibly hold."""
+    if n_points > MAX_POINTS:
+        remedy = "Give fewer, or use gpmotion export for the whole field"
+        raise InputError(path, f"it holds more than the limit of {MAX_POINTS:,} points", remedy)
+
+
+def unplaced(path: Path, label: str) -> InputError:
+    """Slicer keeps a point that was skipped or unset in its list, at the origin or where it last was."""
+    return InputError(path, f"point {label!r} has not been placed", "Place or delete it in 3D Slicer")
 
 
 def read_trace(path: str | Path) -> Trace:

@@ -1,13 +1,15 @@
 """Volumes in files: MetaImage and NIfTI out, anything that SimpleITK reads in."""
 
 import gzip
-import io
 import math
+import re
 import shutil
 import tempfile
-import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import SimpleITK as sitk
 
 from gpmotion.core.arrays import Array
@@ -17,41 +19,78 @@ from gpmotion.files.atomic import writing
 from gpmotion.files.itk import from_itk, to_itk
 
 _MAX_VOXELS = 1024**3
+_NIFTI_SUFFIXES = (".nii", ".nii.gz", ".hdr", ".img", ".img.gz")
+_SKEW = 0.01  # the cosine between two axes that rounding can explain
+_ANATOMICAL = re.compile(r"(left|right)-(anterior|posterior)-superior")
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """The content of an image file."""
+
+    grid: Grid
+    layers: Array
+    """(*grid.shape, n_layers)"""
+    header: dict[str, str]
+    doubt: str
+    """Why the grid may not be where the image belongs; empty if the file is clear about that."""
+
+    def scalar(self, path: Path, remedy: str) -> Array:
+        """(*grid.shape) values of the only layer."""
+        if (count := self.layers.shape[-1]) > 1:
+            raise InputError(path, f"it holds {count} values a voxel, and is not a scalar 3D volume", remedy)
+        return self.layers[..., 0]
+
+
+def read_volume(path: Path, remedy: str) -> Volume:
+    """A real 3D image; any other file is an ``InputError`` that ends in ``remedy``."""
+
+    def check_shape(shape: tuple[int, ...], n_layers: int = 1) -> None:
+        if len(shape) != 3:
+            raise InputError(path, f"it is a {len(shape)}D image, not a scalar 3D volume", remedy)
+        if math.prod(shape) * n_layers > _MAX_VOXELS:
+            cause = f"its size {shape} is over the limit of 1024³ voxels"
+            raise InputError(path, cause, "Crop or resample it")
+
+    if not path.is_file():
+        raise InputError(path, "no such file", remedy)
+    header: dict[str, str] = {}
+    if path.name.lower().endswith(_NIFTI_SUFFIXES):
+        from gpmotion.files.nifti import read_nifti  # nibabel is slow to import
+
+        grid, values, doubt = read_nifti(path, check_shape, remedy)
+    else:
+        grid, values, header = _read_with_itk(path, check_shape, remedy)
+        is_nrrd = path.suffix.lower() in (".nrrd", ".nhdr")
+        placed = not is_nrrd or _ANATOMICAL.match(header.get("NRRD_space", ""))
+        doubt = "" if placed else "its header names no anatomical space, such as left-posterior-superior"
+    if values.dtype.kind not in "buif":
+        raise InputError(path, f"its voxels are {values.dtype}, so it is not a scalar 3D volume", remedy)
+    if not np.allclose(grid.direction.T @ grid.direction, np.eye(3), atol=_SKEW):
+        raise InputError(path, "its axes are not perpendicular", "Resample it to a rectangular grid")
+    return Volume(grid, values.reshape(*grid.shape, -1), header, doubt)
 
 
 def read_scalar_volume(path: Path, remedy: str) -> tuple[Grid, Array]:
-    """A real 3D image's grid and values; any other file is an ``InputError`` that ends in ``remedy``."""
-    if not path.is_file():
-        raise InputError(path, "no such file", remedy)
+    """The grid and values of an image whose place in the scanner does not matter."""
+    volume = read_volume(path, remedy)
+    return volume.grid, volume.scalar(path, remedy)
+
+
+def _read_with_itk(
+    path: Path, check_shape: Callable[[tuple[int, ...], int], None], remedy: str
+) -> tuple[Grid, Array, dict[str, str]]:
     reader = sitk.ImageFileReader()
     try:
         reader.SetFileName(str(path).encode().decode())  # ITK may abort on a name that is not UTF-8
         reader.ReadImageInformation()
-        size, pixel = reader.GetSize(), sitk.GetPixelIDValueAsString(reader.GetPixelID())
-        if len(size) != 3 or reader.GetNumberOfComponents() != 1:
-            raise InputError(path, f"it is a {len(size)}D image ({pixel}), not a scalar 3D volume", remedy)
-        if math.prod(size) > _MAX_VOXELS:
-            raise InputError(
-                path, f"its size {size} is over the limit of 1024³ voxels", "Crop or resample it"
-            )
-        if reader.HasMetaDataKey("vox_offset") and not _nifti_is_whole(path, reader):
-            raise InputError(path, "the file is truncated or damaged", "Copy it again")
-        return from_itk(reader.Execute())
+        check_shape(reader.GetSize(), reader.GetNumberOfComponents())
+        header = {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys()}
+        return *from_itk(reader.Execute()), header
     except (RuntimeError, UnicodeError) as error:
-        raise InputError(path, "SimpleITK cannot read it as an image", remedy) from error
-
-
-def _nifti_is_whole(path: Path, reader: sitk.ImageFileReader) -> bool:
-    """ITK fills in what a NIfTI file lacks, and says nothing."""
-    name = path.name.lower()
-    if not name.endswith((".nii", ".nii.gz")):
-        return True
-    header_bytes, bits = (float(reader.GetMetaData(key)) for key in ("vox_offset", "bitpix"))
-    try:
-        with gzip.open(path) if name.endswith(".gz") else path.open("rb") as file:
-            return file.seek(0, io.SEEK_END) >= header_bytes + math.prod(reader.GetSize()) * bits / 8
-    except (OSError, EOFError, zlib.error):
-        return False
+        # ITK's reason follows the place in its source that raised it.
+        reason = re.sub(r"^.*ERROR: (\w+\(0x\w+\): )?", "", " ".join(str(error).split()))
+        raise InputError(path, f"SimpleITK cannot read it as an image ({reason[-300:]})", remedy) from error
 
 
 def write_volume(path: Path, grid: Grid, array: Array, headline: str, details: dict[str, str]) -> None:

@@ -13,10 +13,13 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
 from gpmotion.core.reasons import Reason
-from gpmotion.export.dicom import frame_of_reference, write_registration
+from gpmotion.export.dicom import write_registration
 from gpmotion.export.label import MEANINGS, Content, Label
+from gpmotion.export.series import reference_series
+from gpmotion.export.study import warn_of_own_frame
 from gpmotion.export.tracks import text_cell
 from gpmotion.files.atomic import check_output, writing
+from gpmotion.files.dicom import write_dicom
 from gpmotion.files.volumes import write_volume
 from gpmotion.motion.warp import inverse_field, pull_back
 
@@ -46,8 +49,13 @@ def export(
         "gpmotion_model": trained.provenance.identity,
         "gpmotion_version": __version__,
     }
+    if _is_dicom(output):
+        warn_of_own_frame(trained)
     if moved is None or dynamic is None:
-        write_volume(output, grid, trained.reference.image, "reference image, end-exhale", details)
+        if _is_dicom(output):
+            _write_series(output, trained, inputs)
+        else:
+            write_volume(output, grid, trained.reference.image, "reference image, end-exhale", details)
         return
 
     labels = _select(inputs[1], moved, dynamic)
@@ -60,17 +68,14 @@ def export(
     for path in (*paths, index):
         if path and path.exists():
             check_output(path, inputs)
-    frame_uid = frame_of_reference(trained) if _is_dicom(output) else ""
     details["gpmotion_motion"] = moved.provenance.identity
     if index:
         index.unlink(missing_ok=True)  # an index vouches for a finished export
     for done, (label, path) in enumerate(zip(labels, paths, strict=True), 1):
         if not _has_estimate(moved, label):
             path.unlink(missing_ok=True)  # an earlier export's file must not pass for this one
-        elif frame_uid:
-            write_registration(
-                path, grid, _volume(trained, moved, label, what), frame_uid, moved, what, label
-            )
+        elif _is_dicom(output):
+            write_registration(path, trained, _volume(trained, moved, label, what), moved, what, label)
         else:
             marked = details | {"gpmotion_verdict": label.verdict}
             write_volume(path, grid, _volume(trained, moved, label, what), label.headline(what), marked)
@@ -86,8 +91,8 @@ def _check_request(output: Path, motion: str | Path | None, dynamic: int | range
         raise InputError("--what", f"cannot export {what!r}", f"Choose from {', '.join(MEANINGS)}")
     if not _SUFFIX.search(output.name):
         raise InputError(output, "the name gives no known format", "End it in .mha, .nii, .nii.gz or .dcm")
-    if _is_dicom(output) and what not in ("field", "inverse"):
-        cause = f"a DICOM registration holds only a field or its inverse, not --what {what}"
+    if _is_dicom(output) and what not in ("field", "inverse", "reference"):
+        cause = f"DICOM holds only a field, its inverse or the reference image, not --what {what}"
         raise InputError(output, cause, "Write .mha or .nii.gz")
     if what == "reference":
         if dynamic is not None:
@@ -124,6 +129,16 @@ def _volume(model: Model, motion: Motion, label: Label, what: Content) -> Array:
         return field_mm if what == "field" else sd_mm
     inverse_mm = inverse_field(grid, field_mm)
     return inverse_mm if what == "inverse" else pull_back(grid, model.reference.image, inverse_mm)
+
+
+def _write_series(output: Path, model: Model, inputs: list[Path]) -> None:
+    slices = reference_series(model)
+    paths = [_beside(output, f"{number:06d}") for number in range(len(slices))]
+    for path in paths:
+        check_output(path, inputs)
+    for path, image in zip(paths, slices, strict=True):
+        write_dicom(path, image)
+    log.info("The series has %d slices, %s to %s.", len(paths), paths[0], paths[-1].name)
 
 
 def _write_index(path: Path, motion: Motion, labels: list[Label], files: list[Path]) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import Motion, Verdicts, load_motion, save_motion
+from gpmotion.core.errors import InputError
 from gpmotion.files.atomic import check_output
-from gpmotion.files.tables import read_points
-from gpmotion.stages.track import check_inside
+from gpmotion.targets.read import load_contour, load_points, target_file
 from gpmotion.tracking.gate import Gate
 
 _log = logging.getLogger(__name__)
@@ -21,20 +21,25 @@ def reject(
     alpha: float | None = None,
     tolerance_mm: float | None = None,
     points: str | Path | None = None,
+    mask: str | Path | None = None,
+    structure: str | None = None,
 ) -> Motion:
     """Judge every dynamic of ``motion``, and write it with its verdicts to ``output``.
 
-    ``alpha`` selects the paper's criterion. ``tolerance_mm`` bounds the error over the moving tissue, or
-    at each of the ``points`` in a CSV file. With neither, the model's configuration decides.
+    ``alpha`` selects the paper's criterion. ``tolerance_mm`` bounds the error over the moving tissue, at each
+    of the ``points``, or throughout ``mask``. With neither, the model's configuration decides.
     """
-    check_output(Path(output), [Path(model), Path(motion), Path(points) if points else None])
+    target = target_file(points, mask, structure)
+    if mask and alpha is not None:
+        raise InputError("--alpha", "it selects another criterion than --mask", "Give one of them")
+    check_output(Path(output), [Path(model), Path(motion), target])
     trained = load_model(model)
     inferred = load_motion(motion, trained)
     points_mm = None
     if points:
-        targets = read_points(Path(points))
-        check_inside(Path(points), trained.motion.grid, targets.positions_mm, targets.names)
-        points_mm = targets.positions_mm
+        points_mm = load_points(Path(points), trained, structure).positions_mm
+    elif mask:
+        points_mm = load_contour(Path(mask), trained, structure).gate_points_mm()
     gate = Gate(trained, alpha, tolerance_mm, points_mm, inferred.estimates.horizon_s)
     verdicts = Verdicts.collect(map(gate.update, inferred.estimates), gate.criterion, gate.threshold)
     if verdicts.retrain.any():

@@ -8,17 +8,18 @@ from gpmotion.artifacts.model import load_model
 from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError
 from gpmotion.files.atomic import check_output
-from gpmotion.files.tables import read_points
 from gpmotion.live.server import listen, serve_forever
 from gpmotion.live.session import Service
-from gpmotion.stages.track import check_inside
+from gpmotion.targets.read import load_contour, load_points, target_file
 from gpmotion.tracking.gate import Gate
 
 
 def serve(
     model: str | Path,
-    points: str | Path,
+    points: str | Path | None = None,
     *,
+    mask: str | Path | None = None,
+    structure: str | None = None,
     host: str = "127.0.0.1",
     port: int = 9002,
     record: str | Path | None = None,
@@ -35,24 +36,31 @@ def serve(
     The options are those of ``infer`` and ``reject``. Each connection's motion file goes to ``record``, or
     to the next free name after it.
     """
+    if (target := target_file(points, mask, structure)) is None:
+        raise InputError("--points, --mask", "serve needs exactly one of them", "Give points or a mask")
     if not predict_ms >= 0:
         raise InputError("--predict-ms", f"{predict_ms:g} is no time", "Give 0 to 1000 milliseconds")
     if gate_at_points and alpha is not None:
         raise InputError("--alpha", "it selects another criterion than --gate-at-points", "Give one of them")
     if record:
-        check_output(Path(record), [Path(model), Path(points), Path(config) if config else None])
-    trained, table = load_model(model), read_points(Path(points))
-    check_inside(Path(points), trained.motion.grid, table.positions_mm, table.names)
+        check_output(Path(record), [Path(model), target, Path(config) if config else None])
+    trained = load_model(model)
+    if points:
+        gate_points_mm = load_points(target, trained, structure).positions_mm
+        reported = trained.motion.at(gate_points_mm)
+    else:
+        contour = load_contour(target, trained, structure)
+        gate_points_mm, reported = contour.gate_points_mm(), contour.centroid(trained.motion)
     service = Service(
         trained,
         load_config(config).scan if config else trained.config.scan,
-        trained.motion.at(table.positions_mm),
+        reported,
         partial(
             Gate,
             trained,
             alpha,
             tolerance_mm,
-            table.positions_mm if gate_at_points else None,
+            gate_points_mm if gate_at_points else None,
             predict_ms / 1000,
         ),
         average,

@@ -1,15 +1,12 @@
 """A contoured target: its centroid's motion, and how much of it stays within a gating margin."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
-from gpmotion.files.volumes import read_scalar_volume
 from gpmotion.motion.model import MotionModel, PointModel
 from gpmotion.numerics.threads import parallel_map
 
@@ -17,15 +14,38 @@ _SAMPLES = 2048  # of the target's volume, for the overlap
 _SEQUENCE = 1.1673039782614187 ** -np.arange(1.0, 5.0)  # x⁵ = x + 1: its multiples fill a 4D cube evenly
 _LATTICE_MM = 0.5
 _LATTICE_NODES = 4e6
+_GATE_POINTS = 32  # about 12 mm apart on a ball of 40 mm, over which a model's error changes little
+_MAX_MARGIN_MM = 50.0
+
+
+def check_margin(margin_mm: float) -> None:
+    """Refuse a gating margin that is none."""
+    if not 0 <= margin_mm <= _MAX_MARGIN_MM:
+        raise InputError("--margin-mm", f"{margin_mm:g} is no margin", f"Give 0 to {_MAX_MARGIN_MM:g} mm")
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Contour:
     """The union of some voxels of any grid, on the reference image."""
 
+    name: str
     grid: Grid
     voxels: Array
     """(n, 3) indices."""
+
+    @property
+    def volume_ml(self) -> float:
+        return len(self.voxels) * float(np.prod(self.grid.spacing_mm)) / 1000
+
+    def gate_points_mm(self) -> Array:
+        """(n, 3) where the gate judges it: its middle, then each time the place farthest from the others."""
+        samples_mm = self.samples_mm(_SAMPLES)
+        chosen = [np.argmin(np.linalg.norm(samples_mm - samples_mm.mean(axis=0), axis=1))]
+        nearest_mm = np.full(len(samples_mm), np.inf)
+        while len(chosen) < _GATE_POINTS:
+            nearest_mm = np.minimum(nearest_mm, np.linalg.norm(samples_mm - samples_mm[chosen[-1]], axis=1))
+            chosen.append(np.argmax(nearest_mm))
+        return samples_mm[chosen]
 
     def centroid(self, model: MotionModel) -> PointModel:
         """The model of the centroid, as one point.
@@ -45,8 +65,10 @@ class Target:
 
         NaN for a dynamic without an estimate.
         """
+        from scipy import ndimage  # slow to import, and points need none of it
+
         lattice, distance_mm = self._distance_map(margin_mm)
-        points = model.at(self._samples_mm())
+        points = model.at(self.samples_mm(_SAMPLES))
         start, basis = lattice.to_index(points.reference_mm).T, lattice.to_voxels(points.basis)
 
         def share_inside(block: Array) -> Array:
@@ -59,11 +81,11 @@ class Target:
             np.isfinite(mean).all(axis=1), np.concatenate(parallel_map(share_inside, blocks)), np.nan
         )
 
-    def _samples_mm(self) -> Array:
-        """(_SAMPLES, 3) positions spread evenly through the volume, however few or many voxels it has."""
-        counter = np.arange(_SAMPLES)
+    def samples_mm(self, count: int) -> Array:
+        """(count, 3) positions spread evenly through the volume, however few or many voxels it has."""
+        counter = np.arange(count)
         spread = (0.5 + counter[:, None] * _SEQUENCE) % 1
-        chosen = ((counter + spread[:, 3]) * len(self.voxels) / _SAMPLES).astype(int)
+        chosen = ((counter + spread[:, 3]) * len(self.voxels) / count).astype(int)
         return self.grid.to_patient(self.voxels[chosen] + spread[:, :3] - 0.5)
 
     def _distance_map(self, reach_mm: float) -> tuple[Grid, Array]:
@@ -71,6 +93,8 @@ class Target:
 
         The nearest point of a voxel is then a node as well, so the distance at the nodes is exact.
         """
+        from scipy import ndimage
+
         low = self.voxels.min(axis=0)
         solid = np.zeros(self.voxels.max(axis=0) - low + 1, bool)
         solid[tuple((self.voxels - low).T)] = True
@@ -86,16 +110,3 @@ class Target:
         centre_mm = self.grid.to_patient(low - 0.5 + (np.array(solid.shape) // 2 - pad) / split)
         lattice = Grid(solid.shape, step_mm, centre_mm, self.grid.direction)
         return lattice, ndimage.distance_transform_edt(~solid, step_mm).astype(np.float32)
-
-
-def read_target(path: Path) -> Target:
-    """Read a mask: one value on a background of zeros, or fractions that count from half their peak."""
-    remedy = "Give one target as a 3D mask in MHA, NIfTI or NRRD format: 1 inside it and 0 elsewhere"
-    grid, mask = read_scalar_volume(path, remedy)
-    values = np.unique(mask[mask != 0])
-    if not len(values):
-        raise InputError(path, "the mask is empty", remedy)
-    if not np.all(values > 0) or (len(values) > 1 and values[-1] > 1):
-        found = f"{len(values)} different values besides 0, from {values[0]:g} to {values[-1]:g}"
-        raise InputError(path, f"it is no mask of one target: it holds {found}", remedy)
-    return Target(grid, np.argwhere(mask >= values[-1] / 2))

@@ -15,7 +15,7 @@ from gpmotion.artifacts.evaluation import Summary, load_evaluation
 from gpmotion.core.errors import GpmotionError, InputError
 from gpmotion.export.tracks import text_cell
 from gpmotion.files.atomic import writing
-from gpmotion.files.tables import read_table
+from gpmotion.files.delimited import read_table
 
 _FILES = ("scan", "test_scan", "truth")
 _COLUMNS = ("subject", *_FILES, "split_s")

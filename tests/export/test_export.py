@@ -1,7 +1,5 @@
 import csv
 import gzip
-import shutil
-import subprocess
 
 import numpy as np
 import pydicom
@@ -15,15 +13,12 @@ from gpmotion.stages.export import export
 from gpmotion.stages.track import track
 from tests import analytic
 from tests.analytic import CENTRE_MM, MEAN, SPOT_MM, VARIANCE
+from tests.contours import assert_valid_dicom, needs, plastimatch
 from tests.export.test_track import read_tracks, write_points
 from tests.processes import file_size_limit
 from tests.support import run
 
 POINTS_MM = CENTRE_MM + np.random.default_rng(0).uniform(-25, 25, (20, 3))
-
-
-def needs(program):
-    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
 
 
 def read_field(path):
@@ -209,14 +204,7 @@ def test_dicom_without_a_frame_of_reference_says_so(tmp_path, uid, caplog):
 @needs("dciodvfy")
 def test_dciodvfy_finds_no_error(files, tmp_path):
     export(files.model, files.gated, tmp_path / "f.dcm", dynamic=2)
-    done = subprocess.run(["dciodvfy", tmp_path / "f.dcm"], capture_output=True, text=True)
-    assert "DeformableSpatialRegistration" in done.stderr
-    assert "Error" not in done.stderr, done.stderr
-
-
-def plastimatch(folder, *arguments):
-    done = subprocess.run(["plastimatch", *arguments], cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
+    assert_valid_dicom(tmp_path / "f.dcm", "DeformableSpatialRegistration")
 
 
 @needs("plastimatch")

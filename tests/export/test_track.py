@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.export import tracks
-from gpmotion.export.target import Target
 from gpmotion.stages.track import track
+from gpmotion.targets.contour import Contour
 from tests import analytic
 from tests.analytic import CENTRE_MM, MEAN, SPOT_MM, TIME_S, VARIANCE
 from tests.support import run
@@ -146,7 +146,9 @@ def test_mask_gives_the_centroid_and_the_overlap_of_two_balls(files, tmp_path, d
 def test_overlap_of_a_box_is_exact_on_coarse_voxels(shape, margin_mm):
     along = analytic.SHIFTS[1]
     direction = np.c_[along, np.cross([0, 0, 1], along), [0, 0, 1]]
-    target = Target(Grid(shape, np.array([4.0, 3, 5]), SPOT_MM, direction), np.argwhere(np.ones(shape)))
+    target = Contour(
+        "box", Grid(shape, np.array([4.0, 3, 5]), SPOT_MM, direction), np.argwhere(np.ones(shape))
+    )
     shift_mm = np.array([0, 0.9, -2.7, 3.6, 60])
     overlap = target.overlap(analytic.make_model()[0].motion, np.c_[0 * shift_mm, shift_mm], margin_mm)
     np.testing.assert_allclose(

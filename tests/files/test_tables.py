@@ -9,6 +9,19 @@ from tests.support import PUBLIC_DATA, needs_public_data
 
 PLAIN = "name,x_mm,y_mm,z_mm\nLäsion,-71.5,8,1.25\ndome,0,2e1,-3\n"
 SEMICOLONS = PLAIN.replace(",", ";").replace(".", ",")
+MIRRORED = PLAIN.replace("-71.5,8", "71.5,-8").replace("2e1", "-20")
+FCSV = """# Markups fiducial file version = {0}
+# CoordinateSystem = {1}
+# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID
+vtkMRMLMarkupsFiducialNode_0,{2},1.25,0,0,0,1,1,1,0,Läsion,"near, the vein",{4}
+vtkMRMLMarkupsFiducialNode_1,{3},-3,0,0,0,1,1,1,0,dome,,vtkMRMLScalarVolumeNode1{4}
+"""
+SLICER_3 = """# Fiducial List file
+# color = 0.4,1,1
+{}label,x,y,z,sel,vis
+Läsion,71.5,-8,1.25,1,1
+dome,0,-20,-3,1,1
+"""
 SEEDED = settings(derandomize=True, max_examples=60, deadline=None, database=None)
 
 
@@ -37,6 +50,17 @@ def saved(tmp_path_factory):
         SEMICOLONS,
         "sep=;\nTargets, fraction 2;;;\n;;;\n" + SEMICOLONS.replace("\n", ";;\n\n") + "# checked\n",
         "z_mm,note,name,y_mm,x_mm\n1.25,a,Läsion,8,-71.5\n-3,,dome,20,0",
+        "x, y, z in millimetres\n# units = mm\n" + PLAIN,
+        "# CoordinateSystem = RAS\n" + MIRRORED,
+        MIRRORED + "# coordinate system: ras\n",
+        MIRRORED.replace("\n", ",RAS\n").replace("RAS", "Coordinate system", 1),
+        MIRRORED.replace("name,x_mm,y_mm,z_mm", "label,r,a,s"),
+        PLAIN.replace("\n", ",1\n").replace("name,x_mm,y_mm,z_mm,1", "label,l,p,s,defined"),
+        FCSV.format("4.10", "0", "71.5,-8", "0,-20", ""),
+        FCSV.format("4.11", "LPS", "-71.5,8", "0,20", ""),
+        FCSV.format("5.6", "RAS", "71.5,-8", "0,-20", ",2,0"),
+        SLICER_3.format("#"),
+        SLICER_3.format("# columns = "),
     ],
 )
 def test_points_however_saved(saved, content):
@@ -49,7 +73,19 @@ def test_points_however_saved(saved, content):
     ("content", "message"),
     [
         ("", "no header"),
-        (PLAIN.replace("x_mm", "x_cm"), "no header"),
+        (PLAIN.replace("x_mm", "x_cm"), "no column x_mm, only name, x_cm, y_mm, z_mm"),
+        ("x,y,z\n1,2,3", "no column name"),
+        ("name,x,y\na,1,2", "no column z_mm"),
+        (PLAIN + "Total:,-71.5,28,-1.75", "line 4, 'Total:', is a total"),
+        ("# CoordinateSystem = 2\n" + PLAIN, "coordinate system is 'IJK'"),
+        ("Targets (RAS)\n" + PLAIN, "a remark says 'RAS'"),
+        ("# units: cm\n" + PLAIN, "a remark says 'units: cm'"),
+        ("# CoordinateSystem = LPS\nlabel,r,a,s\na,1,2,3", "both LPS and RAS"),
+        ("label,l,p,s,defined\na,1,2,3,1\nb,0,0,0,0", "'b' has not been placed"),
+        (FCSV.format("5.6", "LPS", "1,2", "3,4", ",3,0"), "'Läsion' has not been placed"),
+        (FCSV.format("5.6", "LPS", "1,2", "3,4", "").replace("CoordinateSystem", ""), "LPS or RAS"),
+        pytest.param(PLAIN + "p,1,2,3\n" * 9_999, "limit of 10,000", id="one too many"),
+        pytest.param(PLAIN + "p,1,2,3\n" * 10**6, "limit of 10,000", id="a million"),
         (PLAIN[:20], "no rows"),
         (PLAIN.replace("-3", "nan"), "line 3: z_mm is 'nan'"),
         (PLAIN.replace(",-3", ""), "line 3: z_mm is ''"),

@@ -1,0 +1,42 @@
+"""The reference image as a series of DICOM MR images (PS3.3 A.4), to draw contours on."""
+
+import copy
+
+import numpy as np
+from pydicom.dataset import Dataset
+from pydicom.uid import MRImageStorage
+from scipy import ndimage
+
+from gpmotion.artifacts.model import Model
+from gpmotion.export.study import axial_grid, new_object, set_pixels
+from gpmotion.targets.frame import derived_uid, reference_identity
+
+_TISSUE = 1000  # the pixel value of the reference image's 1
+_BRIGHTEST = 32767  # some viewers take 16 bits as signed
+_UNKNOWN = (
+    "PatientPosition", "Laterality", "ScanOptions", "RepetitionTime", "EchoTime", "EchoTrainLength",
+)  # fmt: skip
+
+
+def reference_series(model: Model) -> list[Dataset]:
+    """One axial image for each slice, from the feet to the head."""
+    source, grid = model.motion.grid, axial_grid(model.motion.grid)
+    positions_mm = grid.positions_mm()
+    index = np.moveaxis(source.to_index(positions_mm), -1, 0)
+    image = ndimage.map_coordinates(model.reference.image, index, order=1, mode="nearest")
+    pixels = np.clip(np.round(_TISSUE * image * source.contains(positions_mm)), 0, _BRIGHTEST)
+
+    series_uid = derived_uid("series", reference_identity(model), "reference")
+    shared = new_object(model, MRImageStorage, "MR", series_uid)
+    for keyword in _UNKNOWN:
+        setattr(shared, keyword, "")
+    shared.SeriesDescription = "gpmotion reference image, end-exhale"
+    shared.ImageType = ["DERIVED", "SECONDARY", "OTHER"]
+    shared.ScanningSequence, shared.SequenceVariant, shared.MRAcquisitionType = "RM", "NONE", "3D"
+    shared.WindowCenter, shared.WindowWidth = _TISSUE, 2 * _TISSUE
+    slices = []
+    for number in range(grid.shape[2]):
+        slices.append(data := copy.deepcopy(shared))
+        data.SOPInstanceUID, data.InstanceNumber = derived_uid("instance", series_uid, number), number + 1
+        set_pixels(data, grid, number, pixels[..., number : number + 1].astype(np.uint16))
+    return slices

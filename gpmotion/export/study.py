@@ -1,0 +1,73 @@
+"""What all DICOM objects of one model share: a study, a frame of reference and, for volumes, axial slices."""
+
+import logging
+from datetime import datetime
+
+import numpy as np
+from pydicom.dataset import Dataset
+
+from gpmotion import __version__
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.files.dicom import decimal_strings
+from gpmotion.targets.frame import derived_uid, frame_uid, has_scanner_frame, reference_identity
+
+log = logging.getLogger(__name__)
+
+PATIENT_AND_STUDY = (
+    "PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime", "StudyID",
+    "AccessionNumber", "ReferringPhysicianName",
+)  # fmt: skip
+
+
+def warn_of_own_frame(model: Model) -> None:
+    """Say so if the exports' frame of reference is not the scanner's."""
+    if not has_scanner_frame(model):
+        log.warning(
+            "The training scan's header gives no valid DICOM frame of reference, so this model's exports "
+            "share one of their own, which a planning system will not link to the scanner's images."
+        )
+
+
+def new_object(model: Model, sop_class: str, modality: str, series_uid: str) -> Dataset:
+    """The first object of a series, with no patient named."""
+    data, now = Dataset(), datetime.now()
+    for keyword in (*PATIENT_AND_STUDY, "PositionReferenceIndicator"):
+        setattr(data, keyword, "")
+    data.SOPClassUID, data.Modality = sop_class, modality
+    data.StudyInstanceUID = derived_uid("study", reference_identity(model))
+    data.SeriesInstanceUID, data.SOPInstanceUID = series_uid, derived_uid("instance", series_uid)
+    data.SeriesNumber = data.InstanceNumber = 1
+    data.FrameOfReferenceUID = frame_uid(model)
+    data.ContentDate, data.ContentTime = f"{now:%Y%m%d}", f"{now:%H%M%S}"
+    data.Manufacturer = "gpmotion"
+    data.ManufacturerModelName = "gpmotion research software, not a medical device"
+    data.DeviceSerialNumber = model.provenance.identity[:64]
+    data.SoftwareVersions = __version__
+    return data
+
+
+def axial_grid(grid: Grid) -> Grid:
+    """The grid along L, P and S that covers ``grid``, since planning systems want such slices.
+
+    Unless ``grid`` is oblique, it has the same voxels in another order.
+    """
+    spacing_mm = grid.spacing_mm[np.argmax(np.abs(grid.direction), axis=1)]
+    corners_mm = grid.to_patient(np.array(list(np.ndindex(2, 2, 2))) * (np.array(grid.shape) - 1))
+    shape = np.round(np.ptp(corners_mm, axis=0) / spacing_mm).astype(int) + 1
+    centre_mm = corners_mm.min(axis=0) + shape // 2 * spacing_mm
+    return Grid(tuple(shape.tolist()), spacing_mm, centre_mm, np.eye(3))
+
+
+def set_pixels(data: Dataset, grid: Grid, first_slice: int, pixels: Array) -> None:
+    """Store (*grid.shape[:2], n) unsigned integers as the slices of ``grid`` from ``first_slice`` on."""
+    data.ImagePositionPatient = decimal_strings(grid.to_patient(np.array([0, 0, first_slice])))
+    data.ImageOrientationPatient = decimal_strings(grid.direction[:, :2].T.ravel())
+    data.PixelSpacing = decimal_strings(grid.spacing_mm[1::-1])  # between rows, then between columns
+    (data.SliceThickness,) = decimal_strings(grid.spacing_mm[2:])
+    data.Columns, data.Rows = grid.shape[:2]
+    data.SamplesPerPixel, data.PhotometricInterpretation, data.PixelRepresentation = 1, "MONOCHROME2", 0
+    data.BitsAllocated = data.BitsStored = 8 * pixels.itemsize
+    data.HighBit = data.BitsStored - 1
+    data.PixelData = pixels.T.astype(pixels.dtype.newbyteorder("<")).tobytes()

@@ -1,0 +1,62 @@
+"""The one adapter to DICOM files."""
+
+import io
+import struct
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pydicom import dcmread
+from pydicom.dataelem import RawDataElement
+from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.errors import BytesLengthException, InvalidDicomError
+from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian
+from pydicom.valuerep import format_number_as_ds
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.files.atomic import writing
+
+_DAMAGE = (
+    InvalidDicomError, BytesLengthException, struct.error, OSError, EOFError, AttributeError, LookupError,
+    ValueError, TypeError, RuntimeError,
+)  # fmt: skip
+_UNDEFINED_LENGTH = 0xFFFFFFFF
+
+
+@contextmanager
+def reading_dicom(path: Path, modality: str, remedy: str) -> Iterator[Dataset]:
+    """Yield a file's content. pydicom parses it only on use, so whatever fails meanwhile counts as damage."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # planning systems bend the rules for names and UIDs
+            data = dcmread(path, force=True)  # some of them write no preamble
+            for raw in data.elements():
+                if isinstance(raw, RawDataElement) and raw.length not in (
+                    len(raw.value or b""),
+                    _UNDEFINED_LENGTH,
+                ):
+                    raise InputError(path, "the file is truncated", "Copy it again")
+            if (found := data.get("Modality") or "unknown") != modality:
+                raise InputError(path, f"its DICOM modality is {found}, not {modality}", remedy)
+            if "TransferSyntaxUID" not in data.file_meta:
+                data.file_meta.TransferSyntaxUID = ImplicitVRLittleEndian
+            yield data
+    except _DAMAGE as error:
+        cause = f"it cannot be read as {modality} ({' '.join(str(error).split())[:200]})"
+        raise InputError(path, cause, "Export it again") from error
+
+
+def write_dicom(path: Path, data: Dataset) -> None:
+    """Replace ``path`` with one object."""
+    data.file_meta = FileMetaDataset()
+    data.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    encoded = io.BytesIO()  # pydicom would bury a full disk's error in a traceback of its own
+    data.save_as(encoded, enforce_file_format=True)
+    with writing(path) as file:
+        file.write(encoded.getbuffer())
+
+
+def decimal_strings(values: Array) -> list[str]:
+    """Numbers in the 16 characters that DICOM allows."""
+    return [format_number_as_ds(round(float(value), 10)) for value in values]

@@ -1,0 +1,86 @@
+"""Whether a file's positions are in the model's frame, and within its field of view."""
+
+import hashlib
+import logging
+import re
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+
+log = logging.getLogger(__name__)
+
+_UID = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))*")
+
+
+def derived_uid(*parts: object) -> str:
+    """The same UID for the same content, so that exporting twice does not fill an archive with copies."""
+    return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, ' '.join(map(str, ('gpmotion', *parts)))).int}"
+
+
+def reference_identity(model: Model) -> str:
+    """Equal for models that share a reference image, as contours drawn on it go with them all."""
+    return hashlib.sha256(model.reference.image.tobytes()).hexdigest()
+
+
+def has_scanner_frame(model: Model) -> bool:
+    """Whether the training scan named a valid DICOM frame of reference."""
+    uid = model.reference.frame_of_reference_uid
+    return len(uid) <= 64 and bool(_UID.fullmatch(uid))
+
+
+def frame_uid(model: Model) -> str:
+    """The training scan's frame of reference, or else one that belongs to the reference image."""
+    if has_scanner_frame(model):
+        return model.reference.frame_of_reference_uid
+    return derived_uid("frame", reference_identity(model))
+
+
+def check_frame(source: Path, uid: str, model: Model) -> None:
+    """Refuse a file of another frame of reference; warn if only the file or only the model names one."""
+    ours = frame_uid(model)
+    if uid and uid in (ours, model.reference.frame_of_reference_uid):
+        return
+    if uid and has_scanner_frame(model):
+        cause = f"its frame of reference is {uid[:64]!r}, and the model's is {ours!r}"
+        remedy = "Carry it over to the image that gpmotion export --what reference writes"
+        raise InputError(source, cause, remedy)
+    if uid or has_scanner_frame(model):
+        log.warning(
+            "%s names no frame of reference, so make sure that %s belongs to this scan.",
+            *(("The training scan", source) if uid else (source, "it")),
+        )
+
+
+def check_placed(source: Path, grid: Grid, doubt: str, model: Model) -> None:
+    """Refuse a volume whose place is in ``doubt``, or that has the corner and axes of a bare array."""
+
+    def starts_at_zero(each: Grid) -> bool:
+        return np.allclose(each.origin_mm, 0, atol=1e-6) and np.allclose(np.abs(each.direction), np.eye(3))
+
+    if not doubt and starts_at_zero(grid) and not starts_at_zero(model.motion.grid):
+        doubt = "its geometry is lost: it starts at (0, 0, 0), as a bare array does"
+    if doubt:
+        remedy = "Save it with the origin, spacing and direction of the image that it was made on"
+        raise InputError(source, doubt, remedy)
+
+
+def check_inside(source: Path, grid: Grid, positions_mm: Array, names: Sequence[str] = ()) -> None:
+    """Refuse (n, 3) positions outside ``grid``: points with ``names``, or else the voxels of a mask."""
+    outside = np.flatnonzero(~grid.contains(positions_mm))
+    if len(outside):
+        what = (
+            f"point {names[outside[0]]!r}"
+            if names
+            else f"{len(outside) / len(positions_mm):.1%} of the mask, as"
+        )
+        where, centre = (", ".join(f"{x:.1f}" for x in p) for p in (positions_mm[outside[0]], grid.centre_mm))
+        size = " x ".join(f"{x:.0f}" for x in grid.fov_mm)
+        cause = f"{what} at ({where}) mm lies outside the model's field of view, {size} mm around ({centre})"
+        raise InputError(source, cause, "Give patient LPS millimetres on the model's reference image")
