@@ -11,7 +11,7 @@ from .options import AsJson, ModelFile, MotionFile, Output, Threads
 from .terminal import show_facts, show_json, show_table
 
 if TYPE_CHECKING:
-    from gpmotion.artifacts.evaluation import Accuracy, Summary
+    from gpmotion.artifacts.evaluation import Accuracy, LandmarkAccuracy, Summary
 
 
 def command(
@@ -21,6 +21,12 @@ def command(
     truth: Annotated[Path | None, Option(help="The simulated scan's truth.h5, to measure errors.")] = None,
     training_truth: Annotated[
         Path | None, Option(help="The training scan's truth.h5, if its breathing was not the normal one.")
+    ] = None,
+    landmarks: Annotated[
+        tuple[Path, Path] | None,
+        Option(
+            metavar="EXHALE INHALE", help="Two CSV files of the same labelled points, to score at inhale."
+        ),
     ] = None,
     scan: Annotated[Path | None, Option(help="The motion's scan, to compare with its projections.")] = None,
     config: Annotated[Path | None, Option(help="The configuration that infer read the scan with.")] = None,
@@ -41,7 +47,7 @@ def command(
     try:
         evaluation = evaluate(
             model, motion, output, truth=truth, training_truth=training_truth, scan=scan, config=config,
-            report=report, min_duty=min_duty, max_error_mm=max_error_mm,
+            landmarks=landmarks, report=report, min_duty=min_duty, max_error_mm=max_error_mm,
         )  # fmt: skip
     except EvaluationFailedError as error:
         _show(error.evaluation.summary, as_json)
@@ -102,8 +108,26 @@ def _facts(summary: "Summary") -> list[tuple[str, str]]:
     facts += [(name, text.format(value)) for name, value, text in figures if math.isfinite(value)]
     if accuracy:
         facts += _honesty_facts(accuracy)
+    if summary.landmarks:
+        facts += _landmark_facts(summary.landmarks)
     if summary.retrain:
         facts.append(("advice", "rejection was sustained: train again"))
+    return facts
+
+
+def _landmark_facts(scored: "LandmarkAccuracy") -> list[tuple[str, str]]:
+    dynamics = f"{scored.n_accepted} accepted of {scored.n_at_inhale} dynamics at inhale"
+    facts = [("landmarks", f"{len(scored.each_mm)}, in {dynamics}")]
+    if scored.n_accepted:
+        facts.append(
+            ("  error", f"mean {scored.mean_mm:.2f} mm, largest {max(scored.each_mm.values()):.2f} mm")
+        )
+        facts.append(("  inside the 95% interval", f"{scored.coverage:.1%} of per-axis errors"))
+    else:
+        facts.append(("  error", "unknown: no accepted dynamic reaches inhale"))
+    facts.append(("  no tracking", f"mean {scored.untracked_mm:.2f} mm"))
+    if math.isfinite(scored.simulated_mm):
+        facts.append(("  the simulated motion", f"mean {scored.simulated_mm:.2f} mm"))
     return facts
 
 

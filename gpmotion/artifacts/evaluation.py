@@ -62,6 +62,25 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
+class LandmarkAccuracy:
+    """Tracked against labelled landmarks at inhale. Tracked figures are NaN where ``n_accepted`` is 0."""
+
+    n_at_inhale: int
+    """Dynamics at the depth of the inhale labels."""
+    n_accepted: int
+    """Those of them that were accepted; they alone are scored."""
+    mean_mm: float
+    untracked_mm: float
+    """The mean distance between the exhale and the inhale labels."""
+    simulated_mm: float
+    """The mean error of the simulation's own motion; NaN without truth."""
+    coverage: float
+    """Share of per-axis errors inside the 95% interval, which makes no room for errors of the labels."""
+    each_mm: dict[str, float]
+    """Each landmark's mean error, by its name in the exhale file."""
+
+
+@dataclass(frozen=True)
 class Summary:
     """The figures that ``evaluate`` prints."""
 
@@ -85,6 +104,8 @@ class Summary:
     """``None`` without truth."""
     limits_missed: list[str]
     """One sentence for each limit of the user's that was missed."""
+    landmarks: LandmarkAccuracy | None = since(2, None)
+    """``None`` without landmarks."""
 
 
 @dataclass(frozen=True, eq=False)

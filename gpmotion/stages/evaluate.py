@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError, LimitMissedError
 from gpmotion.evaluation.errors import measure_errors, summarise_errors
 from gpmotion.evaluation.invivo import compare_projections, make_series, project, uncertainty_growth
+from gpmotion.evaluation.landmarks import read_landmarks, score_with_truth, score_without_truth
 from gpmotion.files.atomic import check_output
 from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.mrd.reader import DynamicsReader
@@ -37,6 +39,7 @@ def evaluate(
     *,
     truth: str | Path | None = None,
     training_truth: str | Path | None = None,
+    landmarks: Sequence[str | Path] | None = None,
     scan: str | Path | None = None,
     config: str | Path | None = None,
     report: str | Path | None = None,
@@ -47,10 +50,14 @@ def evaluate(
 
     ``truth`` and ``scan`` belong to the scan that ``motion`` came from; ``config`` is the one that ``infer``
     was given. ``training_truth`` is needed where the model's scan is not the subject's usual training scan.
+    ``landmarks`` are two tables of the same labelled points, at exhale and at inhale.
     A missed ``min_duty`` (a share) or ``max_error_mm`` (the largest accepted EPE) raises ``LimitMissedError``
     once the outputs are written.
     """
-    given = [Path(each) for each in (model, motion, truth, training_truth, scan, config) if each]
+    if landmarks is not None and (isinstance(landmarks, str | Path) or len(landmarks) != 2):
+        raise InputError("--landmarks", "it takes two files", "Give the points at exhale, then at inhale")
+    tables = [Path(each) for each in landmarks or ()]
+    given = [Path(each) for each in (model, motion, truth, training_truth, scan, config, *tables) if each]
     for path in [Path(each) for each in (output, report) if each]:
         check_output(path, given)
     if report and Path(report).resolve() == Path(output).resolve():
@@ -70,8 +77,9 @@ def evaluate(
     )
 
     inputs = {"model": trained.provenance.identity, "motion": moved.provenance.identity}
+    labels = read_landmarks(tables[0], tables[1], trained.motion.grid) if tables else None
     series = make_series(trained.motion, moved)
-    errors = accuracy = projections = None
+    errors = accuracy = projections = scored = None
     agreement = math.nan
     if truth:
         true = load_truth(truth)
@@ -80,12 +88,20 @@ def evaluate(
         errors = measure_errors(trained, moved.estimates, true, training)
         accuracy = summarise_errors(errors, series, true)
         inputs["truth"] = truth_identity(Path(truth))
+        if labels:
+            scored = score_with_truth(labels, trained, moved.estimates, series, true, training)
+    elif labels:
+        scored = score_without_truth(labels, trained, moved.estimates, series)
+    if labels:
+        inputs["landmarks"] = content_identity(*labels)
     if scan:
         projections, agreement = _projections(Path(scan), config, trained, moved, series)
         inputs["scan"] = moved.provenance.inputs["scan"]
 
     summary = _summarise(moved, series, accuracy, agreement)
-    summary = dataclasses.replace(summary, limits_missed=_missed(summary, min_duty, max_error_mm))
+    summary = dataclasses.replace(
+        summary, landmarks=scored, limits_missed=_missed(summary, min_duty, max_error_mm)
+    )
     identity = content_identity(inputs, summary, series, errors, projections)
     provenance = Provenance(identity, inputs, trained.config, trained.provenance.bart_version)
     evaluation = Evaluation(provenance, summary, series, errors, projections)

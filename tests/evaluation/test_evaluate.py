@@ -9,12 +9,13 @@ import pytest
 from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.model import Reference, save_model
 from gpmotion.artifacts.motion import Estimates, Verdicts, save_motion
-from gpmotion.artifacts.truth import Timeline, Truth, save_truth
+from gpmotion.artifacts.truth import Timeline, Truth, load_truth, save_truth
 from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Verdict
 from gpmotion.core.reasons import Reason
 from gpmotion.evaluation.invivo import moving_average
 from gpmotion.files.hdf5 import Provenance
+from gpmotion.files.tables import read_points
 from gpmotion.stages.evaluate import evaluate
 from gpmotion.stages.infer import infer
 from tests import analytic
@@ -142,6 +143,74 @@ def test_coverage_at_exhale_and_inhale_and_the_wrongly_accepted(case):
         np.median(sd_mm[case.model.motion.moving]), rel=0.05
     )
     assert result.errors.median_sd_mm.min() <= exhale.median_sd_mm <= inhale.median_sd_mm
+
+
+def write_points(path, points_mm, names="ab"):
+    rows = [f"{name},{x},{y},{z}" for name, (x, y, z) in zip(names, points_mm, strict=False)]
+    path.write_text("\n".join(["name,x_mm,y_mm,z_mm", *rows]))
+    return path
+
+
+def landmarks(case, exhale, inhale):
+    """Two points where the analytic model has them at these first coefficients; "b" is labelled 3 mm off."""
+    reference_mm = analytic.SPOT_MM + np.array([[0, 0, 0], [6, -4, 9]])
+    exhale_mm, inhale_mm = (
+        reference_mm + each * analytic.basis_at(reference_mm)[0] for each in (exhale, inhale)
+    )
+    inhale_mm[1, 0] += 3
+    return write_points(case.folder / "ex.csv", exhale_mm), write_points(case.folder / "in.csv", inhale_mm)
+
+
+def breath_truth(case, **options):
+    """With waveforms scaled to 1 at the top of the breath, and a reference state that is not rest."""
+    truth = load_truth(path := case.truth(**options))
+    timelines = {
+        name: dataclasses.replace(each, waveforms=each.waveforms * [1 / 11, 0])
+        for name, each in (("timeline", truth.timeline), ("training", truth.training))
+    }
+    basis = truth.basis * np.reshape([11, 0], (2, 1, 1, 1, 1))
+    save_truth(path, dataclasses.replace(truth, basis=basis, **timelines))
+    return path
+
+
+@pytest.mark.parametrize("with_truth", [True, False])
+def test_landmarks_are_scored_in_the_accepted_dynamics_at_inhale(case, with_truth):
+    abdomen, chest = waveforms(TIME_S).T
+    tables = landmarks(case, -3 if with_truth else 0, 8)
+    options = {"landmarks": tables, "truth": breath_truth(case) if with_truth else None}
+    error = np.where(TIME_S > 16, 0.2, 0) - chest
+    paths = case.motion(error, np.where(TIME_S > 16, Reason.UNCERTAIN, Reason.OK))
+    scored = evaluate(*paths, **options).summary.landmarks
+    assert scored.each_mm == pytest.approx({"a": 0, "b": 3}, abs=0.12)  # the window is 2% of a breath wide
+    assert scored.mean_mm == pytest.approx(1.5, abs=0.1)
+    assert scored.coverage == pytest.approx(5 / 6, abs=0.01)
+    assert 0 < scored.n_accepted < scored.n_at_inhale <= np.sum(abdomen > 10.7)
+    exhale_mm, inhale_mm = (read_points(table).positions_mm for table in tables)
+    assert scored.untracked_mm == pytest.approx(np.linalg.norm(inhale_mm - exhale_mm, axis=1).mean())
+    assert scored.simulated_mm == pytest.approx(1.5 if with_truth else np.nan, abs=0.01, nan_ok=True)
+    assert load_evaluation(paths[2]).summary.landmarks.each_mm == scored.each_mm
+
+    shallow = case.motion(-chest, np.where(abdomen > 9, Reason.UNCERTAIN, Reason.OK))
+    scored = evaluate(*shallow, **options).summary.landmarks
+    assert scored.n_at_inhale and not scored.n_accepted and np.isnan(scored.mean_mm)
+
+
+def test_the_command_says_when_no_accepted_dynamic_reaches_inhale(case):
+    done = case.command("--landmarks", *landmarks(case, -3, 8))  # this truth's abdomen is never 1
+    assert "no accepted dynamic reaches inhale" in done.stdout
+
+
+def test_landmarks_that_do_not_pair_up_or_lie_outside_are_refused(case):
+    paths, (exhale, inhale) = case.motion(), landmarks(case, 0, 8)
+    for points_mm, names, message in (
+        ([analytic.SPOT_MM], "a", "lists 1 points"),
+        ([analytic.SPOT_MM] * 2, "ba", "another order"),
+        ([analytic.SPOT_MM, [0, 0, 900]], "ab", "outside the scan, first 'b'"),
+    ):
+        with pytest.raises(InputError, match=message):
+            evaluate(*paths, landmarks=(exhale, write_points(inhale, points_mm, names)))
+    with pytest.raises(InputError, match="two files"):
+        evaluate(*paths, landmarks=exhale)
 
 
 def test_truth_must_belong_to_the_motion_and_the_model(case):
