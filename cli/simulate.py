@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, BadParameter, Option
 
 from .options import Threads
 from .terminal import progress_display, show_facts
@@ -21,6 +21,14 @@ def command(
     ] = None,
     seed: Annotated[int, Option(help="The subject: anatomy, motion, coils and breathing.")] = 0,
     anatomy: Annotated[Path | None, Option(help="A CT or MR volume to use as the body.")] = None,
+    volumes: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="EXHALE ... INHALE",
+            help="A person's own volumes to breathe through: files or DICOM folders.",
+        ),
+    ] = None,
+    more_volumes: Annotated[list[Path] | None, Argument(hidden=True, metavar="")] = None,
     trace: Annotated[
         list[Path] | None, Option(help="Recorded breathing as CSV; give it twice for abdomen, then chest.")
     ] = None,
@@ -50,11 +58,9 @@ def command(
     ] = None,
     orientation: Annotated[str, Option(help="axial, coronal, sagittal or oblique.")] = "axial",
     left_handed: Annotated[bool, Option("--left-handed", help="Reverse the slice direction.")] = False,
-    centre_mm: Annotated[_Vector, Option(metavar="X Y Z", help="LPS centre of scan and subject.")] = (
-        0,
-        0,
-        0,
-    ),
+    centre_mm: Annotated[
+        _Vector | None, Option(metavar="X Y Z", help="LPS centre of the scan; 0 0 0, or chosen in --volumes.")
+    ] = None,
     coils: Annotated[int, Option(help="Receive coils.")] = 8,
     snr: Annotated[float, Option(help="Of the liver in a fully sampled Cartesian image.")] = 20.0,
     phase_drift_deg: Annotated[float, Option(help="Drift of the receiver's phase in a minute.")] = 0.0,
@@ -66,12 +72,17 @@ def command(
 
     Example: gpmotion simulate -o drift --mode navigators --pattern drift
     """
+    if more_volumes and not volumes:  # an option takes one value, so the rest arrive as arguments
+        raise BadParameter(f"unexpected extra argument {more_volumes[0]}")
+    if more_volumes and len(volumes or ()) > 1:
+        raise BadParameter("give --volumes once before all volumes, or before each one")
     from gpmotion.stages.simulate import simulate
 
     with progress_display() as progress:
         result = simulate(
             output, pattern=pattern, mode=mode, duration_s=duration, switch_at_s=switch_at, seed=seed,
-            anatomy=anatomy, trace=trace or (), trace_start_s=trace_start, heartbeat=heartbeat,
+            anatomy=anatomy, volumes=[*(volumes or ()), *(more_volumes or ())],
+            trace=trace or (), trace_start_s=trace_start, heartbeat=heartbeat,
             shift_mm=shift_mm, matrix=matrix, voxel_mm=voxel_mm, orientation=orientation,
             left_handed=left_handed, centre_mm=centre_mm, coils=coils, snr=snr,
             phase_drift_deg=phase_drift_deg, realism=realism or (), start_s=start, progress=progress,

@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from gpmotion.core.config.section import Section
 from gpmotion.core.geometry import Grid
-from gpmotion.simulation.realism import expand
+from gpmotion.simulation.realism import BODY, expand
 
 FOV_MM = 300.0
 TRAINING_S = 180.0
@@ -37,13 +37,16 @@ class Settings(Section):
     switch_at_s: float | None = Field(default=None, gt=0)
     seed: int = Field(default=0, ge=0)
     anatomy: Path | None = None
+    volumes: tuple[Path, ...] = ()
+    """One person from end-exhale to end-inhale: files, or folders of DICOM slices."""
     trace: tuple[Path, ...] = Field(default=(), max_length=2)
     trace_start_s: float | None = Field(default=None, ge=0)
     matrix: tuple[_Size, _Size, _Size] = (100, 100, 100)
     voxel_mm: tuple[_Voxel, _Voxel, _Voxel] | None = None
     orientation: Literal["axial", "coronal", "sagittal", "oblique"] = "axial"
     left_handed: bool = False
-    centre_mm: tuple[_Position, _Position, _Position] = (0.0, 0.0, 0.0)
+    centre_mm: tuple[_Position, _Position, _Position] | None = None
+    """By default the origin, or a place that suits the volumes."""
     coils: int = Field(default=8, ge=1, le=128)
     snr: float = Field(default=20.0, gt=0)
     heartbeat: bool = False
@@ -64,7 +67,7 @@ class Settings(Section):
             raise ValueError("give one number or three")
         return value * 3 if isinstance(value, list | tuple) and len(value) == 1 else value
 
-    @field_validator("trace", mode="before")
+    @field_validator("trace", "volumes", mode="before")
     @classmethod
     def _one_file(cls, value: object) -> object:
         return (value,) if isinstance(value, str | Path) else value
@@ -95,6 +98,28 @@ class Settings(Section):
             raise ValueError("the field of view, --matrix times --voxel-mm, must be 100 to 800 mm")
         return self
 
+    @model_validator(mode="after")
+    def _possible_with_volumes(self) -> Self:
+        if not self.volumes:
+            return self
+        if len(self.volumes) < 2:
+            raise ValueError(
+                "--volumes needs two or more, from exhale to inhale, each a file or a folder of its own; "
+                "--anatomy takes a single one"
+            )
+        if self.anatomy:
+            raise ValueError("give --anatomy or --volumes, not both")
+        if self.pattern == "chest":
+            raise ValueError("--volumes follow the abdominal waveform, so --pattern chest would move nothing")
+        if effects := [
+            name for name in BODY if name in self.realism or (name == "heartbeat" and self.heartbeat)
+        ]:
+            raise ValueError(
+                f"real volumes stay as they are, so they cannot have {', '.join(effects)}; "
+                "--realism hardware and --pattern bulk work with --volumes"
+            )
+        return self
+
     @property
     def clock_s(self) -> float:
         """When this scan starts on the treatment clock, which counts from the start of the training scan."""
@@ -114,4 +139,4 @@ class Settings(Section):
         """The scan's grid."""
         spacing_mm = np.array(self.voxel_mm) if self.voxel_mm else FOV_MM / np.array(self.matrix)
         direction = _AXES[self.orientation] * [1, 1, -1 if self.left_handed else 1]
-        return Grid(self.matrix, spacing_mm, np.array(self.centre_mm), direction + 0.0)
+        return Grid(self.matrix, spacing_mm, np.array(self.centre_mm or (0.0, 0.0, 0.0)), direction + 0.0)

@@ -1,12 +1,14 @@
 """Simulate a free-breathing scan, and keep its truth in a file of its own."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 from threadpoolctl import threadpool_limits
 
-from gpmotion.artifacts.truth import save_truth
+from gpmotion.artifacts.truth import Truth, save_truth
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
 from gpmotion.files.atomic import check_output
@@ -41,15 +43,22 @@ def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: 
         raise InputError(folder, cause, "Choose a folder that you may write to") from error
     result = Simulation(folder / "scan.h5", folder / "truth.h5", breathing.duration_s)
     for path in (result.scan, result.truth):
-        check_output(path, [settings.anatomy, *settings.trace])
+        check_output(path, [settings.anatomy, *settings.volumes, *settings.trace])
 
+    truth: Callable[..., Truth]
     with threadpool_limits(1):  # the scanner has threads of its own, and BLAS threads would spin against them
-        subject = make_subject(settings)
-        readouts = Scanner(settings, subject, breathing).acquire(folder, progress)
-        write_scan(
-            result.scan, subject.grid, TR_S, readouts, measurement_id(settings, subject.identity, breathing)
-        )
-        save_truth(result.truth, make_truth(settings, subject, breathing, recording))
+        if settings.volumes:
+            from gpmotion.simulation.person import make_person  # SimpleITK is slow to import
+
+            person = make_person(settings, progress)
+            identity, scanner, truth = person.identity, person.scanner(settings, breathing), person.truth
+        else:
+            subject = make_subject(settings)
+            identity, scanner = subject.identity, Scanner(settings, subject, breathing)
+            truth = partial(make_truth, subject=subject)
+        measurement = measurement_id(settings, identity, breathing)
+        write_scan(result.scan, scanner.subject.grid, TR_S, scanner.acquire(folder, progress), measurement)
+        save_truth(result.truth, truth(settings, breathing=breathing, recording=recording))
     return result
 
 
