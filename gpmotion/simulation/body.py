@@ -109,12 +109,14 @@ def make_body(settings: Settings, anatomy: Anatomy, deformation: Deformation) ->
         fields |= organs.drift(rng)
     if rng := effect("gas"):
         brightenings += organs.gas(rng)
-    if effect("lung-density"):
-        brightenings += organs.lung_density(deformation)
 
     rest_mm = np.stack(np.broadcast_arrays(canvas.x, canvas.y, canvas.z), axis=-1)
     straight_mm = bend.undo(rest_mm.reshape(-1, 3))
     modes = _breathing_modes(deformation, bend, straight_mm)
+    if effect("lung-density"):
+        abdomen = np.sum([mode.organs for mode in modes if "chest" not in mode.powers], axis=0)
+        chest = next(mode.organs for mode in modes if mode.powers == {"abdomen": 0, "chest": 1})
+        brightenings += organs.lung_density({"abdomen": abdomen, "chest": chest}, bend)
     for name, field in fields.items():
         moved_mm = bend.apply(straight_mm + look_up(field, canvas.to_index(straight_mm)))
         modes.append(Mode({name: 1}, moved_mm.reshape(rest_mm.shape) - rest_mm))

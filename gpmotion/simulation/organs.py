@@ -1,6 +1,6 @@
 """How organs move and change besides smooth breathing: one function for each effect.
 
-Everything here is in the straight body's frame. Fields are (*canvas.shape, 3) float32 mm on the deformation's
+Positions are in the straight body's frame. Fields are (*canvas.shape, 3) float32 mm on the deformation's
 canvas, for the inside of the cavity, and tangential at its wall.
 """
 
@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.simulation.anatomy import Anatomy, Canvas, paint
+from gpmotion.simulation.bend import Bend
 from gpmotion.simulation.deformation import Deformation
 from gpmotion.simulation.interpolation import look_up
 from gpmotion.simulation.physiology import EXTRA_MODES, GAS, cardiac_waveforms
@@ -137,27 +138,23 @@ class Organs:
             pockets.append(Brightening(name, box, -canvas.soft(depth_mm) * self._anatomy.image[box]))
         return pockets
 
-    def lung_density(self, deformation: Deformation) -> list[Brightening]:
-        """Lung keeps its mass, so its signal falls by the share that its volume grows: by the divergence."""
+    def lung_density(self, breaths: dict[str, Array], bend: Bend) -> list[Brightening]:
+        """Lung keeps its mass, so its signal falls as its volume grows: by the divergence of the motion.
+
+        ``breaths`` holds the field of a typical breath for each waveform, in the bent body's frame.
+        """
         anatomy, canvas = self._anatomy, self._anatomy.canvas
         half_mm = np.array([anatomy.cavity.half_width_mm, anatomy.cavity.half_depth_mm])
         box, (x, y, z) = canvas.box(np.append(-half_mm, anatomy.dome_mm[2] - 70), np.append(half_mm, 300))
-        # Gas under the diaphragm has no signal to lose.
-        lung = anatomy.image[box] * (~anatomy.solid[box] & (anatomy.cavity.depth_mm(x, y) > 0))
-        index = self._canvas.to_index(
-            np.column_stack([each[lung > 0] for each in np.broadcast_arrays(x, y, z)])
-        )
+        lung = ~anatomy.solid[box] & (anatomy.cavity.depth_mm(x, y) > 0)  # and gas, with no signal to lose
+        lung_mm = np.column_stack([each[lung] for each in np.broadcast_arrays(x, y, z)])
+        index, step_mm = self._canvas.to_index(bend.apply(lung_mm)), self._canvas.spacing_mm
         changes = []
-        for name, field in (
-            ("abdomen", deformation.descent + deformation.belly),
-            ("chest", deformation.chest),
-        ):
-            growth = sum(
-                np.gradient(field[..., axis], self._canvas.spacing_mm, axis=axis) for axis in range(3)
-            )
+        for name, field in breaths.items():
+            growth = sum(np.gradient(field[..., axis], step_mm, axis=axis) for axis in range(3))
             growth = look_up(ndimage.gaussian_filter(growth, 1.0)[..., None], index)[:, 0]
-            change = np.zeros_like(lung)
-            change[lung > 0] = -lung[lung > 0] * growth / (1 + growth)
+            change = np.zeros(lung.shape, np.float32)
+            change[lung] = -anatomy.image[box][lung] * growth / (1 + growth)
             changes.append(Brightening(name, box, change))
         return changes
 
