@@ -44,10 +44,14 @@ class _Term(NamedTuple):
     """Of the renderings at these values of the waveform."""
     weight: Callable[[Array], Array] = lambda value: value
     stride: int = 1
-    """Of the coarse lattice; 2 for motion far from the target."""
+    """Of the coarse lattice; 2 for small terms, and for motion far from the target."""
 
 
 _CHORD, _SLOPE = {1.0: 1.0, 0.0: -1.0}, {1.0: 0.5, -1.0: -0.5}
+_PARABOLA = [  # through −1.5, 0 and 1.5, which span most breaths
+    _Term({1.5: 1 / 3, -1.5: -1 / 3}),
+    _Term({1.5: 2 / 9, 0.0: -4 / 9, -1.5: 2 / 9}, np.square, 2),
+]
 _TERMS = {
     "systole": [
         _Term(_CHORD),
@@ -56,8 +60,8 @@ _TERMS = {
     "pulse": [_Term(_CHORD)],
     "wave-cos": [_Term(_SLOPE, stride=2)],
     "wave-sin": [_Term(_SLOPE, stride=2)],
-    "breath-3": [_Term({0.25: 4.0, 0.0: -4.0})],
-    "breath-4": [_Term({0.25: 4.0, 0.0: -4.0})],
+    "breath-3": _PARABOLA,
+    "breath-4": _PARABOLA,
 }
 
 
