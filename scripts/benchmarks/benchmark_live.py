@@ -2,7 +2,7 @@
 
 Usage: python scripts/benchmarks/benchmark_live.py MODEL SCAN [--seconds 600]
 
-SCAN holds navigators only. It is played in a loop, with a clock that keeps running and a trace of fresh noise,
+SCAN holds navigators only. It is played in a loop, with a clock that keeps running and a little fresh noise,
 to a server that tracks three points and records. The echo gets the same bytes from the same client and
 computes nothing, so its latency is that of the operating system and the client. Memory is read from Linux's
 /proc.
