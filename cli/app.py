@@ -18,7 +18,7 @@ from .terminal import show_error, start_logging
 
 COMMANDS = (
     "demo", "simulate", "inspect", "convert", "train", "infer", "reject", "evaluate", "track", "export",
-    "serve", "replay",
+    "dose", "serve", "replay",
 )  # fmt: skip
 
 app = typer.Typer(

@@ -5,10 +5,9 @@ import copy
 import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.uid import MRImageStorage
-from scipy import ndimage
 
 from gpmotion.artifacts.model import Model
-from gpmotion.export.study import axial_grid, new_object, set_pixels
+from gpmotion.export.study import new_object, set_pixels, to_axial
 from gpmotion.targets.frame import derived_uid, reference_identity
 
 _TISSUE = 1000  # the pixel value of the reference image's 1
@@ -20,11 +19,8 @@ _UNKNOWN = (
 
 def reference_series(model: Model) -> list[Dataset]:
     """One axial image for each slice, from the feet to the head."""
-    source, grid = model.motion.grid, axial_grid(model.motion.grid)
-    positions_mm = grid.positions_mm()
-    index = np.moveaxis(source.to_index(positions_mm), -1, 0)
-    image = ndimage.map_coordinates(model.reference.image, index, order=1, mode="nearest")
-    pixels = np.clip(np.round(_TISSUE * image * source.contains(positions_mm)), 0, _BRIGHTEST)
+    grid, image = to_axial(model.motion.grid, model.reference.image)
+    pixels = np.clip(np.round(_TISSUE * image), 0, _BRIGHTEST)
 
     series_uid = derived_uid("series", reference_identity(model), "reference")
     shared = new_object(model, MRImageStorage, "MR", series_uid)

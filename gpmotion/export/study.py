@@ -5,6 +5,7 @@ from datetime import datetime
 
 import numpy as np
 from pydicom.dataset import Dataset
+from scipy import ndimage
 
 from gpmotion import __version__
 from gpmotion.artifacts.model import Model
@@ -48,16 +49,20 @@ def new_object(model: Model, sop_class: str, modality: str, series_uid: str) -> 
     return data
 
 
-def axial_grid(grid: Grid) -> Grid:
-    """The grid along L, P and S that covers ``grid``, since planning systems want such slices.
+def to_axial(grid: Grid, volume: Array) -> tuple[Grid, Array]:
+    """A volume on axes along L, P and S, since planning systems want such slices.
 
-    Unless ``grid`` is oblique, it has the same voxels in another order.
+    It keeps its voxels, in another order, unless ``grid`` is oblique. Then it is interpolated linearly.
     """
     spacing_mm = grid.spacing_mm[np.argmax(np.abs(grid.direction), axis=1)]
     corners_mm = grid.to_patient(np.array(list(np.ndindex(2, 2, 2))) * (np.array(grid.shape) - 1))
     shape = np.round(np.ptp(corners_mm, axis=0) / spacing_mm).astype(int) + 1
     centre_mm = corners_mm.min(axis=0) + shape // 2 * spacing_mm
-    return Grid(tuple(shape.tolist()), spacing_mm, centre_mm, np.eye(3))
+    axial = Grid(tuple(shape.tolist()), spacing_mm, centre_mm, np.eye(3))
+    positions_mm = axial.positions_mm()
+    index = np.moveaxis(grid.to_index(positions_mm), -1, 0)
+    values = ndimage.map_coordinates(volume, index, float, order=1, mode="nearest")
+    return axial, values * grid.contains(positions_mm)
 
 
 def set_pixels(data: Dataset, grid: Grid, first_slice: int, pixels: Array) -> None:

@@ -1,19 +1,14 @@
-"""The report: one HTML page that needs no other file, no script and no network."""
+"""The report on a model and its estimates."""
 
-import base64
 import json
-from importlib.resources import files
 from pathlib import Path
 
-import jinja2
-
-from gpmotion import __version__
 from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion
 from gpmotion.evaluation.invivo import make_series
-from gpmotion.files.atomic import writing
 from gpmotion.report import accuracy, anatomy, facts, fits, traces
+from gpmotion.report.html import write_page
 from gpmotion.report.scene import Scene
 from gpmotion.report.style import Picture, house_style
 from gpmotion.report.verdict import judge
@@ -39,11 +34,9 @@ def write_report(
             fits.components(model, training, motion),
             fits.gp_fits(model, training),
         ]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    page = environment.from_string((files("gpmotion.report") / "page.html").read_text("utf-8")).render(
+    write_page(
+        Path(path),
+        "page.html",
         judgement=judge(model, training, motion, evaluation),
         headlines=facts.headlines(model, training, motion, evaluation),
         scan_pictures=scan_pictures,
@@ -52,10 +45,7 @@ def write_report(
         model_pictures=model_pictures,
         details=facts.details(model, training, motion),
         config=json.dumps(model.config.model_dump(mode="json"), indent=2, ensure_ascii=False),
-        version=__version__,
     )
-    with writing(Path(path)) as file:
-        file.write(page.encode(errors="backslashreplace"))
 
 
 def _scan_pictures(model: Model, motion: Motion, evaluation: Evaluation | None) -> list[Picture]:

@@ -37,6 +37,13 @@ class Contour:
     def volume_ml(self) -> float:
         return len(self.voxels) * float(np.prod(self.grid.spacing_mm)) / 1000
 
+    def contains(self, positions_mm: Array) -> Array:
+        """(...,) whether each of (..., 3) positions lies inside."""
+        solid = np.zeros(self.grid.shape, bool)
+        solid[*self.voxels.T] = True
+        index = np.clip(np.round(self.grid.to_index(positions_mm)).astype(int), 0, np.array(solid.shape) - 1)
+        return solid[*np.moveaxis(index, -1, 0)] & self.grid.contains(positions_mm)
+
     def gate_points_mm(self) -> Array:
         """(n, 3) where the gate judges it: its middle, then each time the place farthest from the others."""
         samples_mm = self.samples_mm(_SAMPLES)

@@ -5,10 +5,10 @@ import socket
 import time
 
 import numpy as np
-from scripts.benchmarks.benchmark_live import measure_live
 
 from gpmotion.artifacts.motion import load_motion
 from gpmotion.stages.replay import replay
+from scripts.benchmarks.benchmark_live import measure_live
 from tests.live.client import CLOSE, serialized
 from tests.support import run
 

@@ -8,11 +8,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from scripts.workflows.cohort import folder_name, read_subjects
 
 from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.motion import load_motion
 from gpmotion.core.errors import InputError
+from scripts.workflows.cohort import folder_name, read_subjects
 from tests.batch import write_least
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts" / "workflows"

@@ -1,0 +1,84 @@
+"""``gpmotion dose``"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Option, echo
+
+from .options import AsJson, MaskFile, ModelFile, MotionFile, Threads
+from .terminal import show_facts, show_json, show_table
+
+if TYPE_CHECKING:
+    from gpmotion.stages.dose import DoseResult
+
+
+def command(
+    model: ModelFile,
+    motion: MotionFile,
+    planned: Annotated[
+        Path, Option("--dose", metavar="PLANNED", help="The planned dose: an RTDOSE, or a volume in Gy.")
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The file to write: .mha, .nii, .nii.gz or .dcm.")],
+    mask: MaskFile = None,
+    structure: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A structure of --mask. Repeat it for more; the first is the target."),
+    ] = None,
+    margin_mm: Annotated[
+        float | None, Option(help="Hold the beam unless the whole target is this near to its contour.")
+    ] = None,
+    beam: Annotated[
+        Literal["gated", "always", "follow"],
+        Option(help="On for accepted dynamics; on throughout; or as gated, and moving with the target."),
+    ] = "gated",
+    report: Annotated[Path | None, Option(help="Also write this self-contained HTML page.")] = None,
+    as_json: AsJson = False,
+    threads: Threads = None,
+) -> None:
+    """Add up the dose that the moving anatomy received, on the reference image.
+
+    It leaves out interplay with leaf motion, and changes of density.
+
+    Example: gpmotion dose model.h5 gated.h5 --dose planned.dcm --mask gtv.mha -o delivered.mha
+    """
+    from gpmotion.stages.dose import dose
+
+    result = dose(
+        model, motion, planned, output, mask=mask, structures=structure or (), margin_mm=margin_mm,
+        beam=beam, report=report,
+    )  # fmt: skip
+    (_show_json if as_json else _show_text)(result)
+
+
+def _show_json(result: "DoseResult") -> None:
+    beam = result.beam
+    structures = [
+        {"name": each.contour.name, "volume_ml": each.contour.volume_ml}
+        | {key: getattr(each, key).figures() for key in ("planned", "delivered", "low", "high")}
+        for each in result.structures
+    ]
+    show_json(
+        {
+            "beam": beam.strategy,
+            "margin_mm": beam.margin_mm,
+            "n_dynamics": len(beam.on),
+            "duty": beam.duty,
+            "unknown_share": beam.unknown_share,
+            "unit": result.unit,
+            "structures": structures,
+        }
+    )
+
+
+def _show_text(result: "DoseResult") -> None:
+    from gpmotion.dosimetry.histograms import table
+
+    beam = result.beam
+    if result.structures:
+        header, *rows = table(result.structures, result.unit, lower_bound=beam.unknown_share > 0)
+        show_table(header, rows)
+        echo()
+    facts = [("beam", beam.description), ("duty", f"{beam.duty:.1%} of {len(beam.on)} dynamics")]
+    if beam.unknown_share:
+        facts.append(("position unknown", f"for {beam.unknown_share:.1%} of the dose"))
+    show_facts([*facts, ("left out", "interplay with leaf motion, and changes of density")])

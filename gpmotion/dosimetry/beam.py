@@ -1,0 +1,62 @@
+"""When the beam is on, and where it points."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.motion.model import MotionModel
+from gpmotion.targets.contour import Contour
+
+Strategy = Literal["gated", "always", "follow"]
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """One way to treat during a recorded motion."""
+
+    strategy: Strategy
+    margin_mm: float | None
+    on: Array
+    """(n_dynamics,) bool."""
+    known: Array
+    """(n_dynamics,) bool: the beam is on and the estimate accepted."""
+    basis: Array
+    """(rank, 3) how far the dose cloud moves with each coefficient; zero unless it follows the target."""
+
+    @property
+    def duty(self) -> float:
+        """The share of the dynamics with the beam on."""
+        return float(self.on.mean())
+
+    @property
+    def unknown_share(self) -> float:
+        """The share of the dose that was given while the tissue's position was unknown."""
+        return float(1 - self.known.sum() / self.on.sum())
+
+    @property
+    def description(self) -> str:
+        """The strategy in a few plain words."""
+        if self.strategy == "always":
+            return "always on"
+        inside = "" if self.margin_mm is None else f" and within {self.margin_mm:g} mm"
+        return f"{'following the target' if self.strategy == 'follow' else 'on'} while accepted{inside}"
+
+
+def steer(
+    strategy: Strategy,
+    model: MotionModel,
+    mean: Array,
+    accepted: Array,
+    target: Contour | None,
+    margin_mm: float | None,
+) -> Beam:
+    """The beam for (n, rank) estimates. Following, and a margin, need a ``target``."""
+    known = accepted & np.isfinite(mean).all(axis=1)
+    if target and margin_mm is not None:
+        known[known] = target.overlap(model, mean[known], margin_mm) == 1
+    basis = (
+        target.centroid(model).basis[:, 0] if target and strategy == "follow" else np.zeros((model.rank, 3))
+    )
+    return Beam(strategy, margin_mm, np.ones_like(known) if strategy == "always" else known, known, basis)

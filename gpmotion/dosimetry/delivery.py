@@ -1,0 +1,104 @@
+"""The dose that the reference tissue collects at the places that it visits.
+
+With the planned dose P, the field d_t and the beam's own shift b_t, over the N dynamics with the beam on::
+
+    D(x) = Σ_t P(x + d_t(x) − b_t) / N
+
+A dynamic whose position is unknown counts in N and adds nothing, so D is then a lower bound.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from gpmotion.artifacts.motion import Estimates
+from gpmotion.core.arrays import Array
+from gpmotion.dosimetry.beam import Beam
+from gpmotion.dosimetry.planned import PlannedDose
+from gpmotion.dosimetry.states import summarise
+from gpmotion.motion.model import MotionModel, PointModel
+from gpmotion.numerics.paths import sum_along_paths
+from gpmotion.numerics.threads import parallel_map
+
+_N_DRAWS = 128  # of the motion's error; a power of two, as Sobol's sequence wants
+_SURVEY_STEP = 3  # voxels between those that decide which differences between dynamics matter
+
+
+class Delivery:
+    """One planned dose, given with one beam during one recorded motion."""
+
+    def __init__(self, planned: PlannedDose, model: MotionModel, estimates: Estimates, beam: Beam) -> None:
+        self.planned, self.model, self.beam = planned, model, beam
+        self._states = summarise(estimates.mean[beam.known], estimates.variance[beam.known], self._metric())
+
+    def planned_at(self, positions_mm: Array) -> Array:
+        """(n,) the dose at (n, 3) positions, had nothing moved."""
+        start, still = self.planned.grid.to_index(positions_mm), np.zeros((1, len(positions_mm), 3))
+        return sum_along_paths(
+            self.planned.values, start, still, np.zeros((1, 1)), np.zeros((1, 3)), np.ones(1)
+        )
+
+    def at(self, points: PointModel) -> Array:
+        """(n_points,) the delivered dose."""
+        return self._collect(self.planned.values, points.reference_mm, points.basis, self._states.mean)
+
+    def volume(self) -> Array:
+        """(*model.grid.shape) the delivered dose."""
+        grid = self.model.grid
+        in_slab = np.indices((1, *grid.shape[1:])).reshape(3, -1).T
+
+        def slab(i: int) -> Array:
+            basis = self.model.basis[:, i].reshape(self.model.rank, -1, 3)
+            return self._collect(
+                self.planned.values, grid.to_patient(in_slab + np.array([i, 0, 0])), basis, self._states.mean
+            )
+
+        return np.reshape(parallel_map(slab, range(grid.shape[0])), grid.shape)
+
+    def share_off_grid(self, points: PointModel) -> float:
+        """How much of their known time the points spend beyond the planned dose's grid, where it is zero."""
+        on_grid = self._collect(
+            np.ones_like(self.planned.values), points.reference_mm, points.basis, self._states.mean
+        )
+        return 1 - float(on_grid.mean()) / (1 - self.beam.unknown_share)
+
+    def draws(self, points: PointModel) -> Array:
+        """(n_draws, n_points) the dose under errors of the motion that are as likely as the model says.
+
+        Each term of the model's variance gets one standard normal number per mode and axis, which holds for
+        all the points and for the whole treatment. Nothing averages out. The beam stays as it was steered.
+        """
+        rank, states = self.model.rank, self._states
+        basis_sd, floor_sd = np.sqrt(points.basis_variance), np.sqrt(points.floor_variance)
+
+        def dose(normal: Array) -> Array:
+            floor, fields, coefficients = np.split(normal, [3, 3 + 3 * rank])
+            return self._collect(
+                self.planned.values,
+                points.reference_mm + floor * floor_sd,
+                points.basis + fields.reshape(rank, 1, 3) * basis_sd,
+                states.mean + coefficients * states.sd,
+            )
+
+        uniform = qmc.Sobol(3 + 4 * rank, seed=0).random(_N_DRAWS)  # evener than chance, so fewer will do
+        return np.array(parallel_map(dose, ndtri(uniform.clip(1e-6, 1 - 1e-6))))
+
+    def _collect(self, values: Array, start_mm: Array, basis: Array, coefficients: Array) -> Array:
+        grid, states = self.planned.grid, self._states
+        offsets, weights = (
+            grid.to_voxels(-states.mean @ self.beam.basis),
+            states.share * (1 - self.beam.unknown_share),
+        )
+        return sum_along_paths(
+            values, grid.to_index(start_mm), grid.to_voxels(basis), coefficients, offsets, weights
+        )
+
+    def _metric(self) -> Array:
+        """(rank, rank) mean products of the modes' displacements from the beam, weighted by the dose."""
+        some = (slice(None, None, _SURVEY_STEP),) * 3
+        positions_mm = self.model.grid.to_patient(
+            np.mgrid[tuple(slice(0, n, _SURVEY_STEP) for n in self.model.grid.shape)].reshape(3, -1).T
+        )
+        weight = self.planned_at(positions_mm) ** 2 + (1e-3 * self.planned.peak) ** 2
+        basis = self.model.basis[:, *some].reshape(self.model.rank, -1, 3) - self.beam.basis[:, None]
+        return np.einsum("ipa,jpa,p->ij", basis, basis, weight / weight.sum())

@@ -1,0 +1,151 @@
+"""Dose: what the moving anatomy received of a planned dose."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+
+from gpmotion import __version__
+from gpmotion.artifacts.model import Model, load_model
+from gpmotion.artifacts.motion import Motion, load_motion
+from gpmotion.core.errors import InputError
+from gpmotion.dosimetry.beam import Beam, Strategy, steer
+from gpmotion.dosimetry.delivery import Delivery
+from gpmotion.dosimetry.histograms import StructureDose, structure_dose
+from gpmotion.dosimetry.planned import load_planned
+from gpmotion.export.rtdose import write_rt_dose
+from gpmotion.export.study import warn_of_own_frame
+from gpmotion.files.atomic import check_output
+from gpmotion.files.volumes import write_volume
+from gpmotion.targets.contour import check_margin
+from gpmotion.targets.read import load_contour
+
+log = logging.getLogger(__name__)
+
+_UNEVEN = 0.05  # share of the time beyond the usual step between dynamics that earns a warning
+
+
+@dataclass(frozen=True, eq=False)
+class DoseResult:
+    """What ``dose`` found, beside the volume that it wrote."""
+
+    beam: Beam
+    unit: str
+    structures: list[StructureDose]
+    cautions: list[str]
+
+
+def dose(
+    model: str | Path,
+    motion: str | Path,
+    planned: str | Path,
+    output: str | Path,
+    *,
+    mask: str | Path | None = None,
+    structures: Sequence[str] = (),
+    margin_mm: float | None = None,
+    beam: Strategy = "gated",
+    report: str | Path | None = None,
+) -> DoseResult:
+    """Write the delivered dose on the reference image. The first of ``mask``'s structures is the target."""
+    output, inputs = Path(output), [Path(each) for each in (model, motion, planned, mask) if each]
+    _check_request(output, bool(mask), structures, margin_mm, beam)
+    check_output(output, inputs)
+    if report:
+        check_output(Path(report), inputs)
+        if Path(report).resolve() == output.resolve():
+            raise InputError(report, "the report would replace the dose", "Give it another name")
+    trained = load_model(model)
+    moved = load_motion(motion, trained)
+    if moved.verdicts is None:
+        cause = "it is not gated yet, so no position counts as known"
+        raise InputError(motion, cause, "Run gpmotion reject first")
+    cloud = load_planned(Path(planned), trained)
+    names: Sequence[str | None] = structures or [None]
+    contours = [load_contour(Path(mask), trained, name) for name in names] if mask else []
+
+    accepted, target = moved.verdicts.accepted, contours[0] if contours else None
+    steered = steer(beam, trained.motion, moved.estimates.mean, accepted, target, margin_mm)
+    if not accepted.any():
+        raise InputError(
+            motion, "no dynamic was accepted, so no dose is known", "See why with gpmotion reject"
+        )
+    if not steered.known.any():
+        cause = f"the whole target is never within {margin_mm:g} mm of its contour, so the beam stays off"
+        raise InputError("--margin-mm", cause, "Give a wider margin")
+    delivery = Delivery(cloud, trained.motion, moved.estimates, steered)
+    result = DoseResult(
+        steered,
+        cloud.unit,
+        [structure_dose(delivery, contour) for contour in contours],
+        _cautions(trained, moved, steered),
+    )
+    _write(output, trained, moved, delivery)
+    for caution in result.cautions:
+        log.warning("%s", caution)
+    if report:
+        from gpmotion.report.dose import write_dose_report  # Matplotlib is slow to import
+
+        write_dose_report(Path(report), trained, delivery, result.structures, result.cautions)
+    return result
+
+
+def _check_request(
+    output: Path, has_mask: bool, structures: Sequence[str], margin_mm: float | None, beam: str
+) -> None:
+    if not output.name.lower().endswith((".mha", ".nii", ".nii.gz", ".dcm")):
+        raise InputError(output, "the name gives no known format", "End it in .mha, .nii, .nii.gz or .dcm")
+    if beam not in get_args(Strategy):
+        raise InputError("--beam", f"there is no {beam!r}", f"Choose from {', '.join(get_args(Strategy))}")
+    given = {
+        "--structure": structures,
+        "--margin-mm": margin_mm is not None,
+        "--beam follow": beam == "follow",
+    }
+    for option in filter(given.get, given):
+        if not has_mask:
+            raise InputError(option, "it needs a target", "Give --mask too")
+    if margin_mm is not None:
+        check_margin(margin_mm)
+        if beam == "always":
+            raise InputError("--margin-mm", "a beam that is always on has no margin", "Leave out one of them")
+
+
+def _cautions(model: Model, motion: Motion, beam: Beam) -> list[str]:
+    cautions = []
+    if beam.unknown_share:
+        cautions.append(
+            f"{beam.unknown_share:.1%} of the dose was given during rejected dynamics, when the tissue's "
+            "position was unknown. It is left out, so the delivered dose is a lower bound."
+        )
+    if model.config.gate.criterion != "tolerance":
+        cautions.append("This model's uncertainty leaves out its own error, so the intervals are too narrow.")
+    steps_s = np.diff(motion.estimates.time_s)
+    if len(steps_s) and steps_s[steps_s > 2 * np.median(steps_s)].sum() > _UNEVEN * steps_s.sum():
+        cautions.append(
+            "The scan pauses or changes its rate, yet every dynamic counts alike. "
+            "Choose an even part with infer --from and --to."
+        )
+    return cautions
+
+
+def _write(output: Path, model: Model, motion: Motion, delivery: Delivery) -> None:
+    beam, source = delivery.beam, delivery.planned.dicom
+    headline = f"delivered dose, {beam.strategy}, duty {beam.duty:.1%}"
+    if beam.unknown_share:
+        headline = f"LOWER BOUND of delivered dose, {beam.unknown_share:.1%} unknown"
+    if output.name.lower().endswith(".dcm"):
+        if source is None:
+            warn_of_own_frame(model)
+        write_rt_dose(output, model, delivery.volume(), headline, source)
+        return
+    details = {
+        "gpmotion_content": f"dose on the reference ({delivery.planned.unit}), beam {beam.description}",
+        "gpmotion_model": model.provenance.identity,
+        "gpmotion_motion": motion.provenance.identity,
+        "gpmotion_version": __version__,
+    }
+    write_volume(output, model.motion.grid, delivery.volume(), headline, details)
