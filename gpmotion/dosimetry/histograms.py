@@ -1,6 +1,5 @@
 """A structure's dose-volume histograms, planned and delivered, and the figures that are read from them."""
 
-import logging
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,16 +9,13 @@ from gpmotion.core.arrays import Array
 from gpmotion.dosimetry.delivery import Delivery
 from gpmotion.targets.contour import Contour
 
-log = logging.getLogger(__name__)
-
 PERCENTS = np.linspace(0, 100, 201)
 """Of a structure's volume. A histogram is the dose that at least each of these receives."""
 FIGURES = {"d98": "D98", "d95": "D95", "mean": "mean", "d2": "D2"}
 """By their keys, as they are printed."""
-_SAMPLES = 65_536  # of a structure's volume
+N_SAMPLES = 65_536  # of a structure's volume
 _SAMPLES_PER_DRAW = 2048  # fewer, since a draw counts only by how much it differs
 _INTERVAL = (0.025, 0.975)
-_OFF_GRID = 1e-3  # share of a structure's time beyond the dose grid that earns a warning
 
 
 class Histogram(NamedTuple):
@@ -46,14 +42,13 @@ class StructureDose:
     delivered: Histogram
     low: Histogram
     high: Histogram
+    share_off_grid: float
+    """Of its time, spent beyond the planned dose's grid."""
 
 
 def structure_dose(delivery: Delivery, contour: Contour) -> StructureDose:
     """Sampled throughout the contour itself, so that the model's voxels do not blur it."""
-    points, fewer = (delivery.model.at(contour.samples_mm(n)) for n in (_SAMPLES, _SAMPLES_PER_DRAW))
-    if (off_grid := delivery.share_off_grid(fewer)) > _OFF_GRID:
-        message = "%r spends %.1f%% of its time beyond the planned dose's grid, where the dose counts as 0."
-        log.warning(message, contour.name, 100 * off_grid)
+    points, fewer = (delivery.model.at(contour.samples_mm(n)) for n in (N_SAMPLES, _SAMPLES_PER_DRAW))
     planned, delivered = _row(delivery.planned_at(points.reference_mm)), _row(delivery.at(points))
     below, above = np.quantile(_row(delivery.draws(fewer)) - _row(delivery.at(fewer)), _INTERVAL, axis=0)
     # On a peak of the dose every error lowers it, and the interval must still hold the estimate itself.
@@ -61,7 +56,8 @@ def structure_dose(delivery: Delivery, contour: Contour) -> StructureDose:
     low = np.maximum(delivered + np.minimum(below, 0), np.minimum(delivered, 0))
     high = np.minimum(delivered + np.maximum(above, 0) + delivery.beam.unknown_share * peak, peak)
     rows = (planned, delivered, low, np.maximum(high, delivered))
-    return StructureDose(contour, *(Histogram(row[:-1], float(row[-1])) for row in rows))
+    before, after, lowest, highest = (Histogram(row[:-1], float(row[-1])) for row in rows)
+    return StructureDose(contour, before, after, lowest, highest, delivery.share_off_grid(fewer))
 
 
 def _row(doses: Array) -> Array:
@@ -79,5 +75,5 @@ def table(structures: list[StructureDose], unit: str, lower_bound: bool) -> list
         for place, (key, title) in enumerate(FIGURES.items()):
             planned, delivered, low, high = (f"{column[key]:.{digits}f}" for column in columns)
             name = "" if place else f"{each.contour.name} ({each.contour.volume_ml:.1f} ml)"
-            rows.append([name, title, planned, "at least " * lower_bound + delivered, f"{low} to {high}"])
+            rows.append([name, title, planned, delivered + " + unknown" * lower_bound, f"{low} to {high}"])
     return rows

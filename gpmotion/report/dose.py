@@ -32,7 +32,7 @@ from gpmotion.report.style import (
 )
 from gpmotion.targets.contour import Contour
 
-_COLOURS = (REJECTED, ESTIMATE, TARGETS, PURPLE, "#009e73", "#56b4e9", "#cc79a7", GREY)
+_COLOURS = ("#009e73", PURPLE, TARGETS, "#56b4e9", "#cc79a7", REJECTED, ESTIMATE, GREY)  # blue and red last
 _VIEW_MM = 100.0  # each way from the target
 _WASH = 0.75  # opacity of a dose over the anatomy
 _TITLE_IN = 0.28
@@ -79,7 +79,7 @@ def _histograms(structures: list[StructureDose], unit: str) -> Picture:
         Line2D([], [], color=GREY),
         Patch(color=GREY, alpha=0.2),
     ]
-    names = [each.contour.name[:30] for each in structures]
+    names = [each.contour.name[:30].lstrip("_") for each in structures]  # an underscore hides a label
     axes.legend(
         [*keys, *styles],
         [*names, "planned", "delivered", "95% interval"],

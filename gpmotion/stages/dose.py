@@ -25,6 +25,7 @@ from gpmotion.targets.read import load_contour
 
 log = logging.getLogger(__name__)
 
+_OFF_GRID = 1e-3  # share of a structure's time beyond the dose grid that earns a warning
 _UNEVEN = 0.05  # share of the time beyond the usual step between dynamics that earns a warning
 
 
@@ -65,7 +66,8 @@ def dose(
         raise InputError(motion, cause, "Run gpmotion reject first")
     cloud = load_planned(Path(planned), trained)
     names: Sequence[str | None] = structures or [None]
-    contours = [load_contour(Path(mask), trained, name) for name in names] if mask else []
+    # An organ may reach out of view, but a target may not.
+    contours = [load_contour(Path(mask), trained, name, crop=n > 0) for n, name in enumerate(names) if mask]
 
     accepted, target = moved.verdicts.accepted, contours[0] if contours else None
     steered = steer(beam, trained.motion, moved.estimates.mean, accepted, target, margin_mm)
@@ -77,12 +79,8 @@ def dose(
         cause = f"the whole target is never within {margin_mm:g} mm of its contour, so the beam stays off"
         raise InputError("--margin-mm", cause, "Give a wider margin")
     delivery = Delivery(cloud, trained.motion, moved.estimates, steered)
-    result = DoseResult(
-        steered,
-        cloud.unit,
-        [structure_dose(delivery, contour) for contour in contours],
-        _cautions(trained, moved, steered),
-    )
+    doses = [structure_dose(delivery, contour) for contour in contours]
+    result = DoseResult(steered, cloud.unit, doses, _cautions(trained, moved, steered, doses))
     _write(output, trained, moved, delivery)
     for caution in result.cautions:
         log.warning("%s", caution)
@@ -114,13 +112,24 @@ def _check_request(
             raise InputError("--margin-mm", "a beam that is always on has no margin", "Leave out one of them")
 
 
-def _cautions(model: Model, motion: Motion, beam: Beam) -> list[str]:
+def _cautions(model: Model, motion: Motion, beam: Beam, structures: list[StructureDose]) -> list[str]:
     cautions = []
     if beam.unknown_share:
         cautions.append(
             f"{beam.unknown_share:.1%} of the dose was given during rejected dynamics, when the tissue's "
             "position was unknown. It is left out, so the delivered dose is a lower bound."
         )
+    for each in structures:
+        if share := each.contour.share_cropped:
+            cautions.append(
+                f"{share:.1%} of {each.contour.name!r} lies outside the model's field of view. "
+                "Its figures are those of the rest."
+            )
+        if each.share_off_grid > _OFF_GRID:
+            cautions.append(
+                f"{each.contour.name!r} spends {each.share_off_grid:.1%} of its time beyond the planned "
+                "dose's grid, where the dose counts as 0."
+            )
     if model.config.gate.criterion != "tolerance":
         cautions.append("This model's uncertainty leaves out its own error, so the intervals are too narrow.")
     steps_s = np.diff(motion.estimates.time_s)

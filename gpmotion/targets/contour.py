@@ -32,6 +32,8 @@ class Contour:
     grid: Grid
     voxels: Array
     """(n, 3) indices."""
+    share_cropped: float = 0.0
+    """Of the structure as it was drawn, which is not among ``voxels``."""
 
     @property
     def volume_ml(self) -> float:

@@ -1,5 +1,6 @@
 """The one way in for targets. Each kind of file loads its libraries only when it is met."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from gpmotion.artifacts.model import Model
@@ -41,8 +42,11 @@ def load_points(path: Path, model: Model, structure: str | None = None) -> Point
     return points
 
 
-def load_contour(path: Path, model: Model, structure: str | None = None) -> Contour:
-    """One structure of a mask, label map, Slicer segmentation or RTSTRUCT, on the model's reference image."""
+def load_contour(path: Path, model: Model, structure: str | None = None, *, crop: bool = False) -> Contour:
+    """One structure of a mask, label map, Slicer segmentation or RTSTRUCT, on the model's reference image.
+
+    One that reaches beyond the model's field of view is refused, or with ``crop`` loses that part.
+    """
     kind, uid = kind_of(path), ""
     if kind == "markups" or path.suffix.lower() in (".csv", ".fcsv", ".tsv"):
         raise InputError(path, "it is a list of points, not a contour", "Give a mask, or use --points")
@@ -55,5 +59,8 @@ def load_contour(path: Path, model: Model, structure: str | None = None) -> Cont
 
         contour = read_mask(path, structure, model)
     check_frame(path, uid, model)
-    check_inside(path, model.motion.grid, contour.grid.to_patient(contour.voxels))
+    positions_mm = contour.grid.to_patient(contour.voxels)
+    if crop and (inside := model.motion.grid.contains(positions_mm)).any():
+        return replace(contour, voxels=contour.voxels[inside], share_cropped=float(1 - inside.mean()))
+    check_inside(path, model.motion.grid, positions_mm)
     return contour

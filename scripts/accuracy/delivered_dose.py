@@ -28,6 +28,7 @@ from gpmotion.core.estimate import Verdict
 from gpmotion.core.geometry import Grid
 from gpmotion.core.reasons import Reason
 from gpmotion.dosimetry.beam import Strategy
+from gpmotion.dosimetry.histograms import N_SAMPLES
 from gpmotion.dosimetry.planned import PlannedDose
 from gpmotion.files.volumes import write_volume
 from gpmotion.stages.dose import dose
@@ -88,7 +89,7 @@ def compare(folder: Path, model_file: Path, test: Path) -> Motion:
             mask=folder / "target.mha", margin_mm=margin_mm, beam=strategy,
         )  # fmt: skip
         beam, (target,) = result.beam, result.structures
-        points = model.motion.at(target.contour.samples_mm(16_384))
+        points = model.motion.at(target.contour.samples_mm(N_SAMPLES))
         mean, time_s = motion.estimates.mean[beam.known], motion.estimates.time_s[beam.known]
         start_mm, shifts_mm = points.reference_mm, -mean @ beam.basis
         exact = d98(planned, start_mm, points.basis, mean, shifts_mm)

@@ -67,7 +67,10 @@ def write_motion(path, case, mean, variance=0.0, reason=Reason.OK):
 @pytest.fixture(scope="module")
 def case(tmp_path_factory):
     folder = tmp_path_factory.mktemp("dose")
-    structures = {NAME: cylinder(SPOT_MM, 8, np.arange(-6, 7, 3)), "cord": cylinder(CENTRE_MM, 4, [-20, -17])}
+    structures = {
+        NAME: cylinder(SPOT_MM, 8, np.arange(-6, 7, 3)),
+        "cord": cylinder(CENTRE_MM, 4, range(-40, 161, 10)),
+    }
     return SimpleNamespace(
         **vars(analytic.write_files(folder)),
         ramp=write(folder / "ramp.nii.gz", WIDE, ramp(WIDE.positions_mm())),
@@ -155,10 +158,10 @@ def test_rejected_dynamics_show_as_unknown_everywhere(case, tmp_path, capsys, ca
     assert target["high"]["mean"] == pytest.approx(0.6 * known.high.mean + 0.4 * peak)
     np.testing.assert_allclose(read(tmp_path / "d.mha")[1], 0.6 * read(tmp_path / "gated.mha")[1], rtol=1e-5)
     assert sitk.ReadImage(str(tmp_path / "d.mha")).GetMetaData("ITK_FileNotes").startswith("LOWER BOUND")
-    assert "40.0% of the dose" in caplog.text
+    assert "40.0% of the dose" in caplog.text and "of 'cord' lies outside" in caplog.text
 
     command_line.command(*arguments, beam="always", report=tmp_path / "r.html")
-    page, d98 = (tmp_path / "r.html").read_text(), f"at least {target['delivered']['d98']:.2f}"
+    page, d98 = (tmp_path / "r.html").read_text(), f"{target['delivered']['d98']:.2f} + unknown"
     assert d98 in capsys.readouterr().out and d98 in page
     assert "A lower bound" in page and page.count("<img") == 2
     assert NAME not in page and "&lt;b&gt;GTV" in page
@@ -234,6 +237,7 @@ def test_our_rt_dose_is_valid_and_is_read_however_its_slices_are_listed(case, tm
             "never",
         ),
         (lambda case, to: {"mask": case.target["mask"]}, "2 structures"),
+        (lambda case, to: case.target | {"structures": ["cord"]}, "outside the model's"),
         (lambda case, to: {"planned": case.target["mask"]}, "RTSTRUCT, not RTDOSE"),
         (lambda case, to: {"planned": write(to / "p.mha", WIDE, ramp(WIDE.positions_mm()) - 40)}, "no dose"),
         (
