@@ -28,7 +28,7 @@ def command(
             help="A person's own volumes to breathe through: files or DICOM folders.",
         ),
     ] = None,
-    more_volumes: Annotated[list[Path] | None, Argument(hidden=True, metavar="")] = None,
+    more_volumes: Annotated[list[Path] | None, Argument(hidden=True, metavar="VOLUME")] = None,
     trace: Annotated[
         list[Path] | None, Option(help="Recorded breathing as CSV; give it twice for abdomen, then chest.")
     ] = None,

@@ -9,6 +9,7 @@ Vishnevskiy, Gass, Szekely, Tanner and Goksel, IEEE TMI 2017.
 
 import argparse
 import dataclasses
+import itertools
 import json
 import subprocess
 import sys
@@ -26,8 +27,8 @@ _PLACES = ("liver", "outside")
 _TO_LPS = np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])
 """The headers claim LPS, but x runs to the back, y to the head, and z from the right side to the spine."""
 _HEADER = (
-    "Volunteer", "Inhale", "Liver (mm)", "Outside (mm)", "No tracking (mm)", "Morph (mm)", "Duty",
-    "Accepted at inhale", "Coverage at exhale, inhale",
+    "Volunteer", "Inhale", "Liver (mm)", "Outside (mm)", "Ungated (mm)", "No tracking (mm)", "Morph (mm)",
+    "Duty", "Accepted at inhale", "Coverage at exhale, inhale",
 )  # fmt: skip
 
 
@@ -66,19 +67,18 @@ def simulate(folder: Path) -> None:
 
 
 def track(folder: Path, retrain: bool) -> list[dict[str, Any]]:
-    """The summaries of ``evaluate``, with the landmarks in the liver and with those outside it."""
+    """The summaries of ``evaluate``, in the liver and outside it: with the gate, then without."""
     model, motion, gated = (folder / f"{name}.h5" for name in ("model", "motion", "gated"))
     if retrain or not model.exists():
         gpmotion("train", folder / "train/scan.h5", "-o", model, "--recon", "builtin")
     gpmotion("infer", model, folder / "test/scan.h5", "-o", motion)
     gpmotion("reject", model, motion, "-o", gated, "--points", folder / "target.csv")
     summaries = []
-    for place in _PLACES:
+    for estimates, place in itertools.product((gated, motion), _PLACES):
         landmarks = folder / f"{place}-exhale.csv", folder / f"{place}-inhale.csv"
         options = "--truth", folder / "test/truth.h5", "--landmarks", *landmarks, "--json"
-        summaries.append(
-            json.loads(gpmotion("evaluate", model, gated, "-o", folder / f"{place}.h5", *options))
-        )
+        output = folder / f"{place}-{estimates.name}"
+        summaries.append(json.loads(gpmotion("evaluate", model, estimates, "-o", output, *options)))
     return summaries
 
 
@@ -90,8 +90,9 @@ def cells(summaries: list[dict[str, Any]]) -> list[str]:
 
     scores, accuracy = [summary["landmarks"] for summary in summaries], summaries[0]["accuracy"]
     return [
-        *(figures([score["mean_mm"]], ".2f") for score in scores),
-        *(figures([score[name] for score in scores], ".2f") for name in ("untracked_mm", "simulated_mm")),
+        *(figures([score["mean_mm"]], ".2f") for score in scores[:2]),
+        figures([score["mean_mm"] for score in scores[2:]], ".2f"),
+        *(figures([score[name] for score in scores[:2]], ".2f") for name in ("untracked_mm", "simulated_mm")),
         figures([summaries[0]["duty"]], ".0%"),
         f"{scores[0]['n_accepted']} of {scores[0]['n_at_inhale']}",
         figures([accuracy[f"coverage_{state}"]["share"] for state in ("exhale", "inhale")], ".0%"),
