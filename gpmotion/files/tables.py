@@ -21,7 +21,7 @@ from gpmotion.files.delimited import NUMBER, TITLE_LINES, Table, column_name, fi
 MAX_POINTS = 10_000
 _SYSTEM_COLUMNS = ("coordinate_system", "coordinatesystem")
 _TOTAL = re.compile(r"(grand|sub)?_?(totals?|totale|totaal|sum|summe|somme|gesamt)")
-_PLACED = {"defined": ("1", "true"), "position_status": ("2", "")}  # Slicer's columns, and their values then
+_UNPLACED = {"defined": r"0([.,]0*)?|false", "position_status": r"[013]([.,]0*)?"}  # in Slicer's columns
 _SLICER_3_COLUMNS = ["label", "x", "y", "z", "sel", "vis"]
 _FCSV_HEADER = re.compile(r"^#\s*(columns\s*=\s*)?(?P<names>(id|label),x,y,z,(ow|sel)[\w,]*?),*\s*$")
 _TIME_UNITS_S = {
@@ -60,9 +60,12 @@ def read_points(path: str | Path) -> Points:
     labels = [
         (line, unicodedata.normalize("NFC", cell)) for line, cell in table.cells(_name_column(table.header))
     ]
-    for column, placed in _PLACED.items():
+    for line, label in labels:
+        if _TOTAL.fullmatch(column_name(label)):
+            raise InputError(path, f"line {line}, {label!r}, is a total and no point", "Remove or rename it")
+    for column, pattern in _UNPLACED.items():
         for (_, label), cell in zip(labels, _cells_if_any(table, column), strict=False):
-            if cell.lower() not in placed:
+            if re.fullmatch(pattern, cell.lower()):
                 raise unplaced(path, label)
 
     is_fcsv = "sel" in table.header or path.suffix.lower() == ".fcsv"
@@ -120,8 +123,6 @@ def _cells_if_any(table: Table, column: str) -> list[str]:
 def _own_names(path: Path, labels: list[tuple[int, str]]) -> tuple[str, ...]:
     lines: dict[str, int] = {}
     for line, name in labels:
-        if _TOTAL.fullmatch(column_name(name)):
-            raise InputError(path, f"line {line}, {name!r}, is a total and no point", "Remove or rename it")
         if not name or name in lines:
             cause = (
                 f"lines {lines[name]} and {line} both name {name!r}" if name else f"line {line} has no name"

@@ -173,6 +173,14 @@ def test_tissue_that_leaves_the_dose_grid_is_a_warning(case, tmp_path, caplog):
     assert "spends 50.0% of its time beyond" in caplog.text
 
 
+def test_a_scan_that_changes_its_rate_is_a_caution(case, tmp_path):
+    estimates = replace(estimates_of(np.zeros((50, 2)), 0), time_s=np.cumsum([0.15] * 10 + [0.0144] * 40))
+    verdicts = Verdicts.collect([Verdict(Reason.OK, 0.0, False)] * 50, "tolerance", 2.0)
+    save_motion(tmp_path / "m.h5", load_model(case.model), {}, estimates, verdicts)
+    (caution,) = dose(case.model, tmp_path / "m.h5", case.ramp, tmp_path / "d.mha").cautions
+    assert "changes its rate" in caution
+
+
 @needs("plastimatch")
 @needs("dciodvfy")
 def test_plastimatch_writes_the_plan_and_warps_it_to_the_same_dose(case, tmp_path):

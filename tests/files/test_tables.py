@@ -55,7 +55,7 @@ def saved(tmp_path_factory):
         MIRRORED + "# coordinate system: ras\n",
         MIRRORED.replace("\n", ",RAS\n").replace("RAS", "Coordinate system", 1),
         MIRRORED.replace("name,x_mm,y_mm,z_mm", "label,r,a,s"),
-        PLAIN.replace("\n", ",1\n").replace("name,x_mm,y_mm,z_mm,1", "label,l,p,s,defined"),
+        PLAIN.replace("\n", ",1.0\n").replace("name,x_mm,y_mm,z_mm,1.0", "label,l,p,s,defined"),
         FCSV.format("4.10", "0", "71.5,-8", "0,-20", ""),
         FCSV.format("4.11", "LPS", "-71.5,8", "0,20", ""),
         FCSV.format("5.6", "RAS", "71.5,-8", "0,-20", ",2,0"),

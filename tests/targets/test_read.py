@@ -8,6 +8,7 @@ import SimpleITK as sitk
 
 from gpmotion.artifacts.model import load_model, load_training, save_model
 from gpmotion.core.errors import InputError
+from gpmotion.stages import serve
 from gpmotion.stages.export import export
 from gpmotion.stages.reject import reject
 from gpmotion.targets.frame import frame_uid
@@ -167,13 +168,19 @@ def test_a_contour_drawn_on_the_dicom_series_comes_back(tmp_path, caplog, orient
     assert outlined.volume_ml == pytest.approx(drawn.volume_ml, rel=0.05)  # outlines cut the voxels' corners
 
 
-def test_a_contour_is_gated_by_its_least_certain_part(files, model, tmp_path):
+def test_a_contour_is_gated_by_its_least_certain_part(files, model, tmp_path, monkeypatch):
     floor = model.motion.floor_variance.copy()
     floor[model.motion.grid.positions_mm()[..., 2] > SPOT_MM[2] + 15] = 9
     patchy = replace(model, motion=replace(model.motion, floor_variance=floor))
     save_model(tmp_path / "model.h5", patchy, load_training(files.model))
     lines = {"short": cylinder(SPOT_MM, 6, SLICES_MM), "long": cylinder(SPOT_MM, 6, np.arange(-21, 22, 3))}
     path = write_rtstruct(tmp_path / "rs.dcm", lines)
+    services = []
+    monkeypatch.setattr(serve, "serve_forever", lambda listener, service: services.append(service))
     for name, expected in (("short", [1, 1, 0, 0, 1]), ("long", [0] * 5)):
         gated = reject(tmp_path / "model.h5", files.motion, tmp_path / "g.h5", mask=path, structure=name)
         assert gated.verdicts.accepted.tolist() == expected
+        serve.serve(tmp_path / "model.h5", mask=path, structure=name, port=0, gate_at_points=True)
+        gate = services[-1].new_gate()
+        assert [gate.update(each).accepted for each in gated.estimates] == expected
+        np.testing.assert_allclose(services[-1].points.reference_mm, [SPOT_MM], atol=0.05)
