@@ -10,6 +10,7 @@ _USUAL_TICKS_S = (2.5e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 _WRAPS = (34_560_000, 86_400_000, 864_000_000, 1 << 32)  # midnight in the usual ticks, and the field's width
 _LEAST_TICKS_PER_TR = 0.25
 _LONGEST_GAP_S = 3600.0
+_ROUNDING_TICKS = 1e-6  # of floating point, where a stamp falls right on a tick
 
 
 def ticks_between(earlier: int, later: int) -> int | None:
@@ -33,6 +34,8 @@ class Clock:
         self._counter = self._stamp = 0
         self._counts_by_one = False
         self._ticks = self._steps = 0  # totals over the regular steps
+        self._runs = 0  # of regular steps; rounding hides under one tick in each
+        self._in_run = False
 
     @property
     def time_s(self) -> float:
@@ -43,10 +46,13 @@ class Clock:
         """That of a usual tick where one fits the stamps so far, else their slope; 0 if they are no use."""
         if self._ticks < max(_LEAST_TICKS_PER_TR * self._steps, 1):
             return 0.0
-        for tick_s in _USUAL_TICKS_S:
-            if abs(self._steps * self.tr_s / tick_s - self._ticks) <= 1:
-                return self.tr_s / tick_s
-        return self._ticks / self._steps
+        return self._usual_rate() or self._ticks / self._steps
+
+    def _usual_rate(self) -> float:
+        """Ticks per TR for the usual tick that fits the stamps so far, or 0."""
+        slack = self._runs + _ROUNDING_TICKS
+        rates = (self.tr_s / tick_s for tick_s in _USUAL_TICKS_S)
+        return next((rate for rate in rates if abs(self._steps * rate - self._ticks) <= slack), 0.0)
 
     def advance(self, acquisition: Acquisition) -> float:
         """The time of the next readout, in seconds from the first."""
@@ -66,20 +72,24 @@ class Clock:
 
     def _steps_taken(self, ticks: int | None, counted: int) -> int:
         """TRs since the last readout. ``counted`` is the counter's opinion, or 0."""
+        was_in_run, self._in_run = self._in_run, False
         if ticks is None:
             return counted or 1
         if self._steps == 1 and ticks and self._ticks > 2 * (ticks + 1):  # the very first step was a gap
             first, self._ticks = self._ticks, ticks
             return round(first / self.ticks_per_tr)
-        # Rounding hides under one tick, both in this step and in the sum of the earlier ones.
-        longest = max(self._ticks + 1 + self._steps, 1.5 * self._ticks)
+        # Rounding hides under one tick, both in this step and in each run of the earlier ones.
+        longest = max(self._ticks + self._runs + self._steps + _ROUNDING_TICKS, 1.5 * self._ticks)
         if counted > 1 or (self._steps and ticks * self._steps >= longest):
             if not (rate := self.ticks_per_tr):
                 return counted or 1
-            if counted and abs(ticks - counted * rate) < max(1, 0.5 * rate):
+            doubt = 0 if self._usual_rate() else counted * self._runs / self._steps  # of a measured slope
+            if counted and abs(ticks - counted * rate) < max(1, 0.5 * rate) + doubt + _ROUNDING_TICKS:
                 return counted
             steps = max(round(ticks / rate), 1)
             return steps if steps < _LONGEST_GAP_S / self.tr_s else counted or 1
         self._ticks += ticks
         self._steps += 1
+        self._runs += not was_in_run
+        self._in_run = True
         return 1

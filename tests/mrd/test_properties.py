@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from gpmotion.core.config.scan import ScanOptions
@@ -16,7 +16,9 @@ from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.stream import CLOSE_MESSAGE, acquisition_message, header_message, read_messages
 from tests.mrd.scans import HEADER, TR_S, dynamics, read, scan, write, write_stream
 
-SEEDED = settings(derandomize=True, max_examples=40, deadline=None, database=None, phases=[Phase.generate])
+SEEDED = settings(
+    derandomize=True, max_examples=40, deadline=None, database=None, phases=[Phase.explicit, Phase.generate]
+)
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +72,9 @@ def test_a_file_gives_what_a_stream_gave_before_it_was_cut(folder, stream, long,
     gaps=st.dictionaries(st.integers(50, 199), st.integers(1, 500), max_size=4),
     counts=st.booleans(),
 )
+@example(tr_s=0.003, tick_s=0.0025, start=0.057, gaps={106: 323, 168: 323, 195: 323, 196: 118}, counts=True)
+@example(tr_s=0.0048, tick_s=0.00065, start=0.3, gaps={50: 500}, counts=True)  # no usual tick
+@example(tr_s=0.005, tick_s=0.0025, start=0.0, gaps={135: 1, 164: 21, 172: 1}, counts=False)  # on the ticks
 def test_the_clock_follows_gaps(tr_s, tick_s, start, gaps, counts):
     slots = np.cumsum([1 + gaps.get(i, 0) for i in range(200)]) - 1
     clock, empty = Clock(tr_s), np.empty((0, 0))
