@@ -6,10 +6,18 @@ import shutil
 from types import SimpleNamespace
 
 import pytest
+from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from gpmotion.numerics.threads import limit_threads
 
 limit_threads(1)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+# Even when seeded, Hypothesis draws on the constants of whichever of our modules are loaded, so its examples
+# would change with the order of the tests. It has no setting against that.
+providers._get_local_constants = lambda: providers.Constants()
 
 
 def pytest_runtest_setup(item):
