@@ -9,7 +9,10 @@ from gpmotion.core.errors import InputError
 TO_LPS = {"LPS": (1.0, 1.0, 1.0), "RAS": (-1.0, -1.0, 1.0)}
 _SLICER_CODES = {"0": "RAS", "1": "LPS", "2": "IJK"}
 _DECLARATION = re.compile(r"coordinate[ _]?system[\W_]+(\w+)", re.IGNORECASE)
-_OTHER_AXES = re.compile(r"\b(RAS|LAS|LPI|RAI|IJK)\b|\b(?i:units?\s*[=:]\s*(?!\s|mm\b|millimet)\w+)")
+_OTHER_AXES = re.compile(
+    r"\b(RAS|LAS|LPI|RAI|IJK|(?i:right\W+anterior\W+superior))\b"
+    r"|\b(?i:units?\s*[=:]\s*(?!\s|mm\b|millimet)\w+)"
+)
 _REMEDY = "Give millimetres, under one line '# CoordinateSystem = LPS' or '# CoordinateSystem = RAS'"
 
 

@@ -20,6 +20,15 @@ from gpmotion.files.delimited import NUMBER, TITLE_LINES, Table, column_name, fi
 
 MAX_POINTS = 10_000
 _SYSTEM_COLUMNS = ("coordinate_system", "coordinatesystem")
+_LOOSE_SYSTEM_COLUMNS = (
+    "space",
+    "frame",
+    "system",
+    "coordinates",
+    "coords",
+    "axes",
+)  # if they say LPS or RAS
+_OTHER_UNIT = re.compile(r"[cuµμ]?m|(centi|micro)?met(er|re)s?|in(ch(es)?)?|px|(pi|vo)xels?")
 _TOTAL = re.compile(r"(grand|sub)?_?(totals?|totale|totaal|sum|summe|somme|gesamt)")
 _UNPLACED = {"defined": r"0([.,]0*)?|false", "position_status": r"[013]([.,]0*)?"}  # in Slicer's columns
 _SLICER_3_COLUMNS = ["label", "x", "y", "z", "sel", "vis"]
@@ -68,8 +77,14 @@ def read_points(path: str | Path) -> Points:
             if re.fullmatch(pattern, cell.lower()):
                 raise unplaced(path, label)
 
-    is_fcsv = "sel" in table.header or path.suffix.lower() == ".fcsv"
+    for cell in (*_cells_if_any(table, "unit"), *_cells_if_any(table, "units")):
+        if _OTHER_UNIT.fullmatch(cell.lower()):
+            raise InputError(path, f"its unit is {cell!r}", "Give millimetres")
+
+    is_fcsv = {"sel", "vis"} <= set(table.header) or path.suffix.lower() == ".fcsv"
     stated = [cell for column in _SYSTEM_COLUMNS for cell in _cells_if_any(table, column) if cell]
+    for column in _LOOSE_SYSTEM_COLUMNS:
+        stated += [cell for cell in _cells_if_any(table, column) if cell.upper() in TO_LPS]
     axes = declared_axes(path, table.remarks, stated if letters == "xyz" else [*stated, letters])
     if axes is None and table.header[:6] == _SLICER_3_COLUMNS:
         axes = "RAS"  # it knew no other; later versions say which
