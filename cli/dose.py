@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from typer import Option, echo
+from typer import Argument, Option, echo
 
-from .options import AsJson, MaskFile, ModelFile, MotionFile, Threads
+from .options import AsJson, MaskFile, ModelFile, Threads
 from .terminal import show_facts, show_json, show_table
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def command(
     model: ModelFile,
-    motion: MotionFile,
+    motion: Annotated[Path, Argument(metavar="MOTION", help="Motion from reject.")],
     planned: Annotated[
         Path, Option("--dose", metavar="PLANNED", help="The planned dose: an RTDOSE, or a volume in Gy.")
     ],

@@ -19,7 +19,9 @@ from gpmotion.targets.frame import check_frame, check_placed
 _REMEDY = "Give the planned dose as a DICOM RTDOSE, or as a 3D volume in Gy"
 _UNDERSHOOT = 0.05  # of the peak: what cubic resampling may leave below zero
 _EVEN_MM = 0.02  # slices this near to even steps are even
+_SAME_SLICE_MM = 0.1  # positions and offsets may be rounded differently
 _FINEST_SLICE_MM = 0.5
+_SPLIT = 4  # even slices to the thinnest uneven one: they miss its planes, and fewer would blur a penumbra
 _HOT = 0.5  # of the peak; some of this must lie in the model's field of view
 
 
@@ -72,15 +74,19 @@ def _read_rt_dose(path: Path) -> tuple[PlannedDose, str]:
             raise InputError(path, "it holds no 3D dose grid", "Export the dose as a volume")
         values = (data.pixel_array.T * float(data.DoseGridScaling)).astype(np.float32, order="C")
         row, column = np.array(data.ImageOrientationPatient, float).reshape(2, 3)
-        # Either from the first slice or, for axial slices, from the origin. Both start at the first slice.
+        corner_mm = np.array(data.ImagePositionPatient, float)
+        # From the first slice along the normal or, only if that is z, from the origin (C.8.8.3.2).
         offsets_mm = np.array(data.GridFrameOffsetVector, float).reshape(values.shape[2])
+        along_z = np.allclose(np.cross(row, column), [0, 0, 1], atol=1e-3)
+        if min(abs(offsets_mm[0]), abs(offsets_mm[0] - corner_mm[2] * along_z)) > _SAME_SLICE_MM:
+            cause = f"its GridFrameOffsetVector starts at {offsets_mm[0]:g}, so its slices' places are unsure"
+            raise InputError(path, cause, "Export it with offsets that start at 0")
         sense = np.sign(offsets_mm[-1] - offsets_mm[0])
         values, step_mm = _even_slices(values, sense * (offsets_mm - offsets_mm[0]))
         direction = np.c_[row, column, sense * np.cross(row, column)]
         spacing_mm = np.array([data.PixelSpacing[1], data.PixelSpacing[0], step_mm], float)
         if not (np.allclose(direction.T @ direction, np.eye(3), atol=0.01) and np.all(spacing_mm > 0)):
             raise ValueError("its orientation or pixel spacing is impossible")
-        corner_mm = np.array(data.ImagePositionPatient, float)
         centre_mm = corner_mm + direction @ (spacing_mm * (np.array(values.shape) // 2))
         grid, unit = Grid(values.shape, spacing_mm, centre_mm, direction), data.DoseUnits
         planned = PlannedDose(grid, values, "Gy" if unit == "GY" else "relative", data)
@@ -93,7 +99,7 @@ def _even_slices(values: Array, heights_mm: Array) -> tuple[Array, float]:
         raise ValueError("its slices are out of order")
     even_mm, step_mm = np.linspace(0, heights_mm[-1], len(heights_mm), retstep=True)
     if np.abs(even_mm - heights_mm).max() > _EVEN_MM:
-        count = round(heights_mm[-1] / max(np.diff(heights_mm).min(), _FINEST_SLICE_MM)) + 1
+        count = round(heights_mm[-1] / max(np.diff(heights_mm).min() / _SPLIT, _FINEST_SLICE_MM)) + 1
         even_mm, step_mm = np.linspace(0, heights_mm[-1], count, retstep=True)
         values = make_interp_spline(heights_mm, values, k=1, axis=2)(even_mm).astype(np.float32, order="C")
     return values, float(step_mm)

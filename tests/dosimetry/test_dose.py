@@ -225,6 +225,18 @@ def test_our_rt_dose_is_valid_and_is_read_however_its_slices_are_listed(case, tm
         load_planned(path, analytic.make_model(frame_uid="1.2.3")[0])
 
 
+@pytest.mark.parametrize(("row", "start_mm"), [(1, 7), (-1, None)], ids=["from nowhere", "feet first"])
+def test_slice_offsets_with_two_readings_are_refused(case, tmp_path, row, start_mm):
+    dose(case.model, case.gated, case.ramp, path := tmp_path / "d.dcm")
+    data = pydicom.dcmread(path)
+    data.ImageOrientationPatient[0] = row
+    offsets_mm = row * np.array(data.GridFrameOffsetVector) + (start_mm or data.ImagePositionPatient[2])
+    data.GridFrameOffsetVector = offsets_mm.round(4).tolist()
+    data.save_as(path)
+    with pytest.raises(InputError, match="GridFrameOffsetVector starts at"):
+        load_planned(path, load_model(case.model))
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
