@@ -13,9 +13,11 @@ from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
+from gpmotion.files.axes import TO_LPS
 
 log = logging.getLogger(__name__)
 
+_SAME_MM = 0.01  # headers round positions by less
 _UID = re.compile(r"(0|[1-9][0-9]*)(\.(0|[1-9][0-9]*))*")
 
 
@@ -59,16 +61,36 @@ def check_frame(source: Path, uid: str, model: Model) -> None:
 
 
 def check_placed(source: Path, grid: Grid, doubt: str, model: Model) -> None:
-    """Refuse a volume whose place is in ``doubt``, or that has the corner and axes of a bare array."""
+    """Refuse a volume whose place is in ``doubt``, or whose header shows one of the usual slips."""
 
     def starts_at_zero(each: Grid) -> bool:
         return np.allclose(each.origin_mm, 0, atol=1e-6) and np.allclose(np.abs(each.direction), np.eye(3))
 
     if not doubt and starts_at_zero(grid) and not starts_at_zero(model.motion.grid):
         doubt = "its geometry is lost: it starts at (0, 0, 0), as a bare array does"
-    if doubt:
+    if doubt := doubt or _miscopied(grid, model.motion.grid):
         remedy = "Save it with the origin, spacing and direction of the image that it was made on"
         raise InputError(source, doubt, remedy)
+
+
+def _miscopied(grid: Grid, reference: Grid) -> str:
+    """How ``grid`` got the reference's geometry wrong, if it has its voxels but covers another place."""
+
+    def same(first: Array, second: Array) -> bool:
+        return np.allclose(first, second, rtol=0, atol=_SAME_MM)
+
+    if tuple(grid.shape) != tuple(reference.shape) or not same(grid.spacing_mm, reference.spacing_mm):
+        return ""
+    middle = (np.array(grid.shape) - 1) / 2
+    if same(grid.to_patient(middle), reference.to_patient(middle)):  # the same voxels in another order
+        return ""
+    if same(grid.origin_mm, reference.origin_mm):
+        return "it has the reference image's size, spacing and origin, but not its direction"
+    if same(grid.to_patient(middle) * TO_LPS["RAS"], reference.to_patient(middle)) and same(
+        grid.origin_mm * TO_LPS["RAS"], reference.origin_mm
+    ):
+        return "its grid is the reference image's with x and y mirrored, as when LPS is taken for RAS"
+    return ""
 
 
 def check_inside(source: Path, grid: Grid, positions_mm: Array, names: Sequence[str] = ()) -> None:

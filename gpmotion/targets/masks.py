@@ -21,8 +21,9 @@ _REMEDY = "Give a 3D mask or label map as MHA, NIfTI or NRRD, a .seg.nrrd, or a 
 _FEWEST_SHADES = 8  # an integer mask with fewer values is a label map
 _FAINT = 0.1  # of the peak: background
 _UNDERSHOOT = 0.3  # of the peak; a B-spline rings by about 0.2
-_TEXTURE = 0.002  # share of the dim voxels that are local peaks: 0 in a soft mask, 0.01 in an MR image
+_TEXTURE = 0.002  # share of the dim voxels that are local peaks: 0 in a smooth mask, 0.01 in an MR image
 _STRAY_PEAKS = 5
+_BODY_ML = 4000.0  # more than a liver with its blur, and less than any image of a trunk
 
 
 def read_mask(path: Path, structure: str | None, model: Model) -> Contour:
@@ -67,16 +68,18 @@ def _label_or_mask(path: Path, volume: Volume, structure: str | None) -> tuple[s
         label = labels[choose(path, [f"{label:g}" for label in labels], structure)]
         return f"{stem} {label:g}", mask == label
     choose(path, [stem], structure)
-    if _is_picture(mask, values[-1]):
+    if _is_picture(mask, values[-1], float(np.prod(volume.grid.spacing_mm)) / 1000):
         raise _no_mask(path, values)
     log.info("%s is a soft mask, and was cut at half its peak of %g.", path, values[-1])
     return stem, mask >= values[-1] / 2
 
 
-def _is_picture(mask: Array, peak: float) -> bool:
-    """A soft mask stands on a dark background and falls off steadily, but anatomy has texture."""
+def _is_picture(mask: Array, peak: float, voxel_ml: float) -> bool:
+    """A soft mask stands on a dark background. It may be noisy or as large as a body, but anatomy is both."""
     if np.median(mask[np.ix_(*[[0, -1]] * 3)]) > _FAINT * peak:
         return True
+    if np.sum(mask > _FAINT * peak) * voxel_ml < _BODY_ML:
+        return False
     dim, neighbours = (mask > _FAINT * peak) & (mask < peak / 2), np.arange(27).reshape(3, 3, 3) != 13
     n_peaks = np.sum(dim & (mask > ndimage.maximum_filter(mask, footprint=neighbours)))
     return bool(n_peaks > max(_TEXTURE * dim.sum(), _STRAY_PEAKS))

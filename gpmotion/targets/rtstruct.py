@@ -14,7 +14,8 @@ from gpmotion.targets.contour import Contour
 from gpmotion.targets.names import choose
 from gpmotion.targets.outlines import NotStackedError, fill_outlines
 
-_CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR")
+_EXCLUSIVE = "CLOSEDPLANAR_XOR"
+_CLOSED = ("CLOSED_PLANAR", _EXCLUSIVE)
 
 
 class _Structure(NamedTuple):
@@ -24,6 +25,8 @@ class _Structure(NamedTuple):
     """Each (n, 3) LPS, and closed."""
     points_mm: list[Array]
     """Each (3,) LPS."""
+    kinds: set[str]
+    """Its contours' geometric types."""
 
 
 def read_rt_contour(path: Path, structure: str | None, reference: Grid) -> tuple[Contour, str]:
@@ -34,7 +37,7 @@ def read_rt_contour(path: Path, structure: str | None, reference: Grid) -> tuple
     chosen = drawn[choose(path, [each.name for each in drawn], structure)]
     others = [line for each in drawn if each.frame_uid == chosen.frame_uid for line in each.outlines_mm]
     try:
-        grid, inside = fill_outlines(chosen.outlines_mm, others, reference)
+        grid, inside = fill_outlines(chosen.outlines_mm, others, reference, _EXCLUSIVE in chosen.kinds)
     except NotStackedError as error:
         raise InputError(path, f"{chosen.name!r} {error}", "Draw it on the slices of one image") from error
     return Contour(chosen.name, grid, np.argwhere(inside)), chosen.frame_uid
@@ -60,6 +63,7 @@ def _read(path: Path) -> list[_Structure]:
                 str(roi.get("ReferencedFrameOfReferenceUID") or data.get("FrameOfReferenceUID") or ""),
                 [],
                 [],
+                set(),
             )
             for roi in data.StructureSetROISequence
         }
@@ -71,6 +75,7 @@ def _read(path: Path) -> list[_Structure]:
                 vertices_mm = np.array(text.strip(b"\0 ").split(b"\\") if text else [], float).reshape(-1, 3)
                 if len(vertices_mm) != item.NumberOfContourPoints or not np.isfinite(vertices_mm).all():
                     raise ValueError(f"a contour of {structure.name!r} lacks some of its points")
+                structure.kinds.add(str(item.ContourGeometricType))
                 if item.ContourGeometricType == "POINT":
                     structure.points_mm.extend(vertices_mm)
                 elif item.ContourGeometricType in _CLOSED and len(vertices_mm) > 2:

@@ -68,6 +68,12 @@ def ringing():
     return np.clip(sharpened, -0.2, 1.2)
 
 
+def noisy():
+    """Probabilities, as a network gives them. The noise is symmetric about the ball's middle."""
+    noise = np.random.default_rng(0).normal(0, 0.03, SHAPE)
+    return np.clip(BALL + noise + np.flip(noise), 0, 1)
+
+
 def specks():
     labels = np.zeros(SHAPE, np.uint8)
     labels[2:22:2, 2, 2] = np.arange(1, 11)
@@ -83,6 +89,7 @@ def specks():
         (lambda to: itk(to / "gtv.mha", blurred(100)), None, "gtv"),
         (lambda to: itk(to / "gtv.mha", blurred(255).round().astype(np.uint8)), None, "gtv"),
         (lambda to: itk(to / "gtv.mha", ringing()), None, "gtv"),
+        (lambda to: itk(to / "gtv.mha", noisy()), None, "gtv"),
         (lambda to: itk(to / "organs.mha", 3 * BALL + 200 * SLAB), "3", "organs 3"),
         (lambda to: nifti(to, RAS, RAS), None, "gtv"),
         (lambda to: nifti(to, None, RAS), None, "gtv"),
@@ -149,3 +156,17 @@ def test_the_reference_image_is_no_mask(model, tmp_path):
     )
     with pytest.raises(InputError, match="no mask of one target"):
         load_contour(tmp_path / "reference.mha", model)
+
+
+def test_the_reference_geometry_copied_wrongly_is_refused(model, tmp_path):
+    grid = model.motion.grid
+    ball = (np.linalg.norm(grid.positions_mm() - SPOT_MM, axis=-1) < 10).astype(np.uint8)
+    lps = np.r_[np.c_[grid.axes_mm, grid.origin_mm], [[0, 0, 0, 1]]]
+    with pytest.raises(InputError, match="LPS is taken for RAS"):
+        load_contour(nifti(tmp_path, lps, values=ball), model)
+    with pytest.raises(InputError, match="but not its direction"):
+        load_contour(itk(tmp_path / "m.mha", ball, grid.origin_mm, grid.spacing_mm), model)
+    for order in ([[0, 1], [1, 1], [2, 1]], [[1, 1], [0, 1], [2, 1]], [[0, -1], [1, -1], [2, 1]]):
+        image = nibabel.Nifti1Image(ball, np.diag([-1, -1, 1, 1]) @ lps).as_reoriented(np.array(order))
+        contour = load_contour(nifti(tmp_path, image.affine, values=np.asarray(image.dataobj)), model)
+        np.testing.assert_allclose(contour.grid.to_patient(contour.voxels).mean(axis=0), SPOT_MM, atol=1)

@@ -75,6 +75,9 @@ def test_outlines_fill_to_their_known_volumes(model, tmp_path, orientation):
         "wall": (tube(12) + tube(8), (144 - 64) * 15),
         "one slice": (tube(10, [0]), 100 * 3),
         "two parts": (tube(10, [-9, -6, 6, 9]), 100 * 12),
+        "seeds": (tube(10, [-12, 0, 12]), 100 * 9),
+        "partly listed twice": (tube(10) + tube(10, [3, 6]), 100 * 15),
+        "island": (tube(5) + tube(12) + tube(8), (144 - 64 + 25) * 15),
     }
     path = write_rtstruct(tmp_path / "RS1", {name: lines for name, (lines, _) in structures.items()})
     for name, (_, size) in structures.items():
@@ -82,7 +85,22 @@ def test_outlines_fill_to_their_known_volumes(model, tmp_path, orientation):
         assert contour.volume_ml == pytest.approx(np.pi * size / 1000, rel=0.015), name
         np.testing.assert_allclose(centroid_mm(contour), SPOT_MM, atol=0.05)
     write_rtstruct(path, {"uneven slices": tube(10, [-6, -4, -2, 0, 2, 5])})
-    assert load_contour(path, model).volume_ml == pytest.approx(np.pi * 100 * 13 / 1000, rel=0.015)
+    assert load_contour(path, model).volume_ml == pytest.approx(np.pi * 100 * 13.5 / 1000, rel=0.015)
+    write_rtstruct(path, {"thick and thin slices": tube(10, [-12.5, -7.5, -2.5, *range(0, 15, 2)])})
+    contour = load_contour(path, model)
+    assert contour.volume_ml == pytest.approx(np.pi * 100 * 30 / 1000, rel=0.015)
+    np.testing.assert_allclose(centroid_mm(contour), SPOT_MM, atol=0.05)
+
+
+@pytest.mark.parametrize(("kind", "n_lenses"), [("CLOSED_PLANAR", 1), ("CLOSEDPLANAR_XOR", 2)])
+def test_outlines_that_cross_are_united_unless_declared_exclusive(model, tmp_path, kind, n_lenses):
+    pair = [line for x in (-5, 5) for line in cylinder(SPOT_MM + np.array([x, 0, 0]), 10, SLICES_MM)]
+    data = pydicom.dcmread(path := write_rtstruct(tmp_path / "rs.dcm", {"pair": pair}), force=True)
+    for item in data.ROIContourSequence[0].ContourSequence:
+        item.ContourGeometricType = kind
+    data.save_as(path)
+    area_mm2 = 100 * (2 * np.pi - n_lenses * (2 * np.pi / 3 - np.sqrt(3) / 2))
+    assert load_contour(path, model).volume_ml == pytest.approx(area_mm2 * 15 / 1000, rel=0.015)
 
 
 def test_a_structure_set_gives_its_names_and_its_markers(model, tmp_path):
