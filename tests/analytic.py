@@ -59,7 +59,7 @@ def sd_at(positions_mm, mean, variance):
 def unused(kind):
     """A part of the model that only inference reads, filled with zeros."""
     if is_dataclass(kind):
-        return kind(*(unused(field.type) for field in fields(kind)))
+        return kind(*(unused(field.type) for field in fields(kind) if not field.metadata))
     return kind() if kind in (int, float, bool, str) else np.zeros(2)
 
 

@@ -47,7 +47,8 @@ def test_a_coronal_scan_is_tracked_in_patient_coordinates(coronal, tmp_path, bas
     trained = run("train", coronal.scan, "-o", "model.h5", "--config", "c.toml", "--to", 40, **here)
     assert "WARNING" not in trained.stderr and "built-in" in trained.stderr
     assert "69.4 Hz" in run("infer", "model.h5", coronal.scan, "-o", "m.h5", "--from", 40.1, **here).stdout
-    assert "longest hold" in run("reject", "model.h5", "m.h5", "-o", "g.h5", **here).stdout
+    tolerance = ("--tolerance-mm", 3) if base == "default" else ()  # the voxels are 10 mm
+    assert "longest hold" in run("reject", "model.h5", "m.h5", "-o", "g.h5", *tolerance, **here).stdout
     run("track", "model.h5", "g.h5", "--points", "p.csv", "-o", "t.csv", **here)
     summary = json.loads(
         run("evaluate", "model.h5", "g.h5", "-o", "e.h5", "--truth", coronal.truth, "--json", **here).stdout
@@ -65,8 +66,9 @@ def test_a_coronal_scan_is_tracked_in_patient_coordinates(coronal, tmp_path, bas
 def test_nothing_is_accepted_after_a_shift(tiny, tmp_path, shift_mm):
     scan = simulate(tmp_path, duration_s=6, mode="navigators", pattern="bulk", shift_mm=shift_mm, **TINY).scan
     time_s = gpmotion.infer(tiny.model, scan, tmp_path / "m.h5").estimates.time_s
-    accepted = gpmotion.reject(tiny.model, tmp_path / "m.h5", tmp_path / "g.h5").verdicts.accepted
-    assert accepted[time_s < 2.9].mean() > 0.6
+    gated = gpmotion.reject(tiny.model, tmp_path / "m.h5", tmp_path / "g.h5", tolerance_mm=4)
+    accepted = gated.verdicts.accepted  # at a wide tolerance, so that only the shift can close the gate
+    assert accepted[time_s < 2.9].mean() > 0.9
     assert not accepted[time_s > 3.02].any()
 
 

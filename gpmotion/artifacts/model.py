@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit, since
+from gpmotion.core.calibration import Calibration
 from gpmotion.core.config.schema import Config
 from gpmotion.core.scan import Setup
 from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
@@ -64,18 +65,22 @@ class Training:
     bin_spokes: Annotated[Array, Unit("1")]
     """(n_bins,) spokes in each bin."""
     bin_coefficients: Annotated[Array, Unit("mm")]
-    """(n_bins, rank) the GP's training targets."""
+    """(n_bins, rank) mean coefficients; the GPs' training targets come first."""
     bin_inputs: Annotated[Array, Unit("a.u.")]
     """(n_bins, n_inputs) the GP's training inputs."""
     surrogates: Annotated[Array, Unit("a.u.")]
     """(n_dynamics, n_surrogates) at ``Breathing.time_s``; the first rises on inhaling."""
     explained_variance: Annotated[Array, Unit("1")]
-    """(n_components,) share of the bins' fields in each principal component, also beyond the rank."""
+    """Shares of the motion's variance: of each field, and then of what the model leaves out."""
     jacobian_range: Annotated[Array, Unit("1")]
     """(n_bins, 2) least and greatest Jacobian determinant in the body."""
     engine: str
     timings_s: dict[str, float]
     warnings: list[str]
+    modes: list[str] = since(2, [])
+    """What each field follows, such as ``amplitude`` or ``heartbeat``."""
+    calibration: Calibration | None = since(2, None)
+    """The scanner's errors that were removed from the spokes; ``None`` where they were not looked for."""
 
 
 _PARTS: dict[str, type] = {

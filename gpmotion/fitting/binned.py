@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,16 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.schema import Config, ReconOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress
+from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Scan
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.files.workdir import WorkDir
 from gpmotion.navigators.bins import sort_spokes
+from gpmotion.navigators.features import Features, training_features
 from gpmotion.navigators.surrogate import find_surrogates
 from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.builtin import BuiltinEngine
+from gpmotion.recon.calibration import calibrate
 from gpmotion.recon.engine import Engine
 from gpmotion.recon.preparation import prepare
 
@@ -51,12 +55,25 @@ class BinnedScan:
         if len(scan.spokes.k) < _LEAST_SPOKES * config.bins.count:
             cause = f"{len(scan.spokes.k)} imaging spokes are too few for {config.bins.count} bins"
             raise InputError(source, cause, "Train on a longer interleaved scan, about three minutes")
+        self.calibration = None
+        if config.recon.calibrate:  # in place
+            _, self.calibration = calibrate(scan.spokes, scan.setup.grid, scan.whitener)
         self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
         self.prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils)
-        self._engine = engine
+        self._engine, self._scan = engine, scan
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)
+
+    @property
+    def navigators(self) -> Array:
+        """(n, 3, n_coils, n_samples) of the fault-free dynamics, which the surrogates describe."""
+        dynamics = self._scan.dynamics
+        return dynamics.samples[dynamics.fault == Reason.OK]
+
+    @cached_property
+    def features(self) -> Features:
+        return training_features(self._scan.setup, self.navigators, self.surrogates, self.bins)
 
     def coil_maps(self) -> Array:
         """(n_virtual_coils, *shape) on the working grid."""

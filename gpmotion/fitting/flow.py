@@ -56,6 +56,8 @@ class Flow:
     """(3, *shape) per millimetre."""
     changes: Array
     """(rank, *shape)"""
+    spare: Array
+    """(n, *shape) changes along contrasts that no motion follows: samples of the noise in ``changes``."""
     valid: Array
     """(*shape)"""
     weight: Array
@@ -94,13 +96,20 @@ class BinStack:
         voxels = self.in_voxels(basis)
 
         def pull(index: int) -> None:
-            self._pulled[index] = resample(self.images[index], voxels, self.coefficients[index])
+            self._pulled[index] = self.pull(self.images[index], voxels, index)
 
         parallel_map(pull, range(len(self.images)))
         weights = np.c_[np.ones(len(columns)), columns].T * self.share
         slopes = np.tensordot(weights.astype(np.float32), self._pulled, 1)
-        valid = self._slab * np.clip(resample(self._slab, voxels, self.coefficients[-1]), 0, 1)
-        return Aligned(slopes[0], slopes[1:], valid)
+        return Aligned(slopes[0], slopes[1:], self.valid(voxels))
+
+    def valid(self, voxels: Array) -> Array:
+        """``Aligned.valid`` for a basis :meth:`in_voxels`."""
+        return self._slab * np.clip(self.pull(self._slab, voxels, -1), 0, 1)
+
+    def pull(self, image: Array, voxels: Array, index: int) -> Array:
+        """An ``image`` of bin ``index`` brought to the reference, by a basis :meth:`in_voxels`."""
+        return resample(image, voxels, self.coefficients[index])
 
     def in_voxels(self, basis: Array) -> Array:
         rows = basis.reshape(-1, 3 * self.shape[2])
@@ -130,22 +139,32 @@ class BinStack:
 
         return np.array(parallel_map(correct, aligned.changes))
 
-    def flow(self, basis: Array, inside: Array) -> Flow:
+    def flow(self, basis: Array, inside: Array, columns: Array | None = None, n_spare: int = 0) -> Flow:
         """The data term at ``basis``; ``inside`` tells the two sides of the sliding surface apart.
 
-        The noise is measured along two further columns that the model does not fit, so it includes the
-        motion that the model's rank leaves out.
+        The noise is measured along the last ``n_spare`` of the (n_bins, n) ``columns``; by default these are
+        the design and two more.
         """
-        rank, amplitude = len(basis), self.design[:, 0]
-        aligned = self.align(basis, orthonormal(np.c_[self.design, amplitude**3, amplitude**4], self.share))
+        amplitude = self.design[:, 0]
+        if columns is None:
+            columns, n_spare = orthonormal(np.c_[self.design, amplitude**3, amplitude**4], self.share), 2
+        aligned = self.align(basis, columns)
+        return self.flow_of(aligned, inside, columns.shape[1] - n_spare, robust=True)
+
+    def flow_of(self, aligned: Aligned, inside: Array, rank: int, *, robust: bool) -> Flow:
+        """The data term for the first ``rank`` of ``aligned.changes``; the others hold only noise.
+
+        If ``robust``, voxels count less where the first change is large, as iterations need.
+        """
         changes = self.unshaded(aligned, [(inside, inside), (1 - inside, 1 - inside)])
         image = ndimage.gaussian_filter(aligned.reference, _BLUR)
         gradient, noise_gradient = parallel_map(self._gradient, (image, changes[-1]))
         tissue = image > TISSUE * min(image.max(), 1)
         unfitted = ndimage.uniform_filter(np.mean(changes[rank:] ** 2, axis=0), 5)
         noise = float(np.median(unfitted[tissue])) + _LEAST_NOISE**2
-        missed = ndimage.uniform_filter(changes[0] ** 2, 3)
-        variance = np.maximum(unfitted, noise) + np.maximum(missed - noise, 0)
+        variance = np.maximum(unfitted, noise)
+        if robust:
+            variance += np.maximum(ndimage.uniform_filter(changes[0] ** 2, 3) - noise, 0)
 
         # Noise has gradients too. Taken for structure, they would pin uniform regions where they are.
         energy = ndimage.uniform_filter(np.sum(gradient**2, axis=0), 3)
@@ -158,8 +177,8 @@ class BinStack:
         weight *= np.square(
             np.square(2 * ndimage.gaussian_filter(inside, 1) - 1)
         )  # the surface shows both sides
-        changes = _without_blur(changes[:rank], image, weight, inside)
-        return Flow(aligned.reference, gradient, changes, aligned.valid, weight, noise)
+        changes = _without_blur(changes, image, weight, inside)
+        return Flow(aligned.reference, gradient, changes[:rank], changes[rank:], aligned.valid, weight, noise)
 
     def corrected_design(self, flow: Flow, basis: Array, inside: Array) -> Array:
         """(n_bins, rank) each bin's own best coefficients, right after :meth:`flow`.

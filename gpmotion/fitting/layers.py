@@ -15,14 +15,13 @@ from scipy import ndimage
 from gpmotion.core.arrays import Array
 from gpmotion.fitting.flow import BinStack, Flow
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.numerics.scales import pooled, stretched
+from gpmotion.numerics.scales import pooled
 from gpmotion.numerics.smooth import CosineSeries, per_cell
 from gpmotion.numerics.threads import parallel_map
 
 _REDUNDANCY = 7.0  # neighbouring voxels share their errors; about this many count as one measurement
 _CONTACT = 0.04  # per mm⁴ of surface: the weight of the penalty on the normal jump
-_LEAST_SHARE = np.array([0, 2e-3, 2e-4])  # of the first field's power that the prior grants each field
-_SAMPLES = 8
+_LEAST_SHARE = (0, 2e-3, 2e-4)  # of the first field's power that the prior grants each field
 
 
 @dataclass(eq=False)
@@ -58,7 +57,8 @@ class NormalEquations:
     def __init__(self, layers: Layers, stack: BinStack, flow: Flow, stiffness: float) -> None:
         self._layers, self._flow = layers, flow
         inside, cell, spacing_mm = layers.inside, stack.cell, stack.spacing_mm
-        self._weight = flow.weight / (_REDUNDANCY * stiffness)
+        self._caution = _REDUNDANCY * stiffness
+        self._weight = flow.weight / self._caution
         normal = np.gradient(ndimage.gaussian_filter(inside, 1), *spacing_mm)
 
         cells = tuple(size // cell for size in stack.shape)
@@ -77,64 +77,57 @@ class NormalEquations:
         parallel_map(accumulate, [(a, b) for a in range(3) for b in range(a + 1)])
         contact *= _CONTACT * spacing_mm.prod() * spacing_mm.min() / 3
         self._contact = np.block([[contact, -contact], [-contact, contact]])
-        self._curvature = self._contact + np.block([[cavity, 0 * whole], [0 * whole, whole - cavity]])
-        self._solve = layers.series.solver(self._curvature)
+        self.curvature = self._contact + np.block([[cavity, 0 * whole], [0 * whole, whole - cavity]])
+        self.solve = layers.series.solver(self.curvature)
         self._values = np.array([layers.series.field(terms, cells) for terms in layers.terms])
 
-        # Empirical Bayes: the prior's size, per field, layer and axis, follows the present fit's.
         solid = flow.valid * (flow.reference > TISSUE)
-        members = np.repeat(
+        self._members = np.repeat(
             np.stack([pooled(solid * side, cell) for side in (inside, 1 - inside)], -1), 3, -1
         )
-        power = np.sum(members * self._values**2, axis=(1, 2, 3)) / (members.sum(axis=(0, 1, 2)) + 1)
-        least = 0.05 * power.sum(axis=1) + _LEAST_SHARE[: len(power)] * max(power[0].sum(), 1) + 1e-4
-        power = (power + least[:, None]).astype(np.float32)
-        self._priors = layers.series.variance[..., None] * power[:, None, None, None]
+        first = max(self._power(self._values[0]).sum(), 1)
+        self.priors = [
+            self.prior_like(terms, share * first)
+            for terms, share in zip(layers.terms, _LEAST_SHARE, strict=False)
+        ]
+
+    def prior_like(self, terms: Array, least_mm2: float = 0) -> Array:
+        """(*n_terms, 6) empirical Bayes: the prior's size, per layer and axis, follows that of ``terms``."""
+        power = self._power(self._layers.series.field(terms, self._members.shape[:3]))
+        power += 0.05 * power.sum() + least_mm2 + 1e-4
+        return self._layers.series.variance[..., None] * power.astype(np.float32)
+
+    def _power(self, values: Array) -> Array:
+        return np.sum(self._members * values**2, axis=(0, 1, 2)) / (self._members.sum(axis=(0, 1, 2)) + 1)
+
+    def force(self, change: Array) -> Array:
+        """(*n_terms, 6) the pull of one (*shape) change of the images."""
+        layers, pull = self._layers, -self._weight * change
+        inner = pull * layers.inside
+        sides = (inner, pull - inner)
+        return np.stack(
+            [layers.series.adjoint(s * slope) for s in sides for slope in self._flow.gradient], -1
+        )
 
     def step(self) -> None:
         """Move the layers' terms to the minimum."""
-        layers, flow = self._layers, self._flow
+        layers = self._layers
 
         def update(j: int) -> None:
-            pull = -self._weight * flow.changes[j]
-            inner = pull * layers.inside
-            forces = [
-                layers.series.adjoint(side * slope)
-                for side in (inner, pull - inner)
-                for slope in flow.gradient
-            ]
-            force = np.stack(forces, axis=-1) - layers.terms[j] / self._priors[j]
+            force = self.force(self._flow.changes[j]) - layers.terms[j] / self.priors[j]
             force -= layers.series.adjoint(per_cell(self._contact, self._values[j]))
-            layers.terms[j] += self._solve(self._priors[j], force)
+            layers.terms[j] += self.solve(self.priors[j], force)
 
         parallel_map(update, range(len(layers.terms)))
 
-    def posterior_variance(self) -> Array:
-        """(rank, *shape, 3) variance of the basis fields, with the sliding surface taken as known.
+    def missed(self, prior: Array, drawn: Array, force: Array) -> Array:
+        """(*n_terms, 6) what the fit misses of the terms ``drawn``, when a further ``force`` misleads it.
 
-        Each sample draws a field from the prior and noise of the measured size, and fits them as the data
-        were fitted. What the fit misses is a sample of its error: noise and over-smoothing alike.
+        ``force`` is (*cells, 6) at any resolution, under the flow's own weights.
         """
-        series, curvature, shape = self._layers.series, self._curvature, self._layers.inside.shape
-        values, vectors = np.linalg.eigh(curvature)
-        root = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-
-        def squared_error(job: tuple[int, int]) -> Array:
-            rng, prior = np.random.default_rng(job), self._priors[job[0]]
-            drawn = np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
-            seen = per_cell(curvature, series.field(drawn, curvature.shape[:3]))
-            seen += per_cell(root, rng.standard_normal(seen.shape, np.float32))
-            missed = drawn - self._solve(prior, series.adjoint(seen))
-            return series.field(missed, curvature.shape[:3]) ** 2
-
-        rank = len(self._priors)
-        squares = np.reshape(
-            parallel_map(squared_error, np.ndindex(rank, _SAMPLES)), (rank, _SAMPLES, *root.shape[:4])
-        )
-        variance = np.array(
-            [stretched(ndimage.gaussian_filter(v, (1, 1, 1, 0)), shape) for v in squares.mean(axis=1)]
-        )
-        return np.maximum(self._layers.blend(variance[..., :3].copy(), variance[..., 3:]), 0)
+        series, cells = self._layers.series, self.curvature.shape[:3]
+        seen = series.adjoint(per_cell(self.curvature, series.field(drawn, cells)))
+        return drawn - self.solve(prior, seen + series.adjoint(force) / np.float32(self._caution))
 
 
 def starting_layers(

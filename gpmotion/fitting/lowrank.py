@@ -1,6 +1,6 @@
 """The bins' fields as few basis fields: the result of either fit, and the paper's way to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,11 +23,26 @@ class LowRank:
     coefficients: Array
     """(n_bins, rank) mm."""
     explained_variance: Array
-    """(n_components,) shares, also beyond the rank."""
+    """Shares of the motion's variance: of each field, and then of what the model leaves out."""
     basis_variance: Array
     """(rank, *shape, 3)"""
     floor_variance: Array
     """(*shape, 3) mm²."""
+    modes: list[str]
+    """What each field follows."""
+    direct: Array = field(default_factory=lambda: np.empty((0, 0)))
+    """(n_dynamics, m) mm: the coefficients of the last m fields, which the bins average away."""
+
+    @property
+    def binned(self) -> Array:
+        """(n_bins, rank - m) the coefficients of the fields that the bins show."""
+        return self.coefficients[:, : len(self.basis) - self.direct.shape[1]]
+
+    @property
+    def singular_values(self) -> Array:
+        """(rank,) mm; a field that the bins average away counts as if each showed a typical dynamic."""
+        typical = np.sqrt(np.sum(self.direct**2, axis=0) * len(self.coefficients) / max(len(self.direct), 1))
+        return np.r_[np.linalg.norm(self.binned, axis=0), typical]
 
     def field_mm(self, index: int) -> Array:
         """(*shape, 3) of one bin."""
@@ -44,8 +59,9 @@ def principal_components(reference: Array, fields_mm: Array) -> LowRank:
     loadings = loadings[:, :rank] * np.where(loadings[-1, :rank] < 0, -1, 1)  # positive at inhale
     singular = np.sqrt(energy[:rank])
     basis = np.tensordot((loadings / singular).T.astype(np.float32), fields_mm, 1)
+    exact = np.zeros_like(basis), np.zeros_like(basis[0])
     return LowRank(
-        reference, basis, loadings * singular, explained, np.zeros_like(basis), np.zeros_like(basis[0])
+        reference, basis, loadings * singular, explained, *exact, [f"component {j + 1}" for j in range(rank)]
     )
 
 

@@ -16,6 +16,7 @@ WALL_MM = 18.0
 _ACROSS_MM = 2.0  # the price of a surface that runs feet-head, as a thickness of clearly misassigned tissue
 _ALONG_MM = 15.0  # and of one that faces the head, which the organs would run into
 _EDGE = 0.02  # per mm; a surface is cheaper along an edge of the image that is steeper than this
+_DOUBT_MM, _LEAST_DOUBT_VOXELS = 2.7, 0.6  # how well the surface is known
 _ITERATIONS = 200
 _REACH_MM = 25.0  # feet-head distance over which the surface's profile is taken as constant
 
@@ -71,8 +72,8 @@ def soften_surface(layers: Layers, stack: BinStack, flow: Flow) -> None:
     layers.inside = np.clip(layers.inside - near * np.clip(force / (curvature + 3), -0.3, 0.3), 0, 1)
 
 
-def surface_variance(layers: Layers) -> Array:
-    """(rank, *shape, 3) variance of the basis fields from not knowing the surface to within a voxel."""
-    doubt = ndimage.gaussian_filter(layers.inside, 0.6)
+def surface_variance(layers: Layers, spacing_mm: Array) -> Array:
+    """(rank, *shape, 3) variance of the basis fields from not knowing just where the surface lies."""
+    doubt = ndimage.gaussian_filter(layers.inside, np.maximum(_DOUBT_MM / spacing_mm, _LEAST_DOUBT_VOXELS))
     slip = layers.layer(wall=False) - layers.layer(wall=True)
     return slip**2 * np.maximum(doubt * (1 - doubt), 0)[..., None]

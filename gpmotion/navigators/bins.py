@@ -10,6 +10,7 @@ from gpmotion.navigators.surrogate import Surrogates
 
 _SMALLEST = 0.1  # of an equal share of the spokes
 _LONGEST_GAP_S = 1.0
+_TYPICAL = 0.85  # of the spokes; the others lie far out in the widest bins
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,8 @@ class Bins:
     """(n_bins, 2) mean surrogates."""
     averaging: Array
     """(n_bins, n_dynamics) weights that average anything known per dynamic over each bin's spokes."""
+    typical: Array
+    """The indices of the spokes whose amplitude lies near their bin's, in order of time."""
 
     @property
     def sizes(self) -> Array:
@@ -49,7 +52,12 @@ def sort_spokes(spoke_time_s: Array, surrogates: Surrogates, options: BinOptions
     for row, each in zip(averaging, members, strict=True):
         np.add.at(row, later[each], fraction[each] / len(each))
         np.add.at(row, later[each] - 1, (1 - fraction[each]) / len(each))
-    return Bins(members, np.array([states[each].mean(axis=0) for each in members]), averaging)
+    means = np.array([states[each].mean(axis=0) for each in members])
+    offsets = np.concatenate(
+        [np.abs(states[each, 0] - mean[0]) for each, mean in zip(members, means, strict=True)]
+    )
+    typical = np.concatenate(members)[offsets <= np.quantile(offsets, _TYPICAL)]
+    return Bins(members, means, averaging, np.sort(typical))
 
 
 def _two_sided(spokes: Array, states: Array, count: int) -> list[Array]:

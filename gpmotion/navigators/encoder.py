@@ -6,17 +6,20 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit, since
 
 MISFIT_MM = 1.25
 """A misfit of 1 is a change of the navigators as large as this much breathing would make."""
+
+_FORMAT_1_LEAK_MM = 0.12  # per unit of misfit; later models measure their own
+_SILENT = 1e-20  # added to a level, so that a coil which never gave any signal has features of zero
 
 
 def levelled(projections: Array, level: Array) -> Array:
     """(..., n_features) from (..., 3, n_coils, n_positions) projections; see :class:`Encoder`."""
     leading = projections.shape[:-3]
-    rows = projections.reshape(*leading, 3, -1).astype(float)
-    return (rows / np.vecdot(rows, level)[..., None]).reshape(*leading, -1)
+    rows = projections.reshape(*leading, *level.shape).astype(float)
+    return (rows / (np.vecdot(rows, level)[..., None] + _SILENT)).reshape(*leading, -1)
 
 
 class Encoding(NamedTuple):
@@ -27,31 +30,64 @@ class Encoding(NamedTuple):
     shift_mm: Array
     """(3,) LPS, at right angles to the feet-head navigator."""
     misfit: float
+    variance: Array | float
+    """(n_inputs,) mm²: how far whatever is unexplained may have led the inputs astray."""
+
+
+def _read(readout: Array, scaled: Array, n_inputs: int, floor: float) -> tuple[Array, float]:
+    """The inputs followed by the shift, and the squared distance from what is explained, less the noise's."""
+    values = readout.dot(scaled.astype(readout.dtype, copy=False)).astype(float, copy=False)
+    explained = values[n_inputs + 3 :]
+    return values[: n_inputs + 3], max(float(scaled.dot(scaled) - explained.dot(explained)) - floor, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Tolerant:
+    """A second readout, which looks past local changes of brightness at the price of more noise."""
+
+    readout: Annotated[Array, Unit("a.u.")]
+    """As ``Encoder.readout``, in float32; its last rows also explain such changes."""
+    misfit_floor: float
+    misfit_scale: float
+    leftover: float
+    """This readout's misfit over the plain one's, for such a change."""
+    resolution: float
+    """Noise keeps it from proving that a misfit smaller than this is such a change."""
+    leak: Annotated[Array, Unit("mm")]
+    """(n_inputs,) RMS error of its inputs for each unit of the plain misfit that such a change causes."""
+    scatter: Annotated[Array, Unit("mm")]
+    """(n_inputs,) RMS difference from the plain readout where nothing has changed."""
 
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """Linear maps of the features: each coil's magnitude projections, divided by their navigator's level.
+    """Linear maps of the features: each coil's magnitude projections, divided by their level.
 
-    Magnitudes ignore the phase of every coil, and the division ignores each readout's gain.
+    Magnitudes ignore the phase of every coil, and the division ignores gain.
     """
 
     transform: Annotated[Array, Unit("1")]
     """(3, n_samples, n_positions) from samples to projections."""
     level: Annotated[Array, Unit("1")]
-    """(3, n_coils * n_positions) weights whose sum over a navigator's projections is its level."""
+    """Weights whose sum over projections is their level: (3 * n_coils, n_positions) where each coil has its
+    own, or (3, n_coils * n_positions) where a navigator's coils share one."""
     mean: Annotated[Array, Unit("1")]
     """(n_features,) of the training scan."""
     scale: Annotated[Array, Unit("1")]
     """(n_features,) applied after the mean is removed."""
     readout: Annotated[Array, Unit("a.u.")]
-    """(n_inputs + 3 + n_explained, n_features): rows for the GP's inputs, for the shift in mm, and an
-    orthonormal basis of the training scan's breathing."""
+    """(n_inputs + 3 + n_explained, n_features): rows for the inputs, for the shift in mm, and an
+    orthonormal basis of all that is explained."""
     n_inputs: int
     misfit_floor: float
     """The squared distance from that basis that noise alone gives."""
     misfit_scale: float
     """From the distance beyond that to the misfit; zero where there is no such test."""
+    coil_signal: Annotated[Array, Unit("a.u.")] = since(2, np.empty(0))
+    """(n_coils,) each coil's summed projections in training; empty where ``mean`` tells that."""
+    leak: Annotated[Array, Unit("mm")] = since(2, np.empty(0))
+    """(n_inputs,) RMS error of the inputs for each unit of misfit."""
+    tolerant: Tolerant | None = since(2, None)
 
     def projections(self, samples: Array) -> Array:
         """(3, n_coils, n_positions) for one (3, n_coils, n_samples) triplet."""
@@ -72,15 +108,44 @@ class Encoder:
         return levelled(projections, self.level)
 
     def encode(self, features: Array) -> Encoding:
-        scaled = (features - self.mean) * self.scale
-        values = self.readout.dot(scaled)
-        n = self.n_inputs
-        explained = values[n + 3 :]
-        distance = max(scaled.dot(scaled) - explained.dot(explained) - self.misfit_floor, 0.0) ** 0.5
-        return Encoding(values[:n], values[n : n + 3], float(distance * self.misfit_scale))
+        """Blend the plain readout with the tolerant one, each by its expected error.
 
-    def coil_gains(self, features: Array) -> Array:
-        """(n_coils,) each coil's signal over that in training, relative to the median coil."""
-        shape = (3, -1, self.transform.shape[2])
-        gains = features.reshape(shape).sum(axis=(0, 2)) / (self.mean.reshape(shape).sum(axis=(0, 2)) + 1e-30)
-        return gains / max(np.median(gains), 1e-30)
+        With m and m' their misfits, g² = m² - m'² is the part that a change of brightness explains. It would
+        put the plain inputs off by ``leak`` · g, and the tolerant ones by their own leak and scatter.
+        """
+        scaled, n = (features - self.mean) * self.scale, self.n_inputs
+        values, distance = _read(self.readout, scaled, n, self.misfit_floor)
+        plain = distance * self.misfit_scale**2
+        leak = self.leak if len(self.leak) else _FORMAT_1_LEAK_MM
+        if (tolerant := self.tolerant) is None or not plain > 0:
+            return Encoding(values[:n], values[n:], plain**0.5, leak * leak * plain)
+
+        others, distance = _read(tolerant.readout, scaled, n, tolerant.misfit_floor)
+        squared = distance * tolerant.misfit_scale**2 - tolerant.leftover**2 * plain
+        squared = min(max(squared, tolerant.resolution**2), plain)
+        brightness = plain - squared
+        plain_variance = leak * leak * brightness
+        tolerant_variance = tolerant.scatter**2 + tolerant.leak**2 * brightness
+        share = plain_variance / (plain_variance + tolerant_variance)
+        inputs = values[:n] + share * (others[:n] - values[:n])
+        # The tolerant readout leans on fine detail, which an unknown state upsets about twice as much.
+        variance = share * tolerant_variance + ((1 + share) * leak) ** 2 * squared
+        return Encoding(inputs, values[n:] + share[0] * (others[n:] - values[n:]), squared**0.5, variance)
+
+    @property
+    def sees_gains(self) -> bool:
+        """Whether a change of one coil's gain shows in the misfit."""
+        return not len(self.coil_signal)
+
+    def coil_gains(self, projections: Array) -> list[float]:
+        """Each coil's signal over that in training, relative to the median coil, in rising order."""
+        if self.sees_gains:
+            signal, usual = (
+                each.reshape(projections.shape).sum(axis=(0, 2))
+                for each in (self.features(projections), self.mean)
+            )
+        else:
+            signal, usual = projections.sum(axis=(0, 2)), self.coil_signal
+        gains = sorted(now / then for now, then in zip(signal.tolist(), usual.tolist(), strict=True) if then)
+        median = (gains[len(gains) // 2] + gains[(len(gains) - 1) // 2]) / 2
+        return [gain / (median + _SILENT) for gain in gains]

@@ -31,9 +31,19 @@ def projection_positions_mm(setup: Setup, blur_mm: float = 0.0) -> Array:
     return (np.arange(count) - count // 2) * step_mm
 
 
+def navigator_directions(setup: Setup) -> Array:
+    """(3, 3) each navigator's unit vector along the grid's array axes."""
+    span = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
+    return span / np.linalg.norm(span, axis=1, keepdims=True)
+
+
+def unit_gain(transform: Array, samples: Array) -> Array:
+    """``transform``, scaled so that the projections of (n, 3, ...) ``samples`` suit single precision."""
+    return (transform / np.abs(samples[0]).max()).astype(np.complex64)
+
+
 def _along_readout(setup: Setup) -> Array:
-    direction = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
-    return np.vecdot(setup.navigator_k, (direction / np.linalg.norm(direction, axis=1)[:, None])[:, None])
+    return np.vecdot(setup.navigator_k, navigator_directions(setup)[:, None])
 
 
 def band_share(time_s: Array, series: Array, band_hz: tuple[float, float]) -> Array:

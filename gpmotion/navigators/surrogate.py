@@ -22,6 +22,8 @@ MIN_BREATHS = 6
 _MIN_DYNAMICS = 60
 _BLUR_MM = 6.0  # keeps the projections nearly linear in the displacement
 _BREATHING_HZ = (0.05, 0.8)
+_SLOWEST_BREATH_HZ = 0.06
+_DRIFT_HZ = 0.02  # gas and drift are slower than this; breathing and the stomach's waves are faster
 _SKEWED = 0.2
 _LEAST_MOTION_MM = 0.05  # RMS shift of the feet-head projections, static tissue included
 
@@ -38,11 +40,29 @@ class Surrogates:
     sure_of_exhale: bool
     """False if the signs of which side is exhale disagree."""
 
-    def unexplained(self, series: Array, chosen: Array | EllipsisType = ...) -> Array:
-        """What no smooth function of the breathing state explains of series over the ``chosen`` dynamics."""
-        amplitude, hysteresis = self.values[chosen].T
-        states = np.array([amplitude**i * hysteresis**j for j in range(3) for i in range(6 - 2 * j)]).T
+    def unexplained(self, series: Array, chosen: Array | EllipsisType = ..., *, slow: bool = False) -> Array:
+        """What no smooth function of the breathing state explains of series over the ``chosen`` dynamics.
+
+        With ``slow``, changes slower than any breath count as explained.
+        """
+        states = np.c_[self._polynomials(), _slow_waves(self.time_s, _SLOWEST_BREATH_HZ * slow)][chosen]
         return series - states @ np.linalg.lstsq(states, series)[0]
+
+    def slow_part(self, series: Array, chosen: Array) -> Array:
+        """The slow changes of (n, d) ``series`` that the state does not explain, fitted where ``chosen``."""
+        slow = _slow_waves(self.time_s, _DRIFT_HZ)
+        design = np.c_[slow, self._polynomials()][chosen]
+        return slow @ (np.linalg.pinv(design)[: slow.shape[1]] @ series[chosen])
+
+    def tangents(self, series: Array, chosen: Array) -> Array:
+        """(n, d, 2) the slope of (n, d) ``series`` along each surrogate, at each ``chosen`` dynamic."""
+        weights = np.linalg.lstsq(self._polynomials()[chosen], series)[0]
+        slopes = [(self._polynomials(step) - self._polynomials(-step)) / 0.2 for step in 0.1 * np.eye(2)]
+        return np.stack([slope[chosen] @ weights for slope in slopes], axis=-1)
+
+    def _polynomials(self, step: Array | float = 0.0) -> Array:
+        amplitude, hysteresis = (self.values + step).T
+        return np.array([amplitude**i * hysteresis**j for j in range(3) for i in range(6 - 2 * j)]).T
 
     def at(self, time_s: Array) -> Array:
         """(m, 2) values between the dynamics."""
@@ -58,13 +78,17 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     if len(time_s) < _MIN_DYNAMICS:
         raise InputError(source, f"too few breaths: there are only {len(time_s)} usable dynamics", longer)
     projections = np.abs(dynamics.samples[good] @ projection_matrix(setup, _BLUR_MM)).astype(float)
-    projections /= projections.mean(axis=(2, 3), keepdims=True)
+    levels = projections.mean(
+        axis=3, keepdims=True
+    )  # each coil is held at its usual level, whatever its gain
+    usual = levels.mean(axis=0)
+    projections *= usual / usual.mean(axis=1, keepdims=True) / np.maximum(levels, 1e-12 * usual.max())
     calm = cardiac_mask(time_s, projections, options.cardiac_band_hz, options.cardiac_fraction)
 
     candidates = _principal_scores(projections[:, 0, calm[0]], 3)
     share = band_share(time_s, candidates, _BREATHING_HZ)
     best = np.argmax(share * candidates.var(axis=0))
-    amplitude = _standardised(_without_heartbeat(time_s, candidates[:, best], options.cardiac_band_hz[0]))
+    amplitude = _standardised(without_heartbeat(time_s, candidates[:, best], options.cardiac_band_hz[0]))
     positions_mm = projection_positions_mm(setup, _BLUR_MM)
     slopes = np.tensordot(amplitude, projections, 1) / len(time_s)
     mean = projections.mean(axis=0)
@@ -80,12 +104,14 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
         raise InputError(source, f"too few breaths: {n_breaths} found and {MIN_BREATHS} needed", longer)
 
     powers = np.polynomial.legendre.legvander(np.tanh(amplitude / 3), 6)
-    series = projections[:, calm]
-    rest = series - powers @ np.linalg.lstsq(powers, series)[0]
-    rest = _without_heartbeat(time_s, rest, options.cardiac_band_hz[0])
-    return Surrogates(
-        time_s, np.c_[amplitude, _standardised(_principal_scores(rest, 1)[:, 0])], n_breaths, sure
-    )
+    series, slow = projections[:, calm], _slow_waves(time_s, _SLOWEST_BREATH_HZ)
+    weights = np.linalg.lstsq(np.c_[powers, slow], series)[0]
+    rest = series - powers @ weights[: powers.shape[1]]
+    rest = without_heartbeat(time_s, rest - rest.mean(axis=0), options.cardiac_band_hz[0])
+    # Its direction comes from changes as quick as a breath, or gas would sort the spokes by time.
+    hysteresis = rest @ principal_axes(rest - slow @ weights[powers.shape[1] :], 1)[:, 0]
+    hysteresis *= np.sign(hysteresis[np.abs(hysteresis).argmax()])
+    return Surrogates(time_s, np.c_[amplitude, _standardised(hysteresis)], n_breaths, sure)
 
 
 def principal_axes(centred: Array, count: int) -> Array:
@@ -103,11 +129,19 @@ def _principal_scores(series: Array, count: int) -> Array:
     return scores * np.sign(np.take_along_axis(scores, np.abs(scores).argmax(axis=0)[None], axis=0))
 
 
+def _slow_waves(time_s: Array, highest_hz: float) -> Array:
+    """(n, m) centred cosines over the scan, from half a cycle up to ``highest_hz``."""
+    span_s = time_s[-1] - time_s[0]
+    halves = np.arange(1, np.ceil(2 * span_s * highest_hz) + 1)
+    waves = np.cos(np.pi * np.outer((time_s - time_s[0]) / span_s, halves))
+    return waves - waves.mean(axis=0)
+
+
 def _standardised(series: Array) -> Array:
     return (series - series.mean()) / max(series.std(), 1e-30)
 
 
-def _without_heartbeat(time_s: Array, series: Array, lowest_hz: float) -> Array:
+def without_heartbeat(time_s: Array, series: Array, lowest_hz: float) -> Array:
     """A zero-phase low-pass filter, run at an even rate so that gaps and changes of rate do no harm."""
     period_s = max(float(np.median(np.diff(time_s))), 0.05)
     if lowest_hz >= 0.5 / period_s:

@@ -5,6 +5,7 @@ the prior variance of its terms (Solin and Särkkä 2020). The same terms serve 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -13,23 +14,34 @@ from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled
 from gpmotion.numerics.scales import separable
 
-_SHORTEST_WAVE_MM = 36.0
-_LENGTH_MM = 55.0
-_DECAY = 3.5  # of the spectrum: a Matérn kernel of smoothness 2 in three dimensions
-_MARGIN_MM = 50.0  # between the grid and the box, whose faces force a zero slope
 _ITERATIONS = 90
+
+
+class Matern(NamedTuple):
+    """A prior whose spectrum is (1 + length² |k|²)^-(smoothness + 3/2), and where its series is cut."""
+
+    length_mm: float
+    smoothness: float
+    shortest_wave_mm: float
+    margin_mm: float
+    """Between the grid and the box, whose faces force a zero slope."""
+    tolerance: float
+    """Of the solver's residual, relative to the force."""
+
+
+SMOOTH = Matern(length_mm=55.0, smoothness=2.0, shortest_wave_mm=36.0, margin_mm=50.0, tolerance=1e-4)
 
 
 class CosineSeries:
     """The series for a grid of ``shape`` and ``spacing_mm``. Terms are (*n_terms, ...) float32."""
 
-    def __init__(self, shape: tuple[int, ...], spacing_mm: Array) -> None:
-        self._fov_mm = spacing_mm * shape
-        box_mm = self._fov_mm + 2 * _MARGIN_MM
-        counts = np.ceil(2 * box_mm / np.maximum(_SHORTEST_WAVE_MM, 4 * spacing_mm))
+    def __init__(self, shape: tuple[int, ...], spacing_mm: Array, prior: Matern = SMOOTH) -> None:
+        self._fov_mm, self._prior = spacing_mm * shape, prior
+        box_mm = self._fov_mm + 2 * prior.margin_mm
+        counts = np.ceil(2 * box_mm / np.maximum(prior.shortest_wave_mm, 4 * spacing_mm))
         self._waves = [np.pi * np.arange(count) / side for count, side in zip(counts, box_mm, strict=True)]
         squared = np.sum(np.square(np.meshgrid(*self._waves, indexing="ij")), axis=0)
-        spectrum = (1 + _LENGTH_MM**2 * squared) ** -_DECAY
+        spectrum = (1 + prior.length_mm**2 * squared) ** -(prior.smoothness + 1.5)
         self.variance: Array = (spectrum / spectrum.sum()).astype(np.float32)
         """(*n_terms) prior variance of the terms of a field of unit variance."""
 
@@ -63,7 +75,7 @@ class CosineSeries:
             solution, _ = cg(
                 LinearOperator(size, product, dtype=np.float32),
                 force.ravel(),
-                rtol=1e-4,
+                rtol=self._prior.tolerance,
                 maxiter=_ITERATIONS,
                 M=LinearOperator(size, lambda flat: scaling * flat, dtype=np.float32),
             )
@@ -74,7 +86,7 @@ class CosineSeries:
     def _matrices(self, shape: tuple[int, ...]) -> list[Array]:
         matrices = []
         for size, fov_mm, waves in zip(shape, self._fov_mm, self._waves, strict=True):
-            position_mm = (np.arange(size) + 0.5) / size * fov_mm + _MARGIN_MM
+            position_mm = (np.arange(size) + 0.5) / size * fov_mm + self._prior.margin_mm
             matrices.append((np.cos(np.outer(position_mm, waves)) * np.where(waves, 2**0.5, 1)).astype("f4"))
         return matrices
 

@@ -1,11 +1,9 @@
 """Calibrating the imaging spokes from their own data: gradient delays, eddy currents and the coils' drift."""
 
-from dataclasses import dataclass
-from typing import Annotated
-
 import numpy as np
 
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array
+from gpmotion.core.calibration import Calibration
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Spokes
 from gpmotion.recon.centre import REACH
@@ -17,35 +15,6 @@ _FEWEST_RUNS = 16  # for standard errors worth the name
 _GRADIENT_RUNS = 64
 _DRIFT_RUNS = 192
 _BLOCK = 256  # spokes corrected at a time
-
-
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """What was found in the spokes and removed. Zero means that nothing significant was found.
-
-    Vectors lie along the grid's array axes. Phases are per unit of direction cosine.
-    """
-
-    delays_samples: Annotated[Array, Unit("samples")]
-    """(3, 3) symmetric. The diagonal adds to ``scan.gradient_delays_samples``; oblique scans have more."""
-    eddy_phase_deg: Annotated[Array, Unit("deg")]
-    """(3,) from the spoke's own gradient."""
-    previous_phase_deg: Annotated[Array, Unit("deg")]
-    """(3,) from the previous spoke's."""
-    previous_shift_samples: Annotated[Array, Unit("samples")]
-    """(3, 3); column i is how far a spoke along axis i sets the next one back in k-space."""
-    direction_gain: Annotated[Array, Unit("1")]
-    """(n_coils,) range of the log magnitude over the spokes' directions, beyond what the delays explain."""
-    gain_drift: Annotated[Array, Unit("1")]
-    """(n_coils,) range of the log magnitude over the scan."""
-    phase_drift_deg: Annotated[Array, Unit("deg")]
-    """(n_coils,) range over the scan."""
-
-    @classmethod
-    def nothing(cls, n_coils: int) -> "Calibration":
-        """That of a flawless scanner."""
-        shapes = [(3, 3), (3,), (3,), (3, 3), (n_coils,), (n_coils,), (n_coils,)]
-        return cls(*(np.zeros(shape) for shape in shapes))
 
 
 def calibrate(spokes: Spokes, grid: Grid, whitener: Array | None = None) -> tuple[Spokes, Calibration]:

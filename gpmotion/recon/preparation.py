@@ -19,6 +19,7 @@ from gpmotion.recon.sense import Coils, Sense, gridded_coils
 _SURVEY = 48  # voxels across the coarse image that finds the body
 _LARGEST = 1.4  # working field of view over the nominal one
 _MARGIN_MM = 6.0
+_COIL_IMAGE_MM = 6.0
 _BLOCK = 5000  # spokes gridded at a time
 
 
@@ -79,10 +80,21 @@ class Prepared:
 
         def gridded(data: KSpace) -> Array:
             sense = Sense(data, coils)
-            sense.samples *= sense.weights
-            return sense.adjoint(sense.samples)
+            return sense.gridded(sense.samples)
 
         return self.from_all_spokes(gridded)
+
+    def coil_images(self, whitener: Array) -> tuple[Grid, Array]:
+        """(n_coils, *shape) coarse images of the physical coils that ``whitener`` mixed, and their grid."""
+        colouring = np.linalg.pinv(whitener.astype(complex))
+        colouring *= np.linalg.norm(self.mixing) / np.linalg.norm(colouring)
+        step = np.maximum(_COIL_IMAGE_MM / self.nominal.spacing_mm, 1)
+        shape = tuple(int(size) for size in 2 * np.ceil(self.shape / step / 2))
+        grid = replace(self.grid, shape=shape, spacing_mm=step * self.nominal.spacing_mm)
+        physical = replace(self, mixing=colouring.astype(np.complex64))
+        return grid, physical.from_all_spokes(
+            lambda data: gridded_coils(low_resolution(data, step, shape)), 0.5 / grid.spacing_mm.min()
+        )
 
     def on_nominal_grid(self, volume: Array, *, repeat_edges: bool = False) -> Array:
         """A (*shape, ...) volume cropped and padded, with zeros or its edge values, to the nominal grid."""

@@ -97,6 +97,16 @@ class Sense:
         _weigh_residual(self.samples.view(np.float32), self.weights, residual.view(np.float32))
         return self.adjoint(residual)
 
+    def gridded(self, samples: Array) -> Array:
+        """Aᴴ W y; ``samples`` are overwritten."""
+        samples *= self.weights
+        return self.adjoint(samples)
+
+    def as_spokes(self, samples: Array, n_spokes: int, span: slice) -> Array:
+        """(n_spokes, n_coils, n) from the order of :meth:`forward`, for the ``span`` of each spoke."""
+        places = self._nufft.places.reshape(n_spokes, -1)[:, span]
+        return samples[:, places].transpose(1, 0, 3, 2).reshape(n_spokes, -1, places.shape[1])
+
 
 def _ordered(data: KSpace, nufft: Nufft) -> tuple[Array, Array]:
     n_spokes, n_samples = data.weights.shape

@@ -87,6 +87,8 @@ def details(model: Model, training: Training, motion: Motion | None) -> list[tup
         ),
         ("Model", f"{source.identity[:12]}, by gpmotion {source.package_version}"),
     ]
+    if training.calibration:
+        rows.insert(3, ("Scanner errors removed", training.calibration.describe()))
     if motion:
         rows.append(("Motion", f"{motion.provenance.identity[:12]}, {len(motion.estimates):,} dynamics"))
     if motion and (verdicts := motion.verdicts):

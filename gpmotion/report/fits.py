@@ -25,7 +25,7 @@ _MOST_DOTS = 4000
 
 def gp_fits(model: Model, training: Training) -> Picture:
     """Each GP at its training inputs, and the first over the end of the training scan."""
-    posterior, shown = Posterior(model.gp), min(model.motion.rank, _COMPONENTS_SHOWN)
+    posterior, shown = Posterior(model.gp), min(len(model.gp.noise), _COMPONENTS_SHOWN)
     mean, variance = np.array([posterior(x) for x in training.bin_inputs]).swapaxes(0, 1)
     half = Z_95 * np.sqrt(variance + model.gp.noise**2)
     figure = new_figure(4.7)
@@ -36,7 +36,11 @@ def gp_fits(model: Model, training: Training) -> Picture:
         axes.vlines(numbers, *(mean[:, j] + [[-1], [1]] * half[:, j]), color=ESTIMATE, alpha=0.25, lw=6)
         axes.hlines(mean[:, j], numbers - 0.45, numbers + 0.45, color=ESTIMATE)
         axes.plot(numbers, training.bin_coefficients[:, j], "o", color=TARGETS, markersize=3.5)
-        axes.set(title=f"Component {j + 1}", xlabel="bin", ylabel="" if j else "coefficient (mm)")
+        axes.set(
+            title=_names(model, training)[j].capitalize(),
+            xlabel="bin",
+            ylabel="" if j else "coefficient (mm)",
+        )
         axes.locator_params(axis="x", integer=True, nbins=5)
 
     breathing, axes = model.breathing, figure.add_subplot(layout[1, :])
@@ -56,10 +60,10 @@ def gp_fits(model: Model, training: Training) -> Picture:
     axes.margins(x=0.005)
     legend_above(axes)
     caption = (
-        f"One Gaussian process maps the navigators to each component of the motion model ({shown} of "
-        f"{model.motion.rank} shown). Above: its fit to the bins it was trained on, with an interval that "
+        f"One Gaussian process maps the navigators to each component that the bins show ({shown} of "
+        f"{len(model.gp.noise)} shown). Above: its fit to the bins it was trained on, with an interval that "
         "includes the targets' noise. Below: single dynamics, which may reach beyond the outermost targets. "
-        "A coefficient is its field's RMS over moving tissue."
+        "A coefficient is its field's RMS over solid tissue."
     )
     return plot_picture(figure, "Gaussian process fits", caption)
 
@@ -70,11 +74,12 @@ def components(model: Model, training: Training, motion: Motion | None) -> Pictu
     bars, states = figure.subplots(1, 2, width_ratios=(2, 3))
     share = 100 * training.explained_variance[: max(8, rank + 2)]
     numbers = np.arange(1, len(share) + 1)
-    drawn = bars.bar(numbers, share, color=[ESTIMATE if n <= rank else GREY for n in numbers])
-    bars.bar_label(drawn, [f"{x:.1f}" if x >= 1 else f"{x:.2f}" for x in share], size=7.5, padding=2)
-    bars.set(
-        title="Explained variance", xlabel="component", ylabel="share (%)", xticks=numbers, ylim=(0, 108)
+    names = _names(model, training) + ["left out"] * (len(share) - rank)
+    drawn = bars.barh(
+        -numbers, share, color=[ESTIMATE if n <= rank else GREY for n in numbers], tick_label=names
     )
+    bars.bar_label(drawn, [f"{x:.1f}" if x >= 1 else f"{x:.2f}" for x in share], size=7.5, padding=2)
+    bars.set(title="Explained variance", xlabel="share (%)", xlim=(0, 118))
 
     def scatter(mean: Array, colour: str, label: str, size: float = 1.8, alpha: float = 0.5) -> None:
         if len(mean := mean[:: len(mean) // _MOST_DOTS + 1]):
@@ -95,7 +100,12 @@ def components(model: Model, training: Training, motion: Motion | None) -> Pictu
         states.set_yticks([])
     legend_above(states)
     caption = (
-        f"Left: the share of the bins' motion in each component; the model keeps {rank} (blue). "
+        f"Left: the motion's variance in the model's {rank} components (blue), and what it leaves out. "
         "Right: where the dynamics lie among the bins. Far from the bins the model is extrapolating."
     )
     return plot_picture(figure, "Components of the motion model", caption)
+
+
+def _names(model: Model, training: Training) -> list[str]:
+    """What each component follows; a file of format 1 does not say."""
+    return training.modes or [f"component {j + 1}" for j in range(model.motion.rank)]

@@ -14,7 +14,7 @@ from gpmotion.core.reasons import Reason
 
 # Where the wording turns to caution. None of these takes part in gating.
 _GOOD_DUTY, _LEAST_DUTY = 0.8, 0.5
-_LEAST_EXPLAINED = 0.9
+_LEAST_EXPLAINED = 0.85
 _LEAST_AGREEMENT = 0.9
 _LEAST_COVERAGE = 0.9
 _MOST_GROWTH = 2.0
@@ -86,7 +86,7 @@ def _of_model(model: Model, training: Training) -> Iterator[Finding]:
             Level.FINE, f"No bin's field folds: Jacobians lie between {least.min():.2f} and {greatest:.2f}."
         )
     if (explained := training.explained_variance[: model.motion.rank].sum()) < _LEAST_EXPLAINED:
-        text = f"The model holds only {percent(explained)} of the variance of the bins' motion."
+        text = f"The model holds only {percent(explained)} of the motion's variance; the rest is uncertainty."
         yield Finding(Level.CAUTION, text)
 
 
@@ -163,6 +163,16 @@ def _of_evaluation(model: Model, motion: Motion, evaluation: Evaluation) -> Iter
     )
     useless = spread.p75_mm >= accuracy.epe_untracked.p75_mm
     yield Finding(Level.CAUTION if useless else Level.NOTE if wrong else Level.FINE, text)
-    if accuracy.coverage < _LEAST_COVERAGE:
-        text = f"The 95% interval is too narrow: it holds only {percent(accuracy.coverage)} of the errors."
-        yield Finding(Level.CAUTION, text)
+    if accuracy.wrongly_accepted > 0:
+        text = f"{percent(accuracy.wrongly_accepted)} of all dynamics passed with the target over 2 mm off."
+        yield Finding(Level.STOP if verdicts else Level.CAUTION, text)
+    states = (("", accuracy.coverage), *(
+        (f" at {name}", each.share)
+        for name, each in (("exhale", accuracy.coverage_exhale), ("inhale", accuracy.coverage_inhale))
+        if each
+    ))  # fmt: skip
+    for where, share in states:
+        if share < _LEAST_COVERAGE:
+            text = f"The 95% interval is too narrow{where}: it holds only {percent(share)} of the errors."
+            yield Finding(Level.CAUTION, text)
+            break

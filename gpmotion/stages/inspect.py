@@ -61,6 +61,8 @@ def _model(path: Path) -> dict[str, Any]:
         "n_dynamics": len(model.breathing.time_s),
         "n_bins": len(training.bin_spokes),
         "rank": model.motion.rank,
+        "modes": training.modes,
+        "scanner_errors": training.calibration and training.calibration.describe(),
         "explained_variance": float(training.explained_variance[: model.motion.rank].sum()),
         "jacobian_range": [float(training.jacobian_range.min()), float(training.jacobian_range.max())],
         "engine": training.engine,

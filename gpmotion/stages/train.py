@@ -17,18 +17,9 @@ from gpmotion.core.progress import Progress, silent
 from gpmotion.files.atomic import check_output
 from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.fitting.binned import BinnedScan, choose_engine
-from gpmotion.fitting.learning import (
-    first_guess,
-    fit_encoder,
-    fit_gp,
-    nominal_model,
-    register_bins,
-    training_breathing,
-    with_scatter,
-)
-from gpmotion.fitting.lowrank import principal_components
+from gpmotion.fitting.fields import fit_fields, nominal_model, register
+from gpmotion.fitting.learning import fit_encoder, fit_gp, training_breathing, with_scatter
 from gpmotion.fitting.plausibility import jacobian_ranges, moving_tissue, warnings_about
-from gpmotion.fitting.refinement import refine
 from gpmotion.mrd.reader import read_scan
 
 _log = logging.getLogger(__name__)
@@ -79,18 +70,11 @@ def train(
         maps = binned.coil_maps()
     with timed("reconstruction"):
         images = binned.images(maps, range(len(bins.members)), progress)
-    if settings.motion.refine:
-        with timed("registration"):
-            first_mm = first_guess(prepared.grid, images, bins, progress)
-        with timed("motion model"):
-            fitted = refine(prepared, maps, images, first_mm, bins, settings.motion.stiffness, progress)
-    else:
-        with timed("registration"):
-            fields_mm = register_bins(prepared.grid, images, progress)
-        with timed("motion model"):
-            fitted = principal_components(np.abs(images[0]), fields_mm)
-        del fields_mm
-    del maps
+    with timed("registration"):
+        registered_mm = register(binned, images, settings, progress)
+    with timed("motion model"):
+        fitted = fit_fields(binned, maps, images, registered_mm, settings, progress)
+    del maps, registered_mm
     with timed("checks"):
         moving = moving_tissue(fitted)
         jacobians = jacobian_ranges(prepared.grid, fitted)
@@ -98,13 +82,13 @@ def train(
     with timed("navigators"):
         encoder, encoded = fit_encoder(raw, binned, fitted, moving, settings)
     with timed("GP fit"):
-        gp = fit_gp(bins.averaging @ encoded, fitted.coefficients, settings)
+        gp = fit_gp(bins.averaging @ encoded, fitted, settings)
 
     image = prepared.on_nominal_grid(np.maximum(fitted.reference, 0))
     reference = Reference(image, raw.spokes.time_s[bins.members[0]], raw.frame_of_reference_uid)
-    breathing = training_breathing(gp, binned.surrogates.time_s, encoded)
+    breathing = training_breathing(gp, len(fitted.basis), binned.surrogates.time_s, encoded)
     if settings.motion.refine:
-        fitted = with_scatter(fitted, binned.surrogates, breathing, gp)
+        fitted = with_scatter(fitted, binned, breathing, gp)
     parts = (raw.setup, reference, nominal_model(prepared, fitted, moving), encoder, gp, breathing)
     sources = {"scan": raw.identity, "measurement": raw.measurement}
     model = Model(Provenance(content_identity(settings, *parts), sources, settings, engine.version), *parts)
@@ -119,6 +103,8 @@ def train(
         engine.name,
         timings_s,
         warnings,
+        fitted.modes,
+        binned.calibration,
     )
     save_model(Path(output), model, training)
     for warning in warnings:

@@ -100,7 +100,7 @@ class Gate:
     ) -> None:
         options = model.config.gate
         if tolerance_mm is not None or points_mm is not None:
-            option = "--points" if tolerance_mm is None else "--tolerance-mm"
+            option = "--points or --mask" if tolerance_mm is None else "--tolerance-mm"
             if alpha is not None:
                 raise InputError("--alpha", f"it selects another criterion than {option}", "Give one of them")
             if options.criterion != "tolerance":

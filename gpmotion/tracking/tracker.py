@@ -10,11 +10,10 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Estimate
 from gpmotion.core.reasons import Reason
-from gpmotion.gp.posterior import Posterior
+from gpmotion.navigators.coefficients import Coefficients
 from gpmotion.tracking.forecast import Forecaster
 
 _COIL_GAIN = (0.7, 1.4)  # breathing and shifts leave a coil's total signal well within this
-_LEAK_MM = 0.12  # per unit of misfit: what the encoder cannot explain also leaks into its inputs
 _LONGEST_GAP_S = 0.5  # an average never reaches back across a longer pause
 
 
@@ -29,7 +28,7 @@ class Tracker:
                 "--average, --predict-ms", cause, "Average at least 1, and look 0 to 1000 ms ahead"
             )
         self._encoder = model.encoder
-        self._posterior = Posterior(model.gp)
+        self._posterior = Coefficients(model.gp, model.motion.rank)
         self._rank = model.motion.rank
         self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
         self._lag_counts = model.config.gate.criterion == "tolerance"
@@ -41,15 +40,15 @@ class Tracker:
         if fault:
             return self._faulty(time_s, Reason(fault))
         with np.errstate(all="ignore"):
-            features = self._encoder.features(self._encoder.projections(samples))
-            inputs, shift_mm, misfit = self._encoder.encode(features)
+            projections = self._encoder.projections(samples)
+            inputs, shift_mm, misfit, leak = self._encoder.encode(self._encoder.features(projections))
+        if not misfit <= 1 and not samples.any(axis=(1, 2)).all():
+            return self._faulty(time_s, Reason.NO_SIGNAL)
         if not math.isfinite(misfit):
-            return self._faulty(
-                time_s, Reason.NON_FINITE if samples.any(axis=(1, 2)).all() else Reason.NO_SIGNAL
-            )
-        if misfit > 1:
-            gains = self._encoder.coil_gains(features)
-            if gains.min() < _COIL_GAIN[0] or gains.max() > _COIL_GAIN[1]:
+            return self._faulty(time_s, Reason.NON_FINITE)
+        if misfit > 1 or not self._encoder.sees_gains:
+            gains = self._encoder.coil_gains(projections)
+            if gains[0] < _COIL_GAIN[0] or gains[-1] > _COIL_GAIN[1]:
                 return self._faulty(time_s, Reason.COIL_FAILURE)
 
         mean, variance = self._posterior(inputs)
@@ -58,7 +57,7 @@ class Tracker:
             mean, variance = self._posterior(self._averaged(time_s, inputs))
             if self._lag_counts:  # in millimetres, the lag is part of the error
                 variance = variance + (mean - latest) ** 2
-        variance = variance + (_LEAK_MM * misfit) ** 2
+        variance = variance + leak
         if self._forecaster and misfit <= 1:
             mean, variance = self._forecaster.update(time_s, mean, variance)
         elif self._forecaster:  # kept out of the history, so nothing is known of where it leads

@@ -69,7 +69,8 @@ def dynamic(bench: Bench) -> None:
     if not np.allclose([peer_mean + gp.prior_mean, peer_sd], [mean, np.sqrt(variance)], atol=1e-4):
         raise GpmotionError("scikit-learn's posterior differs from ours, so their times cannot be compared")
     ours, theirs = call_times_ms(posterior, queries), call_times_ms(predict, queries)
-    fields = call_times_ms(lambda each: model.motion.expand(*each), map(posterior, queries[:_N_FIELDS]))
+    states = zip(model.breathing.mean[:_N_FIELDS], model.breathing.variance, strict=False)
+    fields = call_times_ms(lambda each: model.motion.expand(*each), states)
 
     ratio = figure(np.median(theirs) / np.median(ours))
     steps = [
@@ -88,7 +89,7 @@ def dynamic(bench: Bench) -> None:
 def gp_fit(bench: Bench) -> None:
     """The maximum-likelihood fit of all GPs."""
     gp, training = load_model(bench.model()).gp, load_training(bench.model())
-    data = (training.bin_inputs, training.bin_coefficients, gp.noise)
+    data = (training.bin_inputs, training.bin_coefficients[:, : len(gp.noise)], gp.noise)
     ours = call_times_ms(lambda _: fit(*data, linear=bool(gp.slope.any())), range(_N_FITS + 1))
     theirs = call_times_ms(lambda _: _regressors(gp, optimise=True), range(_N_FITS + 1))
     show(

@@ -10,8 +10,9 @@ from gpmotion import load_model, load_motion, reject
 from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.model import load_training
 from gpmotion.artifacts.truth import load_truth
+from gpmotion.files.hdf5 import FORMAT_VERSION
 
-FOLDER = Path(__file__).with_name("format-1")
+FOLDERS = [Path(__file__).with_name(f"format-{version}") for version in range(1, FORMAT_VERSION + 1)]
 LOADERS = {
     "model.h5": lambda path: vars(load_model(path)) | {"training": load_training(path)},
     "gated.h5": lambda path: vars(load_motion(path)),
@@ -20,10 +21,11 @@ LOADERS = {
 }
 
 
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 @pytest.mark.parametrize("name", LOADERS)
-def test_every_stored_array_is_loaded(name):
-    groups, stored = LOADERS[name](FOLDER / name), {}
-    with h5py.File(FOLDER / name) as file:
+def test_every_stored_array_is_loaded(folder, name):
+    groups, stored = LOADERS[name](folder / name), {}
+    with h5py.File(folder / name) as file:
         file.visititems(lambda key, item: stored.update({key: item[()]} if hasattr(item, "shape") else {}))
     assert len(stored) >= 10
     for key, values in stored.items():
@@ -34,7 +36,8 @@ def test_every_stored_array_is_loaded(name):
         np.testing.assert_array_equal(loaded, values)
 
 
-def test_stored_files_still_go_through_the_gate(tmp_path):
-    gated = reject(FOLDER / "model.h5", FOLDER / "gated.h5", tmp_path / "gated.h5")
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_stored_files_still_go_through_the_gate(folder, tmp_path):
+    gated = reject(folder / "model.h5", folder / "gated.h5", tmp_path / "gated.h5")
     shifted = gated.estimates.time_s > 0.52
     assert gated.verdicts.accepted[~shifted].any() and not gated.verdicts.accepted[shifted].any()

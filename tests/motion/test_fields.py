@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import silent
 from gpmotion.files.itk import from_itk, to_itk
+from gpmotion.fitting.fields import first_guess
 from gpmotion.fitting.folding import unfolded
-from gpmotion.fitting.learning import first_guess
 from gpmotion.fitting.lowrank import principal_components
 from gpmotion.fitting.registration import Demons
 from gpmotion.motion.expansion import expand
@@ -63,7 +63,9 @@ def test_registration_finds_a_shift_in_patient_millimetres():
 @pytest.mark.parametrize("n_bins", [2, 9])
 def test_the_first_guess_is_the_shift_per_standard_deviation(n_bins):
     amplitude = np.linspace(0, 1, n_bins) ** 2
-    bins = Bins([np.arange(10)] * n_bins, np.c_[3 * amplitude - 1, np.zeros(n_bins)], np.empty(0))
+    bins = Bins(
+        [np.arange(10)] * n_bins, np.c_[3 * amplitude - 1, np.zeros(n_bins)], np.empty(0), np.empty(0)
+    )
     grid = Grid((24, 26, 22), np.full(3, 12.0), np.zeros(3), TURNED)
     images = [texture((grid.positions_mm() - each * SHIFT_MM) / 2) for each in amplitude]
     slope_mm = first_guess(grid, images, bins, silent)[CORE].mean(axis=(0, 1, 2))

@@ -10,8 +10,9 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Dynamics, Setup
 from gpmotion.navigators.bins import sort_spokes
-from gpmotion.navigators.compression import supervised_encoder
-from gpmotion.navigators.encoder import Encoder
+from gpmotion.navigators.encoder import Encoder, levelled
+from gpmotion.navigators.features import training_features
+from gpmotion.navigators.modes import find_signals
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
 from gpmotion.navigators.surrogate import find_surrogates
 
@@ -41,6 +42,11 @@ def breath(delay_s=0.0, power=4, period_s=4.1):
 
 def surrogates(scan):
     return find_surrogates("scan.h5", SETUP, scan, CONFIG.navigators)
+
+
+def features(scan, found):
+    bins = sort_spokes(np.arange(0, TIME_S[-1], 0.01), found, CONFIG.bins)
+    return training_features(SETUP, scan.samples, found, bins)
 
 
 def test_a_projection_peaks_where_the_object_is():
@@ -105,11 +111,29 @@ def test_bins_hold_each_spoke_once_and_only_the_default_keeps_hysteresis(config)
     assert (np.abs(abdomen - chest).max() > 0.2) == (config == "default")
 
 
-def test_a_rare_state_that_no_bin_shows_is_not_counted_as_explained():
+def test_a_rare_state_that_no_bin_shows_is_not_counted_as_usual():
     laugh = -3 * np.exp(-(((TIME_S - 50) / 0.6) ** 2))
     scan = dynamics(breath(), breath(0.3) + laugh)
     found = surrogates(scan)
-    bins = sort_spokes(np.arange(0, TIME_S[-1], 0.01), found, CONFIG.bins)
-    encoder = supervised_encoder(SETUP, scan.samples, found, bins, 5 * bins.states, 5.0)
-    misfit = np.array([encoder.encode(encoder.features(encoder.projections(s))).misfit for s in scan.samples])
-    assert misfit[laugh.argmin()] > 3 * misfit[laugh > -0.01].max()
+    usual = features(scan, found).usual
+    assert not usual[laugh.argmin()] and usual[laugh > -0.01].all()
+
+
+def test_a_heartbeat_is_found_and_known_between_the_dynamics():
+    scan = dynamics(breath(), breath(0.3), 0.05)
+    found = surrogates(scan)
+    signals, between_s = find_signals(features(scan, found), found, 0.8), TIME_S[20:-20] + 0.07
+    assert signals.names[0] == "heartbeat"
+    assert abs(np.corrcoef(signals.at(between_s)[:, 0], np.sin(2 * np.pi * 1.2 * between_s))[0, 1]) > 0.98
+
+
+def test_a_slow_change_of_brightness_is_neither_hysteresis_nor_learnt_as_explained():
+    clean = dynamics(breath(), breath(0.3))
+    gas = -0.1 * (TIME_S / TIME_S[-1])[:, None, None] * blob([20, 10, -60], 14)
+    scan = replace(clean, samples=(clean.samples + gas[:, :, None]).astype(np.complex64))
+    found = surrogates(scan)
+    assert abs(np.corrcoef(found.values[:, 1], surrogates(clean).values[:, 1])[0, 1]) > 0.98
+    learnt = features(scan, found)
+    seen = (levelled(np.abs(scan.samples @ learnt.transform), learnt.level) - learnt.mean) * learnt.scale
+    trends = [np.linalg.norm((TIME_S - TIME_S.mean()) @ found.unexplained(x)) for x in (learnt.scaled, seen)]
+    assert trends[0] < 0.1 * trends[1]

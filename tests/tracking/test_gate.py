@@ -13,17 +13,30 @@ from gpmotion.core.reasons import Reason
 from gpmotion.tracking.gate import Gate
 
 PERIOD_S = 0.0144
+RANK = 3
 
 
 @pytest.fixture(scope="module")
 def model(tiny):
-    return load_model(tiny.model)
+    """The tiny subject's first field, and two that move nothing."""
+    trained = load_model(tiny.model)
+    motion, only_first = trained.motion, np.eye(RANK, dtype=np.float32)[0]
+    basis, variance = (
+        np.multiply.outer(only_first, each[0]) for each in (motion.basis, motion.basis_variance)
+    )
+    breathing = replace(trained.breathing, variance=trained.breathing.variance[:, :1] * only_first)
+    trained, values = replace(trained, breathing=breathing), only_first * motion.singular_values[0]
+    return replace(
+        trained, motion=replace(motion, basis=basis, basis_variance=variance, singular_values=values)
+    )
 
 
 def verdicts(gate, variance=0.0, misfit=0.0, shift_mm=0.0, fault=0, period_s=PERIOD_S):
     rows = zip(*np.broadcast_arrays(np.atleast_1d(variance), misfit, shift_mm, fault), strict=True)
     return [
-        gate.update(Estimate(i * period_s, np.zeros(3), np.full(3, v), m, np.array([s, 0, 0]), Reason(f)))
+        gate.update(
+            Estimate(i * period_s, np.zeros(RANK), np.full(RANK, v), m, np.array([s, 0, 0]), Reason(f))
+        )
         for i, (v, m, s, f) in enumerate(rows)
     ]
 

@@ -27,6 +27,7 @@ class BinOptions(Section):
 
 class ReconOptions(Section):
     engine: Literal["auto", "bart", "builtin"]
+    calibrate: bool = False  # as in the configurations that files of format 1 hold
     virtual_coils: int = Field(ge=1, le=128)
     regularisation: float = Field(ge=0)
     iterations: int = Field(ge=1, le=1000)

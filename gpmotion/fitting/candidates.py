@@ -1,0 +1,176 @@
+"""A field for every signal that may move tissue, with its detail, and whether it stands clear of noise.
+
+Fields are millimetres along the array axes, for one standard deviation of their signal.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.fitting.detail import Detail
+from gpmotion.fitting.flow import Aligned, BinStack, Flow, orthonormal
+from gpmotion.fitting.layers import Layers, NormalEquations
+from gpmotion.fitting.refinement import JointFit
+from gpmotion.navigators.modes import Signals
+from gpmotion.numerics.scales import pooled, stretched
+from gpmotion.numerics.threads import parallel_map
+
+BREATHING = ("amplitude", "hysteresis", "amplitude²")
+"""The modes of the joint fit."""
+_HIGHER = ("amplitude × hysteresis", "amplitude³")
+_N_SPARE = 4  # samples of the noise
+_PILOT_MM2 = 0.03  # a candidate's prior variance, until its own size is known
+_LINEAR_MM = 0.3  # larger detail than this takes a second step, from images that the first has aligned
+_SUPPLE = 0.2  # of the joint fit's stiffness: a coarse voxel does not share its noise with its neighbours
+_CLEAR = 2.0  # a field must explain this many times what the same fit explains of noise
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One possible mode of the motion model."""
+
+    name: str
+    signal: Array
+    """Of about unit variance: per dynamic if ``direct``, else per bin."""
+    direct: bool
+    clear: bool
+    terms: Array
+    """(*n_terms, 6) of the smooth layers."""
+    prior: Array
+    """(*n_terms, 6) their variance."""
+    detail: Array
+    """(*cells, 3)"""
+    roughness: Array
+    """(*cells)"""
+    fit: Detail
+
+    @property
+    def field(self) -> Array:
+        """(*cells, 3)"""
+        return self.fit.on_cells(self.terms) + self.detail
+
+    @property
+    def reach_mm(self) -> float:
+        """How far it moves solid tissue, as RMS, between its signal's extremes."""
+        power = np.average(np.sum(self.field**2, axis=-1), weights=self.fit.solid + 1e-9)
+        return float(np.sqrt(power) * np.ptp(np.quantile(self.signal, (0.01, 0.99))))
+
+
+class _Fitter:
+    """Fits candidates to the changes of one ``flow``."""
+
+    def __init__(self, layers: Layers, stack: BinStack, flow: Flow, stiffness: float, factor: int) -> None:
+        self._equations = NormalEquations(layers, stack, flow, stiffness)
+        self._fit = Detail(layers, self._equations, flow, stack.spacing_mm, factor)
+        self._layers, self._flow, self._response = layers, flow, self._fit.response()
+        self._pilot = np.repeat(_PILOT_MM2 * layers.series.variance[..., None], 6, axis=-1)
+
+    @cached_property
+    def _by_chance(self) -> float:
+        return float(np.mean([self._explained(noise)[0] for noise in self._flow.spare[:2]]))
+
+    def known(self, j: int, name: str, signal: Array, applied: Array | None = None) -> Candidate:
+        """Field ``j`` of the layers, whose change is what it and any ``applied`` detail have left."""
+        force = self._fit.force(self._flow.changes[j]) + (0 if applied is None else self._fit.seen(applied))
+        return self._candidate(
+            name, signal, False, True, self._layers.terms[j], self._equations.priors[j], force
+        )
+
+    def new(self, j: int, name: str, signal: Array, *, direct: bool) -> Candidate:
+        """A field for change ``j``, from nothing."""
+        gain, force, terms = self._explained(self._flow.changes[j])
+        prior = self._equations.prior_like(terms)
+        terms = self._equations.solve(prior, force)
+        left = self._fit.force(self._flow.changes[j]) - self._fit.seen(self._fit.on_cells(terms))
+        return self._candidate(name, signal, direct, gain > _CLEAR * self._by_chance, terms, prior, left)
+
+    def _explained(self, change: Array) -> tuple[float, Array, Array]:
+        force = self._equations.force(change)
+        terms = self._equations.solve(self._pilot, force)
+        return float(np.vdot(force, terms)), force, terms
+
+    def _candidate(
+        self, name: str, signal: Array, direct: bool, clear: bool, terms: Array, prior: Array, force: Array
+    ) -> Candidate:
+        roughness = self._fit.roughness(self._fit.on_cells(terms), force, self._response)
+        detail = self._fit.fit(force, roughness)
+        return Candidate(name, signal, direct, clear, terms, prior, detail, roughness, self._fit)
+
+
+def binned_candidates(joint: JointFit, stiffness: float) -> tuple[list[Candidate], Array]:
+    """The breathing fields with their detail, then higher terms of the path; and the reference image."""
+    layers, stack, residuals = joint
+    columns, n_spare = _columns(stack)
+    basis = layers.basis()
+    flow = stack.flow(basis, layers.inside, columns, n_spare)
+    fitter = _Fitter(layers, stack, flow, stiffness, residuals.factor)
+
+    def candidate(j: int) -> Candidate:
+        name, signal = (*BREATHING, *_HIGHER)[j], columns[:, j]
+        return (
+            fitter.known(j, name, signal) if name in BREATHING else fitter.new(j, name, signal, direct=False)
+        )
+
+    first, *others = parallel_map(candidate, range(len(flow.changes)))
+    if np.quantile(np.linalg.norm(first.detail, axis=-1)[first.fit.solid > 0], 0.99) > _LINEAR_MM:
+        basis[0] += stretched(first.detail, stack.shape)
+        flow = stack.flow(basis, layers.inside, columns, n_spare)
+        first = _Fitter(layers, stack, flow, stiffness, residuals.factor).known(
+            0, first.name, first.signal, first.detail
+        )
+    return _apart_from(first, others), flow.reference
+
+
+def _apart_from(first: Candidate, others: list[Candidate]) -> list[Candidate]:
+    """All of them, once whatever the ``others`` share of the first field has gone into the first signal.
+
+    The motion stays the same. Parallel fields would have large errors that cancel, and each would count.
+    """
+    weighted = first.field * first.fit.solid[..., None]
+    signal, result = first.signal, []
+    for other in others:
+        share = np.float32(
+            np.vdot(weighted, other.field) / (np.vdot(weighted, first.field) + 1e-20) * other.clear
+        )
+        terms, detail = other.terms - share * first.terms, other.detail - share * first.detail
+        signal = signal + share * other.signal
+        result.append(replace(other, terms=terms, detail=detail))
+    return [replace(first, signal=signal), *result]
+
+
+def _columns(stack: BinStack) -> tuple[Array, int]:
+    """(n_bins, n) the design, as many higher terms as the bins allow, and so many spare contrasts.
+
+    Each of those splits the bins into two halves that no low power of the breathing state tells apart.
+    """
+    amplitude, hysteresis = stack.design[:, :2].T
+    n_free = len(amplitude) - 1 - len(BREATHING)
+    n_higher = min(len(_HIGHER), n_free - 2)
+    n_spare = min(_N_SPARE, n_free - n_higher)
+    higher = [amplitude * hysteresis, amplitude**3, hysteresis**2, amplitude**2 * hysteresis, amplitude**4]
+    contrasts = np.random.default_rng(0).standard_normal((len(amplitude), n_spare))
+    columns = orthonormal(np.c_[stack.design, *higher[: n_free - n_spare], contrasts], stack.share)
+    return np.c_[columns[:, : len(BREATHING) + n_higher], columns[:, -n_spare:]], n_spare
+
+
+def direct_candidates(
+    joint: JointFit, coarse: BinStack, reference: Array, signals: Signals, per_spoke: Array, stiffness: float
+) -> list[Candidate]:
+    """Those that vary within the bins, such as the heartbeat; ``per_spoke`` is ``signals`` at the spokes."""
+    if not signals.names:
+        return []
+    residuals, factor = joint.residuals, joint.residuals.factor
+    inside = pooled(joint.layers.inside, factor) / factor**3
+    basis = Layers(joint.layers.series, joint.layers.terms, inside).basis()
+    halves = np.random.default_rng(0).choice([-1.0, 1.0], (len(per_spoke), _N_SPARE))
+    changes = residuals.changes(coarse, basis, np.c_[per_spoke / per_spoke.var(axis=0), halves])
+    aligned = Aligned(residuals.coarse(reference), changes, coarse.valid(coarse.in_voxels(basis)))
+    flow = coarse.flow_of(aligned, inside, len(signals.names), robust=False)
+    like_hysteresis = Layers(joint.layers.series, joint.layers.terms[1:2], inside)  # sizes the pilot's layers
+    fitter = _Fitter(like_hysteresis, coarse, flow, _SUPPLE * stiffness, 1)
+    return parallel_map(
+        lambda j: fitter.new(j, signals.names[j], signals.values[:, j], direct=True),
+        range(len(signals.names)),
+    )

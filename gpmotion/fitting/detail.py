@@ -1,0 +1,157 @@
+"""The detail that two smooth layers miss, as much of it as the data show, and the error that is left.
+
+A field is the smooth layers plus σ(x) r(x), with r a rough Gaussian process of unit variance. The roughness σ
+is measured place by place. A pilot fit finds detail in the data, in samples of their noise, and in a drawn
+field of known roughness; then, with ⟨·⟩ a local mean within one layer,
+
+    σ² = σ_pilot² ⟨data² - noise²⟩ / ⟨drawn²⟩
+
+σ follows the size of the smooth motion where that ratio is poorly known. Edges and vessels decide it,
+and it then also holds for the uniform tissue between them, whose motion no image can show.
+
+Vectors are millimetres along the array axes, on cells of about 6 mm.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.fitting.flow import Flow
+from gpmotion.fitting.layers import Layers, NormalEquations
+from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.numerics.scales import pooled
+from gpmotion.numerics.smooth import CosineSeries, Matern, per_cell
+from gpmotion.numerics.threads import parallel_map
+
+_ROUGH = Matern(length_mm=15.0, smoothness=0.5, shortest_wave_mm=24.0, margin_mm=12.0, tolerance=1e-2)
+_UNRESOLVED = 0.4  # that kernel's variance in shorter waves, over its variance in the series
+_PILOT_MM = 0.15  # per standard deviation of a mode
+_LOCAL_MM = 15.0  # the roughness is averaged over this distance
+_POOLING = 0.05  # of the typical local evidence is lent to every place by its layer as a whole
+_STILL = 0.1  # of the field's mean square: even tissue that seems still may be rough
+_ERROR_MM = 9.0  # sampled errors are averaged over this distance
+
+
+class Response(NamedTuple):
+    """(*cells) mm²: the squared detail that the pilot fit finds."""
+
+    noise: Array
+    drawn: Array
+
+
+class Detail:
+    """Fits detail to one ``flow``, on cells of ``factor`` voxels, behind the smooth fit of ``equations``."""
+
+    def __init__(
+        self, layers: Layers, equations: NormalEquations, flow: Flow, spacing_mm: Array, factor: int
+    ) -> None:
+        self._layers, self._equations, self._flow, self._factor = layers, equations, flow, factor
+        self._spacing_mm = factor * spacing_mm
+        self._inside = pooled(layers.inside, factor) / factor**3
+        self._cells = self._inside.shape
+        self.solid = pooled(flow.valid * (flow.reference > TISSUE), factor) / factor**3
+        """(*cells)"""
+        self._series = CosineSeries(self._cells, self._spacing_mm, _ROUGH)
+        self._prior = np.repeat(self._series.variance[..., None], 3, axis=-1)
+        self._curvature = np.stack([self.force(-slope) for slope in flow.gradient], axis=-1)
+        self._noise = parallel_map(self.force, flow.spare)
+        even = tuple(slice(size - size % 2) for size in self._cells)
+        # Neighbouring voxels share their noise, so the weights promise more than the data hold.
+        spread = np.mean([np.sum(pooled(each[even], 2) ** 2) for each in self._noise])
+        self._redundancy = np.float32(max(spread / (np.einsum("xyzaa->", self._curvature) + 1e-30), 1))
+        self._pilot = self._solver(np.full(self._cells, _PILOT_MM, np.float32))
+
+    def force(self, change: Array) -> Array:
+        """(*cells, 3) the pull of one (*shape) change of the images."""
+        pull = -self._flow.weight * change
+        return np.stack([pooled(pull * slope, self._factor) for slope in self._flow.gradient], axis=-1)
+
+    def seen(self, field: Array) -> Array:
+        """(*cells, 3) the pull that a (*cells, 3) field would exert."""
+        return per_cell(self._curvature, field)
+
+    def on_cells(self, terms: Array) -> Array:
+        """(*cells, 3) the smooth field of the layers' (*n_terms, 6) ``terms``."""
+        values, inside = self._layers.series.field(terms, self._cells), self._inside[..., None]
+        return inside * values[..., :3] + (1 - inside) * values[..., 3:]
+
+    def response(self) -> Response:
+        """What the pilot fit finds in noise and in drawn detail."""
+        drawn = [self.seen(_PILOT_MM * self._drawn(np.random.default_rng(seed))) for seed in range(2)]
+        squares = parallel_map(self._found, [*drawn, *self._noise])
+        return Response(np.mean(squares[2:], axis=0), np.mean(squares[:2], axis=0))
+
+    def _found(self, force: Array) -> Array:
+        """(*cells) squared detail that the pilot finds in a force, once the layers have had their share."""
+        prior, nothing = self._equations.priors[0], np.zeros_like(force)
+        smooth = self._left_by_layers(prior, np.zeros_like(prior), nothing, force)
+        return np.sum(self._pilot(self.seen(smooth) + force) ** 2, axis=-1)
+
+    def roughness(self, smooth: Array, force: Array, pilot: Response) -> Array:
+        """(*cells) σ in mm along each axis, from the (*cells, 3) ``smooth`` field and the ``force`` left.
+
+        Where local evidence is weak, the layer's own ratio of roughness to motion stands in.
+        """
+        power = ndimage.gaussian_filter(np.sum(smooth**2, axis=-1), _LOCAL_MM / self._spacing_mm)
+        power += _STILL * np.average(power, weights=self.solid + 1e-9) + 1e-9
+        excess, response = self._found(force) - pilot.noise, pilot.drawn * power
+        lent = _POOLING * np.average(pilot.drawn, weights=self.solid + 1e-9) * power + 1e-20
+        variance = np.zeros(self._cells, np.float32)
+        for side, tissue in (
+            (self._inside, ndimage.maximum_filter(self.solid, 3)),
+            (1 - self._inside, self.solid),
+        ):
+            region = side * tissue
+            overall = np.sum(region * excess) / (np.sum(region * response) + 1e-20)
+            top, bottom = (
+                ndimage.gaussian_filter(region * each, _LOCAL_MM / self._spacing_mm, truncate=2.5)
+                for each in (excess, response)
+            )
+            variance += side * power * np.maximum(top + lent * overall, 0) / (bottom + lent)
+        return _PILOT_MM * np.sqrt(variance + 1e-4)
+
+    def fit(self, force: Array, roughness: Array) -> Array:
+        """(*cells, 3) the likeliest detail."""
+        return self._solver(roughness)(force)
+
+    def variance(self, prior: Array, roughness: Array, n_samples: int, seed: int) -> Array:
+        """(*cells, 3) of a field's error, with the sliding surface taken as known.
+
+        Each sample draws layers from their ``prior`` and detail of this ``roughness``, adds real noise, and
+        is fitted as the data were. What the fit misses is the error: noise and over-smoothing alike.
+        """
+        solve = self._solver(roughness)
+
+        def squared_error(sample: int) -> Array:
+            rng = np.random.default_rng([seed, sample])
+            drawn = np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
+            noise = self._noise[sample % len(self._noise)]
+            left = self._left_by_layers(prior, drawn, roughness[..., None] * self._drawn(rng), noise)
+            return (left - solve(self.seen(left) + noise)) ** 2
+
+        squares = np.mean(parallel_map(squared_error, range(n_samples)), axis=0)
+        squares = ndimage.gaussian_filter(squares, (*(_ERROR_MM / self._spacing_mm), 0))
+        return squares + _UNRESOLVED * roughness[..., None] ** 2
+
+    def _drawn(self, rng: np.random.Generator) -> Array:
+        terms = np.sqrt(self._prior) * rng.standard_normal(self._prior.shape, np.float32)
+        return self._series.field(terms, self._cells)
+
+    def _left_by_layers(self, prior: Array, drawn: Array, rough: Array, noise: Array) -> Array:
+        force, inside = self.seen(rough) + noise, self._inside[..., None]
+        sides = np.concatenate([inside * force, (1 - inside) * force], axis=-1)
+        return self.on_cells(self._equations.missed(prior, drawn, sides)) + rough
+
+    def _solver(self, roughness: Array) -> Callable[[Array], Array]:
+        """From a (*cells, 3) force to the (*cells, 3) detail that it shows."""
+        size = roughness.astype(np.float32)[..., None]
+        solve = self._series.solver(self._curvature * (size**2 / self._redundancy)[..., None])
+
+        def detail(force: Array) -> Array:
+            terms = solve(self._prior, self._series.adjoint(size * force / self._redundancy))
+            return size * self._series.field(terms, self._cells)
+
+        return detail

@@ -1,0 +1,88 @@
+"""From the bins' images to a low-rank model of their motion, by either method."""
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.schema import Config
+from gpmotion.core.geometry import Grid
+from gpmotion.core.progress import Progress
+from gpmotion.fitting.binned import BinnedScan
+from gpmotion.fitting.lowrank import LowRank, principal_components
+from gpmotion.fitting.refinement import refine
+from gpmotion.fitting.registration import Demons
+from gpmotion.fitting.selection import select_modes
+from gpmotion.motion.model import MotionModel
+from gpmotion.navigators.bins import Bins
+from gpmotion.navigators.modes import find_signals
+from gpmotion.numerics.threads import parallel_imap
+from gpmotion.recon.preparation import Prepared
+
+_GUIDES = 4  # bins registered for the first guess
+
+
+def register(binned: BinnedScan, images: list[Array], config: Config, progress: Progress) -> Array:
+    """What :func:`fit_fields` starts from: every bin's field, or a first guess for the joint fit."""
+    if config.motion.refine:
+        return first_guess(binned.prepared.grid, images, binned.bins, progress)
+    return register_bins(binned.prepared.grid, images, progress)
+
+
+def fit_fields(
+    binned: BinnedScan,
+    maps: Array,
+    images: list[Array],
+    registered_mm: Array,
+    config: Config,
+    progress: Progress,
+) -> LowRank:
+    """The paper's PCA of the registrations, or the joint fit with the modes that the data choose."""
+    if not config.motion.refine:
+        return principal_components(np.abs(images[0]), registered_mm)
+    prepared, bins, stiffness = binned.prepared, binned.bins, config.motion.stiffness
+    joint = refine(prepared, maps, images, registered_mm, bins, stiffness, progress)
+    signals = find_signals(binned.features, binned.surrogates, config.navigators.cardiac_band_hz[0])
+    readable = config.navigators.compression == "supervised"
+    return select_modes(prepared.grid, joint, bins, signals, stiffness, progress, direct=readable)
+
+
+def register_bins(grid: Grid, images: list[Array], progress: Progress) -> Array:
+    """(n_bins, *shape, 3) LPS millimetres from end-exhale to each bin."""
+    demons = Demons(grid, np.abs(images[0]), coarse=False)
+    fields_mm = np.zeros((len(images), *grid.shape, 3), np.float32)
+    for index, field_mm in enumerate(parallel_imap(demons, map(np.abs, images[1:])), start=1):
+        fields_mm[index] = field_mm
+        progress("registration", index, len(images) - 1)
+    return fields_mm
+
+
+def first_guess(grid: Grid, images: list[Array], bins: Bins, progress: Progress) -> Array:
+    """(*shape, 3) LPS millimetres per standard deviation of the amplitude: where the joint fit starts.
+
+    It is a line through a few coarse registrations, of the bins that say most about its slope.
+    """
+    amplitude = bins.states[:, 0] - bins.states[0, 0]
+    amplitude /= np.sqrt(np.cov(amplitude, aweights=bins.sizes, ddof=0))
+    leverage = np.cumsum(bins.sizes * amplitude**2)
+    chosen = np.unique(np.searchsorted(leverage, (np.arange(_GUIDES) + 0.5) / _GUIDES * leverage[-1]))
+    demons = Demons(grid, np.abs(images[0]), coarse=True)
+    slope_mm = np.zeros((*grid.shape, 3), np.float32)
+    for done, field_mm in enumerate(parallel_imap(demons, (np.abs(images[index]) for index in chosen))):
+        slope_mm += np.float32(amplitude[chosen[done]] / np.sum(amplitude[chosen] ** 2)) * field_mm
+        progress("registration", done + 1, len(chosen))
+    return slope_mm
+
+
+def nominal_model(prepared: Prepared, fitted: LowRank, moving: Array) -> MotionModel:
+    """The fitted fields, moved from the working grid to the scan's own."""
+
+    def placed(field: Array) -> Array:
+        return prepared.on_nominal_grid(field, repeat_edges=True).astype(np.float32)
+
+    return MotionModel(
+        prepared.nominal,
+        np.array([placed(field) for field in fitted.basis]),
+        np.array([placed(field) for field in fitted.basis_variance]),
+        placed(fitted.floor_variance),
+        fitted.singular_values,
+        prepared.on_nominal_grid(moving),
+    )

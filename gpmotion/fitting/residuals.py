@@ -1,0 +1,131 @@
+"""What the breathing model leaves unexplained in each spoke, and the images that this makes.
+
+The bins average away whatever does not follow the breathing state. Weighted by another signal, or taken a few
+seconds at a time, the same spokes show it. Voxels of about 6 mm hold most of what they say of motion.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.fitting.flow import Aligned, BinStack
+from gpmotion.numerics.scales import pooled
+from gpmotion.numerics.threads import parallel_imap, parallel_map
+from gpmotion.recon.engine import KSpace
+from gpmotion.recon.preparation import Prepared
+from gpmotion.recon.sense import Coils, Sense
+
+_BLUR = 0.6  # coarse voxels; keeps the images smooth enough to interpolate and differentiate
+_WINDOW_S = 3.0  # short beside the stomach's waves, yet with spokes enough for a coarse image
+_MOST_WINDOWS = 48
+_SLOW_HZ = 0.012  # changes slower than this are gas and drift
+_LOCAL_MM = 10.0
+_CLEAR = 1.5  # times the noise; a window's streaks are not quite those of its odd and even spokes
+_FAINT = 0.004  # per mm: a gradient that shows no motion
+
+
+class Residuals:
+    """The spokes' residuals, for images whose voxels are ``factor`` times as long as the working grid's."""
+
+    def __init__(self, prepared: Prepared, maps: Array, members: list[Array], factor: int) -> None:
+        self.factor, self._members, self.time_s = factor, members, prepared.spokes.time_s
+        radius = np.linalg.norm(prepared.spokes.k[0], axis=1)
+        near = np.flatnonzero(radius <= 0.5 / (factor * prepared.grid.spacing_mm.min()))
+        self._span = slice(near[0], near[-1] + 1)
+        self._coils = Coils(np.array([pooled(each, factor) for each in maps]) / factor**3)
+        self._shape = tuple(size // factor for size in maps.shape[1:])
+        self._n_coils = len(maps)
+        self._parts: dict[int, KSpace] = {}
+        self._phases: dict[int, Array] = {}
+
+    def keep(self, index: int, data: KSpace, sense: Sense, residual: Array, phase: Array) -> None:
+        """Store bin ``index``: its spokes, their ``residual`` in ``sense``'s order, and its image's phase."""
+        k = data.k[:, self._span]
+        # A coarse voxel is the mean of the fine ones, which both shifts and blurs it.
+        pooling = np.prod(
+            np.mean(np.exp(2j * np.pi * k[..., None] * np.arange(self.factor, dtype="f4")), -1), -1
+        )
+        samples = sense.as_spokes(residual, len(k), self._span)[:, : self._n_coils] * pooling[:, None].astype(
+            "c8"
+        )
+        inside = np.all(np.abs(k) <= 0.5 / self.factor, axis=-1)
+        weights = data.weights[:, self._span] * inside * len(k)
+        self._parts[index] = KSpace(self._shape, np.clip(k * self.factor, -0.5, 0.5), samples, weights)
+        self._phases[index] = pooled(phase, self.factor).conj() / self.factor**3
+
+    def coarse(self, image: Array) -> Array:
+        """A (*shape) image of the working grid, as these images would show it."""
+        return ndimage.gaussian_filter(pooled(image, self.factor) / self.factor**3, _BLUR)
+
+    def changes(self, stack: BinStack, basis: Array, signals: Array) -> Array:
+        """(m, *cells) slopes along (n_spokes, m) ``signals`` of unit variance, pulled back to the reference.
+
+        ``stack`` and the (rank, *cells, 3) ``basis`` lie on the coarse grid.
+        """
+        voxels, total = stack.in_voxels(basis), sum(map(len, self._members))
+
+        def slopes(index: int) -> Array:
+            data, values = self._parts[index], signals[self._members[index]]
+            values = ((values - values.mean(axis=0)) / total).astype(np.float32)
+            images = (self._image(replace(data, weights=data.weights * each[:, None])) for each in values.T)
+            return np.array([stack.pull((each * self._phases[index]).real, voxels, index) for each in images])
+
+        summed = sum(parallel_imap(slopes, range(len(self._members))))
+        return ndimage.gaussian_filter(summed, (0, _BLUR, _BLUR, _BLUR))
+
+    def untracked_variance(self, stack: BinStack, deepest: Array, spokes: Array, signals: Array) -> Array:
+        """(*cells) mm² per axis, of motion that follows neither breathing nor (n_spokes, m) ``signals``.
+
+        It shows as change from one window of time to another, beyond that between a window's odd and even
+        spokes, and is put in millimetres by the image's gradient. Only the ``spokes`` listed count.
+        Breathing blurs the mean image, yet one deep breath shows the edges of the ``deepest`` bin sharp.
+        """
+        time_s = self.time_s[spokes]
+        span_s = np.ptp(time_s)
+        starts_s = np.linspace(time_s[0], time_s[-1] - _WINDOW_S, min(int(span_s / _WINDOW_S), _MOST_WINDOWS))
+        edges = np.searchsorted(time_s, starts_s[:, None] + [0, _WINDOW_S])
+        windows = [spokes[first:last] for first, last in edges if last - first > 1]
+        phases = np.array([(self.time_s[each].mean() - time_s[0]) / span_s for each in windows])
+        slow = np.cos(np.pi * np.outer(phases, np.arange(int(2 * span_s * _SLOW_HZ) + 2)))
+        states = np.zeros((len(self.time_s), stack.design.shape[1]))
+        for members, state in zip(self._members, stack.design, strict=True):
+            states[members] = state
+        known = np.c_[slow, np.array([np.c_[signals[each], states[each]].mean(axis=0) for each in windows])]
+        contrasts = np.linalg.svd(known)[0][:, known.shape[1] :].T.astype(np.float32)
+        if len(contrasts) < 2:
+            return np.zeros(self._shape, np.float32)
+        phase = np.mean(list(self._phases.values()), axis=0)
+
+        def change_and_noise(window: Array) -> Array:
+            even, odd = ((self._image(self._gathered(window[n::2])) * phase).real for n in (0, 1))
+            return ndimage.gaussian_filter(np.array([even + odd, even - odd]) / 2, (0, 1, 1, 1))
+
+        mean = ndimage.gaussian_filter(stack.mean, np.sqrt(1 - _BLUR**2))
+        whole = np.ones_like(mean)
+        change, noise = (
+            np.mean(
+                stack.unshaded(Aligned(mean, np.tensordot(contrasts, each, 1), whole), [(whole, 1.0)]) ** 2, 0
+            )
+            for each in np.swapaxes(parallel_map(change_and_noise, windows), 0, 1)
+        )
+        deepest = ndimage.gaussian_filter(deepest, np.sqrt(1 - _BLUR**2))
+        gradients = (np.gradient(each, *stack.spacing_mm) for each in (mean, deepest))
+        blurred, sharp = (np.sum(np.square(each), axis=0) for each in gradients)
+        slopes = np.maximum(blurred, sharp / 2)
+        local = _LOCAL_MM / stack.spacing_mm
+        excess, slopes = (ndimage.gaussian_filter(each, local) for each in (change - _CLEAR * noise, slopes))
+        return np.maximum(excess, 0) / (slopes + _FAINT**2)
+
+    def _gathered(self, spokes: Array) -> KSpace:
+        parts = [(self._parts[index], np.isin(each, spokes)) for index, each in enumerate(self._members)]
+        k, samples, weights = (
+            np.concatenate([getattr(data, name)[rows] for data, rows in parts])
+            for name in ("k", "samples", "weights")
+        )
+        return KSpace(self._shape, k, samples, weights / len(k))
+
+    def _image(self, data: KSpace) -> Array:
+        sense = Sense(data, self._coils)
+        return sense.gridded(sense.samples)

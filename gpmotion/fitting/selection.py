@@ -1,0 +1,105 @@
+"""From the joint fit to the motion model: the data choose its modes and their detail, and give its error.
+
+A candidate is kept if it stands clear of noise and moves tissue enough to matter. Whatever moves and is not
+kept counts in the uncertainty.
+"""
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.core.progress import Progress
+from gpmotion.fitting.candidates import Candidate, binned_candidates, direct_candidates
+from gpmotion.fitting.flow import BinStack
+from gpmotion.fitting.folding import unfolded
+from gpmotion.fitting.layers import Layers
+from gpmotion.fitting.lowrank import TISSUE, LowRank
+from gpmotion.fitting.refinement import JointFit
+from gpmotion.fitting.sliding import surface_variance
+from gpmotion.navigators.bins import Bins
+from gpmotion.navigators.modes import Signals
+from gpmotion.numerics.scales import stretched
+
+_HIGHEST_RANK = 8  # each field costs 24 MB at 100³
+_MATTERS_MM = 0.15  # RMS over solid tissue, between a mode's extremes
+_SAMPLES = (8, 4)  # of the error: of the first field, and of each other one
+_DEEPER = 1.4  # fields must not fold in breaths this much deeper than the deepest bin
+_WIDEST_LOOP = 4.0  # nor at this many standard deviations of the hysteresis
+_TASK = "modes and uncertainty"
+
+
+def select_modes(
+    grid: Grid,
+    joint: JointFit,
+    bins: Bins,
+    signals: Signals,
+    stiffness: float,
+    progress: Progress,
+    *,
+    direct: bool,
+) -> LowRank:
+    """The finished model. Unless ``direct``, the encoder cannot read ``signals``, and none is kept."""
+    layers, stack, residuals = joint
+    binned, reference = binned_candidates(joint, stiffness)
+    progress(_TASK, 1, 3)
+    mean, spacing_mm = residuals.coarse(stack.mean), residuals.factor * grid.spacing_mm
+    coarse = BinStack(mean[None], spacing_mm, grid.feet_head, np.ones(1), stack.design)
+    coarse.unbiased = True
+    per_spoke = signals.at(residuals.time_s)
+    within = direct_candidates(joint, coarse, reference, signals, per_spoke, stiffness)
+
+    further = [each for each in binned[1:] + within if each.clear]
+    worthy = [each for each in further if each.reach_mm >= _MATTERS_MM and (direct or not each.direct)]
+    worthy = sorted(worthy, key=lambda each: -each.reach_mm)[: _HIGHEST_RANK - 1]
+    deepest, seen = residuals.coarse(stack.images[-1]), per_spoke[:, [each.clear for each in within]]
+    untracked = residuals.untracked_variance(coarse, deepest, bins.typical, seen)
+    floor = np.repeat(untracked[..., None], 3, axis=-1)
+    for dropped in (each for each in further if each not in worthy):
+        floor += dropped.field**2 + dropped.roughness[..., None] ** 2
+    progress(_TASK, 2, 3)
+    kept = binned[:1] + [each for each in further if each in worthy]
+    result = _assembled(grid, layers, bins, reference, kept, floor)
+    progress(_TASK, 3, 3)
+    return result
+
+
+def _assembled(
+    grid: Grid, layers: Layers, bins: Bins, reference: Array, modes: list[Candidate], floor: Array
+) -> LowRank:
+    """The modes as one fold-free basis in LPS, with its error."""
+    layers = Layers(layers.series, np.array([mode.terms for mode in modes]), layers.inside)
+    to_patient = grid.direction.T.astype(np.float32)
+    basis, variance = layers.basis(), surface_variance(layers, grid.spacing_mm)
+    for j, mode in enumerate(modes):
+        basis[j] = (basis[j] + stretched(mode.detail, grid.shape)) @ to_patient
+        sampled = mode.fit.variance(mode.prior, mode.roughness, _SAMPLES[j > 0], seed=j)
+        variance[j] = (variance[j] + stretched(sampled, grid.shape)) @ to_patient**2
+
+    direct = np.reshape([mode.signal for mode in modes if mode.direct], (-1, bins.averaging.shape[1])).T
+    states = np.c_[*(mode.signal for mode in modes if not mode.direct), bins.averaging @ direct]
+    direct, states = direct - states[0, len(modes) - direct.shape[1] :], states - states[0]
+    ends = _DEEPER * states[[0, -1]]
+    loop = np.array([_WIDEST_LOOP * (mode.name == "hysteresis") for mode in modes])
+    smoothed = unfolded(grid, basis, np.r_[ends + loop, ends - loop])
+    basis -= smoothed
+    variance += np.square(basis, out=basis)
+
+    solid = reference > TISSUE
+    floor = stretched(floor, grid.shape) @ to_patient**2
+    power = np.array([np.mean(np.sum(field[solid] ** 2, axis=-1)) for field in smoothed]) + 1e-12
+    missed = floor[solid].sum(axis=-1).mean() + sum(each[solid].sum(axis=-1).mean() for each in variance)
+    size = np.sqrt(power, dtype=float)
+    smoothed /= np.sqrt(power)[:, None, None, None, None]
+    variance /= power[:, None, None, None, None]
+    shares = np.r_[power, missed] / (power.sum() + missed)
+    names = [mode.name for mode in modes]
+    return LowRank(
+        reference,
+        smoothed,
+        states * size,
+        shares,
+        variance,
+        floor,
+        names,
+        direct * size[len(modes) - direct.shape[1] :],
+    )

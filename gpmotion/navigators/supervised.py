@@ -1,0 +1,158 @@
+"""The default encoder: linear estimates of the motion coefficients that ignore what moves nothing.
+
+For one coefficient y, with x the scaled features, the weights w minimise
+
+    Σ_bins share · (w·x_bin - y_bin)² + wᵀ (N + D) w
+
+N is the covariance of what varies between dynamics of one breathing state, such as noise and the heartbeat.
+D is that of disturbances which training need not have shown: eddy currents, off-resonance and small shifts.
+A mode that the bins average away is regressed over the dynamics instead, under D alone.
+
+The tolerant readout is the same fit once the features are whitened against pockets of changed brightness.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.scan import Setup
+from gpmotion.navigators.bins import Bins
+from gpmotion.navigators.disturbances import Disturbances
+from gpmotion.navigators.encoder import MISFIT_MM, Encoder, Tolerant
+from gpmotion.navigators.features import BLUR_MM, Features
+from gpmotion.navigators.projections import navigator_directions, projection_positions_mm
+from gpmotion.navigators.surrogate import Surrogates, principal_axes
+
+_SHADING_MM = 25.0  # a shift's effect is smooth beyond this only because the coils stay where they are
+_SHIFT_MM = 0.3  # a sideways shift of about this size should not change the coefficients
+_OFF_RESONANCE_MM = 0.1  # nor should 20 Hz at 600 Hz a pixel, which moves every projection along itself
+_POCKETS_AT_ONCE = 2.0  # how many the tolerant readout expects
+_POCKET_DIRECTIONS = 250  # at most; each costs time in every dynamic
+_MOTION_KEEPS = 3.0  # times a pocket's share of the misfit: the least among simulated drifts of the organs
+_HELD_OUT = 200  # pockets that measure the leaks, and take no part in the fit
+_RIDGE = 0.1  # of the noise, for directions in which training showed nothing
+
+
+class Targets(NamedTuple):
+    """What the inputs estimate, in mm."""
+
+    binned: Array
+    """(n_bins, n) coefficients of the fields that the bins show."""
+    direct: Array
+    """(n_dynamics, m) coefficients of those that they average away."""
+    motion_mm: float
+    """RMS breathing motion of the moving tissue, which puts the misfit in millimetres."""
+
+
+class _Fit(NamedTuple):
+    """Rows for the inputs and the shift; what is explained; and the misfit's floor and scale."""
+
+    rows: Array
+    explained: Array
+    floor: float
+    scale: float
+    spread: float
+    """How much noise makes the squared distance vary."""
+
+    def misfits(self, changes: Array) -> Array:
+        """(n,) of (n, n_features) changes without noise."""
+        explained = np.sum((changes @ self.explained.T) ** 2, axis=1)
+        return self.scale * np.sqrt(np.maximum(np.sum(changes**2, axis=1) - explained, 0))
+
+
+def supervised_encoder(
+    setup: Setup,
+    features: Features,
+    disturbances: Disturbances,
+    surrogates: Surrogates,
+    bins: Bins,
+    targets: Targets,
+) -> Encoder:
+    """Fit both readouts, and measure on held-out pockets how far each can be led astray."""
+    shifts = _shift_templates(setup, features) * features.scale
+    eddy, pockets = (each * features.scale for each in disturbances)
+    directions = setup.grid.direction @ navigator_directions(setup)[1:].T
+    trial, pockets = pockets[:_HELD_OUT], pockets[_HELD_OUT:]
+    axes = principal_axes(pockets, min(_POCKET_DIRECTIONS, pockets.shape[1] // 2))
+    power = _POCKETS_AT_ONCE * np.mean((pockets @ axes) ** 2, axis=0)
+
+    def whitened(rows: Array) -> Array:
+        return rows - rows @ axes * (1 - 1 / np.sqrt(1 + power)) @ axes.T
+
+    plain = _fit(features, features.scaled, eddy, shifts, directions, surrogates, bins, targets)
+    scaled, eddy, shifts = map(whitened, (features.scaled, eddy, shifts))
+    fit = _fit(features, scaled, eddy, shifts, directions, surrogates, bins, targets)
+    explained = np.r_[whitened(fit.explained), (axes * np.sqrt(power / (1 + power))).T]
+    tolerant = fit._replace(rows=whitened(fit.rows), explained=explained)
+
+    n_inputs = len(plain.rows) - 3
+    size = _rms(plain.misfits(trial)) + 1e-9
+    # Of the plain squared misfit, the tolerant readout keeps `leftover` for a pocket and more for motion.
+    leftover = float(_rms(tolerant.misfits(trial)) / size) ** 2
+    margin = max(min(_MOTION_KEEPS * leftover, 1) - leftover, 1e-6)
+    difference = features.scaled[features.usual] @ (tolerant.rows - plain.rows)[:n_inputs].T
+    return Encoder(
+        features.transform, features.level, features.mean, features.scale,
+        np.r_[plain.rows, plain.explained], n_inputs, plain.floor, plain.scale, features.coil_signal,
+        leak=_rms(trial @ plain.rows[:n_inputs].T) / size,
+        tolerant=Tolerant(
+            np.r_[tolerant.rows, tolerant.explained].astype(np.float32), tolerant.floor,
+            misfit_scale=tolerant.scale / margin**0.5,
+            leftover=(min(leftover, 0.5) / margin) ** 0.5,
+            resolution=tolerant.scale * (tolerant.spread / margin) ** 0.5,
+            leak=_rms(trial @ tolerant.rows[:n_inputs].T) / size,
+            scatter=_rms(difference) + 1e-9,
+        ),
+    )  # fmt: skip
+
+
+def _fit(
+    features: Features, scaled: Array, eddy: Array, shifts: Array, directions: Array, surrogates: Surrogates,
+    bins: Bins, targets: Targets,
+) -> _Fit:  # fmt: skip
+    """One readout of (n, n_features) ``scaled``; ``directions`` (3, 2) are the sideways ones in LPS."""
+    usual, (templates, probes) = features.usual, shifts
+    known = np.linalg.qr(np.c_[principal_axes(scaled[usual], features.n_components), eddy.T])[0]
+    probes = probes[1:] - probes[1:] @ known @ known.T
+    shift = directions @ np.linalg.solve(probes @ templates[1:].T, probes)
+    # The feet-head template comes last and is not counted as explained: such a shift must show as misfit.
+    axes = np.linalg.qr(np.c_[known, templates[::-1].T])[0]
+    scores, explained = scaled @ axes, axes[:, :-1].T
+
+    sizes_mm = np.array([[_OFF_RESONANCE_MM], [_SHIFT_MM], [_SHIFT_MM]])
+    disturbances = np.r_[sizes_mm * templates, eddy] @ axes
+    prior = disturbances.T @ disturbances + _RIDGE * np.eye(axes.shape[1])
+    within = surrogates.unexplained(scores[usual], usual)
+    share = bins.sizes / bins.sizes.sum()
+    binned = bins.averaging @ scores
+    binned -= share @ binned
+    penalty = within.T @ within / len(within) + prior
+    weights = np.linalg.solve(binned.T * share @ binned + penalty, binned.T * share @ targets.binned)
+    design, quick = scores[usual], targets.direct - surrogates.slow_part(targets.direct, usual)
+    direct = np.linalg.solve(design.T @ design + len(design) * prior, design.T @ quick[usual])
+
+    # The training dynamics helped to choose the axes, so later ones lie a little farther from them.
+    squared = np.sum(scaled[usual] ** 2, axis=1) - np.sum(design[:, :-1] ** 2, axis=1)
+    floor = float(np.quantile(squared, 0.9) * (1 + 2 * features.n_components / len(design)))
+    per_mm = float(np.sqrt(share @ np.sum(binned**2, axis=1)) / targets.motion_mm)
+    rows, spread = (
+        np.r_[(axes @ np.c_[weights, direct]).T, shift],
+        float(np.ptp(np.quantile(squared, (0.16, 0.84))) / 2),
+    )
+    return _Fit(rows, explained, floor, 1 / (per_mm * MISFIT_MM), spread)
+
+
+def _shift_templates(setup: Setup, features: Features) -> Array:
+    """(2, 3, n_features): how 1 mm along each navigator changes them, and that less its smooth part."""
+    positions_mm = projection_positions_mm(setup, BLUR_MM)
+    profiles = features.mean.reshape(3, -1, len(positions_mm))
+    slopes = np.gradient(-profiles, positions_mm, axis=-1)
+    templates = np.eye(3)[..., None, None] * slopes
+    smooth = ndimage.gaussian_filter1d(templates, _SHADING_MM / (positions_mm[1] - positions_mm[0]), axis=-1)
+    return np.array([templates, templates - smooth]).reshape(2, 3, -1)
+
+
+def _rms(values: Array) -> Array:
+    return np.sqrt(np.mean(values**2, axis=0))
