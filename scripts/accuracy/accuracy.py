@@ -7,13 +7,12 @@ train it again.
 import argparse
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from accuracy_subject import Run, Subject, pooled
-from benchmark_bench import show
+from accuracy_subject import Subject, pooled
+from accuracy_table import show
 
 from gpmotion import load_model, load_motion
 from gpmotion.core.errors import GpmotionError
@@ -28,13 +27,6 @@ UNDONE = (
     'gp.kernel = "matern"',
 )
 COLUMNS = ["Duty", "EPE 25%", "EPE 75%", "Largest", "Largest before rejection", "Target", "In 95%", "r"]
-RECORDINGS = {
-    "201205181211": (180, 135),
-    "201205101519": (150, 70),
-    "201205101522": (95, 40),
-    "201205101541": (90, 38),
-}
-"""Seconds of training and of testing in each public recording."""
 
 
 def phantoms(options: argparse.Namespace) -> list[Subject]:
@@ -82,51 +74,6 @@ def shifts(options: argparse.Namespace) -> None:
     show(f"From 200 ms after a shift, seeds {options.seeds}", ["Direction", "mm", "Dynamics", *header], rows)
 
 
-def recorded(options: argparse.Namespace) -> None:
-    """Recorded breathing with heartbeat and phase drift; the longest is on the patient CT."""
-    if options.data is None:
-        raise GpmotionError("the recorded section needs --data, a folder with anatomy/ and traces/")
-    rows, forecasts = [], []
-    for index, (name, (training_s, test_s)) in enumerate(RECORDINGS.items()):
-        traces = tuple(
-            next((options.data / "traces").glob(f"{name}-{marker}-*.csv")) for marker in ("UAC", "UCC")
-        )
-        anatomy = None if index else options.data / "anatomy" / "example_ct.nii.gz"
-        settings: dict[str, Any] = {
-            "trace": traces,
-            "heartbeat": True,
-            "phase_drift_deg": 30,
-            "anatomy": anatomy,
-        }
-        subject = Subject(options.cache / name, training_s, seed=3 + index, matrix=options.matrix, **settings)
-        test: dict[str, Any] = {"trace_start_s": training_s, "duration_s": test_s}
-        for method in METHODS if anatomy else (METHODS[0], METHODS[3]):
-            rows.append(
-                [
-                    name,
-                    "CT" if anatomy else "phantom",
-                    method,
-                    *pooled([subject.run(method, "normal", **test)]),
-                ]
-            )
-        ahead = subject.run("default", "normal", predict_ms=200, **test)
-        held = _held(subject)
-        both = np.isfinite(ahead.epe_mm) & np.isfinite(held.epe_mm)
-        errors = [float(run.epe_mm[both].mean()) for run in (held, ahead)]
-        forecasts.append(
-            [name, *(f"{e:.2f}" for e in errors), f"{errors[1] / errors[0]:.2f}", *pooled([ahead])]
-        )
-    show("Recorded breathing", ["Recording", "Anatomy", "Method", *COLUMNS], rows)
-    show("200 ms ahead", ["Recording", "Holding", "Forecast", "Ratio", *COLUMNS], forecasts)
-
-
-def _held(subject: Subject) -> Run:
-    """The estimates without a forecast, judged against the truth 200 ms later."""
-    subject.run("default", "normal")
-    estimates = load_motion(subject.folder / "normal" / "motion.h5").estimates
-    return subject.judge("default", "normal", replace(estimates, horizon_s=0.2))
-
-
 def engines(options: argparse.Namespace) -> None:
     """BART against the built-in engine, on the first seed."""
     subject, rows = phantoms(options)[0], []
@@ -158,7 +105,7 @@ def departures(options: argparse.Namespace) -> None:
     show("75th percentile and largest EPE before rejection", ["Undone", *PATTERNS], rows)
 
 
-SECTIONS = {section.__name__: section for section in (patterns, shifts, recorded, engines, departures)}
+SECTIONS = {section.__name__: section for section in (patterns, shifts, engines, departures)}
 
 
 def main() -> None:
@@ -170,8 +117,7 @@ def main() -> None:
     )
     parser.add_argument("sections", nargs="+", choices=SECTIONS, metavar="SECTION")
     parser.add_argument("--cache", type=Path, required=True, help="keeps scans and models; one per --matrix")
-    parser.add_argument("--data", type=Path, help="the public anatomy and traces")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="subjects (%(default)s)")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11], help="subjects (%(default)s)")
     parser.add_argument("--matrix", type=int, default=100, help="voxels along each axis (%(default)s)")
     parser.add_argument("--configs", nargs="+", default=["paper"], help="for engines (%(default)s)")
     parser.add_argument("--threads", type=int)

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from accuracy_table import show
 
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.arrays import Array
@@ -110,7 +111,7 @@ def main() -> None:
     options = parser.parse_args()
     if missing := [name for name in _INHALES if not (options.data / f"dataset{name}").is_dir()]:
         parser.error(f"{options.data} holds no folder dataset{missing[0]}")
-    rows = [list(_HEADER), ["---"] * len(_HEADER)]
+    rows = []
     for volunteer, inhales in _INHALES.items():
         for which, inhale, suffix in zip(("first", "second"), inhales, ("", "-second"), strict=True):
             if options.inhale in (which, "both"):
@@ -118,7 +119,7 @@ def main() -> None:
                 prepare(options.data / f"dataset{volunteer}", inhale, folder)
                 simulate(folder)
                 rows.append([volunteer, f"`{inhale}`", *cells(track(folder, options.retrain))])
-    print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n")
+    show("Real livers", _HEADER, rows)
     print("\nMean landmark errors at inhale; pairs of them are the liver, then outside it.")
     print("Real images from ETH Zurich, with pTVreg (Vishnevskiy et al., IEEE TMI 2017); simulated k-space.")
 
