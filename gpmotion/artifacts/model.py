@@ -11,6 +11,7 @@ from gpmotion.core.scan import Setup
 from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
 from gpmotion.gp.posterior import GaussianProcesses
 from gpmotion.motion.model import MotionModel
+from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.encoder import Encoder
 
 
@@ -32,9 +33,9 @@ class Breathing:
     time_s: Annotated[Array, Unit("s")]
     """(n,)"""
     mean: Annotated[Array, Unit("mm")]
-    """(n, rank)"""
+    """(n, n_fields)"""
     variance: Annotated[Array, Unit("mm^2")]
-    """(n, rank)"""
+    """(n, n_fields)"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,8 @@ class Model:
     encoder: Encoder
     gp: GaussianProcesses
     breathing: Breathing
+    baseline: Baseline | None = None
+    """``None`` in a model that has no slow modes."""
 
     @property
     def config(self) -> Config:
@@ -91,19 +94,21 @@ _PARTS: dict[str, type] = {
     "gp": GaussianProcesses,
     "breathing": Breathing,
 }
+_OPTIONAL_PARTS: dict[str, type] = {"baseline": Baseline}
 
 
 def save_model(path: Path, model: Model, training: Training) -> None:
     """Write a model file."""
-    parts = {name: getattr(model, name) for name in _PARTS}
+    parts = {name: getattr(model, name) for name in _PARTS | _OPTIONAL_PARTS}
     write_artifact(path, "model", model.provenance, **parts, training=training)
 
 
 def load_model(path: str | Path) -> Model:
     """Read the part of a model file that inference needs."""
     with open_artifact(Path(path), "model") as file:
-        parts: list[Any] = [read_record(file[name], kind) for name, kind in _PARTS.items()]
-        return Model(read_record(file, Provenance), *parts)
+        kinds = _PARTS | {name: kind for name, kind in _OPTIONAL_PARTS.items() if name in file}
+        parts: dict[str, Any] = {name: read_record(file[name], kind) for name, kind in kinds.items()}
+        return Model(read_record(file, Provenance), **parts)
 
 
 def load_training(path: str | Path) -> Training:

@@ -23,9 +23,9 @@ def make_series(model: MotionModel, motion: Motion) -> Series:
     uncertainty = weighted_variance(model, variance)
     tissue = PointModel(  # a typical voxel's error: those on the sliding surface would swamp a mean
         np.zeros((1, 3)),
-        model.basis[:, model.moving].mean(-2, float, keepdims=True),
-        np.median(model.basis_variance[:, model.moving], -2, keepdims=True),
-        np.median(model.floor_variance[model.moving], -2, keepdims=True),
+        model.tissue.basis.mean(-2, float, keepdims=True),
+        np.median(model.tissue.basis_variance, -2, keepdims=True),
+        np.median(model.tissue.floor_variance, -2, keepdims=True),
     )
     return Series(
         time_s=time_s,

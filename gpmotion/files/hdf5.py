@@ -70,33 +70,33 @@ def content_identity(*records: Any) -> str:
 def write_record(group: h5py.Group, record: Any) -> None:
     """Store a dataclass's fields in ``group``."""
     for field in dataclasses.fields(record):
-        value = getattr(record, field.name)
+        name, value = _stored_name(record, field), getattr(record, field.name)
         if value is None:
             continue
         if dataclasses.is_dataclass(value):
-            write_record(group.create_group(field.name), value)
+            write_record(group.create_group(name), value)
         elif isinstance(value, np.ndarray):
             chunks = (1, *value.shape[1:]) if value.ndim > 3 and value.size else None
             checked = value.ndim > 0 and value.size > 0  # HDF5 filters neither scalars nor empty arrays
-            dataset = group.create_dataset(field.name, data=value, chunks=chunks, fletcher32=checked)
+            dataset = group.create_dataset(name, data=value, chunks=chunks, fletcher32=checked)
             dataset.attrs["unit"] = typing.get_args(field.type)[1].name
         elif isinstance(value, BaseModel):
-            group.attrs[field.name] = value.model_dump_json()
+            group.attrs[name] = value.model_dump_json()
         elif isinstance(value, str):  # a file name that is not UTF-8 must not cost a finished model
-            group.attrs[field.name] = value.encode(errors="backslashreplace").decode()
+            group.attrs[name] = value.encode(errors="backslashreplace").decode()
         elif isinstance(value, int | float | np.generic):
-            group.attrs[field.name] = value
+            group.attrs[name] = value
         else:
-            group.attrs[field.name] = json.dumps(value, default=lambda number: number.item())
+            group.attrs[name] = json.dumps(value, default=lambda number: number.item())
 
 
 def read_record(group: h5py.Group, kind: type[Record]) -> Record:
     """Rebuild the dataclass that :func:`write_record` stored. A field newer than the file has its default."""
     values: dict[str, Any] = {}
-    older = _added_since(int(group.file.attrs.get("format_version", FORMAT_VERSION)), kind)
-    for name, hint in typing.get_type_hints(kind).items():
-        if name in older:
-            continue
+    version = int(group.file.attrs.get("format_version", FORMAT_VERSION))
+    hints = typing.get_type_hints(kind)
+    fields = _fields_in(version, kind)
+    for name, hint in ((_stored_name(kind, field), hints[field.name]) for field in fields):
         if type(None) in typing.get_args(hint):
             if name not in group and name not in group.attrs:
                 values[name] = None
@@ -112,11 +112,15 @@ def read_record(group: h5py.Group, kind: type[Record]) -> Record:
             values[name] = hint.model_validate_json(group.attrs[name])
         else:
             values[name] = (typing.get_origin(hint) or hint)(json.loads(group.attrs[name]))
-    return kind(**values)
+    return kind(**{field.name: values[_stored_name(kind, field)] for field in fields})
 
 
-def _added_since(version: int, kind: Any) -> set[str]:
-    return {field.name for field in dataclasses.fields(kind) if field.metadata.get("since", 1) > version}
+def _fields_in(version: int, kind: Any) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(kind) if field.metadata.get("since", 1) <= version]
+
+
+def _stored_name(record: Any, field: dataclasses.Field[Any]) -> str:
+    return getattr(record, "STORED_AS", {}).get(field.name, field.name)
 
 
 def write_artifact(path: Path, kind: str, provenance: Provenance, **records: Any) -> None:

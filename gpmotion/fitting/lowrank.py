@@ -32,6 +32,8 @@ class LowRank:
     """What each field follows."""
     direct: Array = field(default_factory=lambda: np.empty((0, 0)))
     """(n_dynamics, m) mm: the coefficients of the last m fields, which the bins average away."""
+    cavity: Array | None = None
+    """(*shape) 1 inside the sliding surface, where the fit has one."""
 
     @property
     def binned(self) -> Array:

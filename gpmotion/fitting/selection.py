@@ -102,4 +102,5 @@ def _assembled(
         floor,
         names,
         direct * size[len(modes) - direct.shape[1] :],
+        layers.inside,
     )

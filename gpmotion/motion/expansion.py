@@ -41,10 +41,8 @@ def expand(
 ) -> tuple[Array, Array]:
     """Evaluate the two equations of :mod:`gpmotion.motion.model` at every voxel."""
     rank, shape, size = len(basis), floor_variance.shape, floor_variance.size
-    if np.shape(mean) != (rank,) or np.shape(variance) != (rank,):
-        raise ValueError(f"expected one dynamic's {rank} coefficients, not an array of {np.shape(mean)}")
-    if not basis.shape == basis_variance.shape == (rank, *shape):
-        raise ValueError("the basis fields and their variances differ in shape")
+    if not basis.shape == basis_variance.shape == (rank, *shape) or not len(mean) == len(variance) == rank:
+        raise ValueError("the basis fields, their variances and the coefficients differ in shape")
     # One block for both: glibc hands two freed ones back to the system, and fresh pages triple the time.
     field, sd = aligned_empty(2, size + -size % _WIDTH)[:, :size]
     given = (basis, basis_variance, floor_variance, mean, variance)

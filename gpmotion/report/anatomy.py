@@ -36,6 +36,7 @@ def animation(scene: Scene, training: Training) -> Picture:
     )
     frame_s = np.linspace(time_s[0], time_s[-1], _FRAMES, endpoint=False)
     means, variances = (np.stack([np.interp(frame_s, time_s, y) for y in each.T], axis=1) for each in moments)
+    means, variances = map(scene.model.motion.as_in_training, (means, variances))
     deepest = int(np.argmax(np.linalg.norm(means, axis=1)))
 
     height_in = row_height_in(scene.planes, WIDTH_IN - 0.8)
@@ -153,7 +154,7 @@ def jacobians(scene: Scene, training: Training) -> Picture:
 
 def _deepest_bin(scene: Scene, training: Training) -> tuple[int, Array]:
     index = int(np.argmax(np.linalg.norm(training.bin_coefficients, axis=1)))
-    mean = training.bin_coefficients[index]
+    mean = scene.model.motion.as_in_training(training.bin_coefficients[index])
     return index, scene.model.motion.expand(mean, np.zeros_like(mean))[0]
 
 

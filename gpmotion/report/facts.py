@@ -15,7 +15,7 @@ def headlines(
 ) -> list[tuple[str, str]]:
     """The few values that matter most, each with what it is."""
     if motion is None:
-        rank, time_s = model.motion.rank, model.breathing.time_s
+        rank, time_s = len(model.motion.fields), model.breathing.time_s
         return [
             (f"{time_s[-1] - time_s[0]:.0f} s", f"of training data, in {len(training.bin_images)} bins"),
             (percent(min(1.0, training.explained_variance[:rank].sum())), f"of the motion, at rank {rank}"),

@@ -70,7 +70,7 @@ def gp_fits(model: Model, training: Training) -> Picture:
 
 def components(model: Model, training: Training, motion: Motion | None) -> Picture:
     """Explained variance, and the breathing states that training covered."""
-    figure, rank = new_figure(3.3), model.motion.rank
+    figure, rank = new_figure(3.3), len(model.motion.fields)
     bars, states = figure.subplots(1, 2, width_ratios=(2, 3))
     share = 100 * training.explained_variance[: max(8, rank + 2)]
     numbers = np.arange(1, len(share) + 1)
@@ -108,4 +108,4 @@ def components(model: Model, training: Training, motion: Motion | None) -> Pictu
 
 def _names(model: Model, training: Training) -> list[str]:
     """What each component follows; a file of format 1 does not say."""
-    return training.modes or [f"component {j + 1}" for j in range(model.motion.rank)]
+    return training.modes or [f"component {j + 1}" for j in range(len(model.motion.fields))]

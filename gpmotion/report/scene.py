@@ -28,7 +28,7 @@ class Scene:
         self.body = _body(self.image, int(np.argmax(np.abs(self.grid.direction[2]))))
         self.white = float(np.percentile(self.image[self.body], 99)) or 1.0
         # Capped, so that a few wild voxels cannot draw the planes away from the diaphragm.
-        travel = np.minimum(np.abs(model.motion.basis[0, ..., 2]), 1.5) * model.motion.moving
+        travel = np.minimum(np.abs(model.motion.fields[0, ..., 2]), 1.5) * model.motion.moving
         busiest = np.argmax(ndimage.gaussian_filter(travel, 20 / self.grid.spacing_mm, mode="constant"))
         self.through_mm = self.grid.to_patient(np.array(np.unravel_index(busiest, self.grid.shape)))
         self.planes = anatomical_planes(self.grid, self.through_mm, ndimage.binary_dilation(self.body))

@@ -75,7 +75,7 @@ def percent(share: float) -> str:
 def _of_model(model: Model, training: Training) -> Iterator[Finding]:
     for warning in training.warnings:
         yield Finding(Level.CAUTION, f"Training warned: {warning}")
-    if training.bin_coefficients[-1] @ model.motion.basis[:, model.motion.moving, 2].mean(axis=1) > 0:
+    if training.bin_coefficients[-1] @ model.motion.fields[:, model.motion.moving, 2].mean(axis=1) > 0:
         yield Finding(Level.STOP, "Inhaling moves the model's tissue toward the head, the wrong way.")
     least, greatest = training.jacobian_range[:, 0], training.jacobian_range[:, 1].max()
     if folded := np.sum(~(least > 0)):
@@ -85,7 +85,7 @@ def _of_model(model: Model, training: Training) -> Iterator[Finding]:
         yield Finding(
             Level.FINE, f"No bin's field folds: Jacobians lie between {least.min():.2f} and {greatest:.2f}."
         )
-    if (explained := training.explained_variance[: model.motion.rank].sum()) < _LEAST_EXPLAINED:
+    if (explained := training.explained_variance[: len(model.motion.fields)].sum()) < _LEAST_EXPLAINED:
         text = f"The model holds only {percent(explained)} of the motion's variance; the rest is uncertainty."
         yield Finding(Level.CAUTION, text)
 

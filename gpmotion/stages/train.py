@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,9 @@ from gpmotion.fitting.binned import BinnedScan, choose_engine
 from gpmotion.fitting.fields import fit_fields, nominal_model, register
 from gpmotion.fitting.learning import fit_encoder, fit_gp, training_breathing, with_scatter
 from gpmotion.fitting.plausibility import jacobian_ranges, moving_tissue, warnings_about
+from gpmotion.fitting.slow_modes import slow_modes
 from gpmotion.mrd.reader import read_scan
+from gpmotion.navigators.baseline import Baseline
 
 _log = logging.getLogger(__name__)
 
@@ -89,7 +92,12 @@ def train(
     breathing = training_breathing(gp, len(fitted.basis), binned.surrogates.time_s, encoded)
     if settings.motion.refine:
         fitted = with_scatter(fitted, binned, breathing, gp)
-    parts = (raw.setup, reference, nominal_model(prepared, fitted, moving), encoder, gp, breathing)
+    motion, baseline = nominal_model(prepared, fitted, moving), None
+    if settings.gate.criterion == "tolerance" and fitted.cavity is not None:
+        cavity = prepared.on_nominal_grid(fitted.cavity, repeat_edges=True).astype(np.float32)
+        motion = replace(motion, cavity=cavity, slow=slow_modes(motion.grid))
+        baseline = Baseline.of_training(len(encoder.mean))
+    parts = (raw.setup, reference, motion, encoder, gp, breathing, baseline)
     sources = {"scan": raw.identity, "measurement": raw.measurement}
     model = Model(Provenance(content_identity(settings, *parts), sources, settings, engine.version), *parts)
     training = Training(

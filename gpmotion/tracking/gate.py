@@ -57,11 +57,14 @@ class Tolerance:
     def __init__(self, model: Model, tolerance_mm: float, points_mm: Array | None) -> None:
         self.threshold = tolerance_mm
         self._bound = ErrorBound(model.motion, points_mm)
-        self._window_s = model.config.gate.window_s
+        self._points_mm, self._window_s = points_mm, model.config.gate.window_s
         self._closed_until_s = -math.inf
         self._violated = False
         self._misfit_limit = 1.0
         self._earlier: deque[tuple[float, float]] = deque()  # times and misfits
+
+    def adopt(self, model: Model) -> None:
+        self._bound = ErrorBound(model.motion, self._points_mm)
 
     def judge(self, estimate: Estimate) -> tuple[Reason, float]:
         time_s, misfit = estimate.time_s, estimate.misfit
@@ -124,6 +127,11 @@ class Gate:
         self._recent: deque[tuple[float, bool]] = deque()
         self._n_rejected = 0
         self._span_seen = False
+
+    def adopt(self, model: Model) -> None:
+        """Go on with the same model under another correction."""
+        if isinstance(self._criterion, Tolerance):
+            self._criterion.adopt(model)
 
     def update(self, estimate: Estimate) -> Verdict:
         """The verdict on the next estimate."""

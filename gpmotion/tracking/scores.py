@@ -7,7 +7,6 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.motion.model import MotionModel
 
-_SPARSE = 7  # every seventh voxel is enough for a mean over tissue
 _TISSUE_MARGIN = 1.6  # of the expected error: an average over tissue scatters less than a point does
 _POINT_MARGIN = 2.0
 _SHIFT_MARGIN = 1.3  # on the shift and the misfit, which are estimates themselves
@@ -16,7 +15,7 @@ _SHIFT_PER_MISFIT = 3.0  # a feet-head shift leaves about a third of its size un
 
 def weighted_variance(motion: MotionModel, variance: Array) -> Array:
     """(...,) the paper's score: (..., rank) variances weighted by the squared singular values."""
-    return variance @ motion.singular_values**2
+    return variance[..., : len(motion.fields)] @ motion.singular_values**2
 
 
 def expected_error_mm(motion: MotionModel, mean: Array, variance: Array) -> Array:
@@ -33,7 +32,7 @@ class ErrorBound:
         leverage = np.full(1, _SHIFT_MARGIN)
         if points_mm is not None:
             # A feet-head shift is tracked as breathing, so a point that breathes little keeps all of it.
-            follows = motion.at(points_mm).basis[0, :, 2] / motion.basis[0, motion.moving, 2].mean()
+            follows = motion.at(points_mm).basis[0, :, 2] / motion.fields[0, motion.moving, 2].mean()
             leverage = np.maximum(leverage, _SHIFT_PER_MISFIT * np.abs(1 - follows))
         self._terms = np.vstack([*_error_terms(motion, points_mm), (leverage / self._margin) ** 2]).T.copy()
 
@@ -47,8 +46,7 @@ def _error_terms(motion: MotionModel, points_mm: Array | None) -> tuple[Array, A
     if points_mm is not None:
         points = motion.at(points_mm)
         return (points.basis**2).sum(-1), points.basis_variance.sum(-1), points.floor_variance.sum(-1)
-    i, j, k = (index[::_SPARSE] for index in np.nonzero(motion.moving))
-    terms = (motion.basis[:, i, j, k] ** 2, motion.basis_variance[:, i, j, k], motion.floor_variance[i, j, k])
+    terms = (motion.tissue.basis**2, motion.tissue.basis_variance, motion.tissue.floor_variance)
     spread, own, floor = (_typical(np.sqrt(term.sum(-1, dtype=float))) ** 2 for term in terms)
     return spread, own, floor
 

@@ -28,12 +28,16 @@ class Tracker:
                 "--average, --predict-ms", cause, "Average at least 1, and look 0 to 1000 ms ahead"
             )
         self._encoder = model.encoder
-        self._posterior = Coefficients(model.gp, model.motion.rank)
+        self._posterior = Coefficients(model.gp, len(model.motion.fields))
+        self._n_slow = model.motion.rank - len(model.motion.fields)
         self._rank = model.motion.rank
         self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
         self._lag_counts = model.config.gate.criterion == "tolerance"
         self._breathing_variance = model.breathing.mean.var(axis=0)
         self._forecaster = Forecaster(model.breathing, horizon_s) if horizon_s > 0 else None
+
+    def adopt(self, model: Model) -> None:
+        """Go on with the same model under another correction."""
 
     def update(self, time_s: float, samples: Array, fault: Reason = Reason.OK) -> Estimate:
         """Estimate from (3, n_coils, n_samples) samples. A faulty triplet leaves the state as it was."""
@@ -62,6 +66,10 @@ class Tracker:
             mean, variance = self._forecaster.update(time_s, mean, variance)
         elif self._forecaster:  # kept out of the history, so nothing is known of where it leads
             variance = variance + self._breathing_variance
+        if self._n_slow:
+            slow = np.zeros(self._n_slow)
+            slow[-3:-1] = 1, mean[0]
+            mean, variance = np.r_[mean, slow], np.r_[variance, 0 * slow]
         return Estimate(time_s, mean, variance, misfit, shift_mm, Reason.OK)
 
     def _averaged(self, time_s: float, inputs: Array) -> Array:

@@ -32,7 +32,8 @@ def test_every_stored_array_is_loaded(folder, name):
         group, *attributes = key.split("/")
         loaded = groups[group]
         for attribute in attributes:
-            loaded = getattr(loaded, attribute)
+            renamed = {stored: name for name, stored in getattr(loaded, "STORED_AS", {}).items()}
+            loaded = getattr(loaded, renamed.get(attribute, attribute))
         np.testing.assert_array_equal(loaded, values)
 
 

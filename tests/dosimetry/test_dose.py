@@ -120,7 +120,7 @@ def test_the_states_stand_for_every_dynamic(rank):
     model = analytic.make_model()[0].motion
     basis = ndimage.gaussian_filter(rng.normal(0, 12, (rank, *model.basis.shape[1:])), (0, 1.5, 1.5, 1.5, 0))
     basis[0] = model.basis[0]
-    model = replace(model, basis=basis, basis_variance=0 * basis)
+    model = replace(model, fields=basis, field_variance=0 * basis)
     values = 1 / (1 + np.exp((np.linalg.norm(FINE.positions_mm() - SPOT_MM, axis=-1) - 15) / 1.5))
     beam = steer("gated", model, mean, np.ones(len(mean), bool), None, None)
     delivery = Delivery(PlannedDose(FINE, values), model, estimates_of(mean, 0), beam)

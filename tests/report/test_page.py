@@ -69,7 +69,7 @@ def test_page_of_a_model_alone_with_one_component(tmp_path):
     per_output = {name: value[:1] for name, value in vars(gp).items() if name != "inputs"}
     model = replace(
         MODEL,
-        motion=replace(motion, basis=motion.basis[:1], basis_variance=motion.basis_variance[:1]),
+        motion=replace(motion, fields=motion.fields[:1], field_variance=motion.field_variance[:1]),
         gp=replace(gp, **per_output),
         breathing=replace(breathing, mean=breathing.mean[:, :1], variance=breathing.variance[:, :1]),
     )

@@ -22,13 +22,12 @@ def model(tiny):
     trained = load_model(tiny.model)
     motion, only_first = trained.motion, np.eye(RANK, dtype=np.float32)[0]
     basis, variance = (
-        np.multiply.outer(only_first, each[0]) for each in (motion.basis, motion.basis_variance)
+        np.multiply.outer(only_first, each[0]) for each in (motion.fields, motion.field_variance)
     )
     breathing = replace(trained.breathing, variance=trained.breathing.variance[:, :1] * only_first)
     trained, values = replace(trained, breathing=breathing), only_first * motion.singular_values[0]
-    return replace(
-        trained, motion=replace(motion, basis=basis, basis_variance=variance, singular_values=values)
-    )
+    motion = replace(motion, fields=basis, field_variance=variance, singular_values=values, slow=None)
+    return replace(trained, motion=motion, baseline=None)
 
 
 def verdicts(gate, variance=0.0, misfit=0.0, shift_mm=0.0, fault=0, period_s=PERIOD_S):

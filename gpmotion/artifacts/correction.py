@@ -1,0 +1,23 @@
+"""All that an update changes in a model. A later one replaces an earlier one."""
+
+from dataclasses import dataclass, replace
+
+from gpmotion.artifacts.model import Model
+from gpmotion.motion.slow import SlowModes
+from gpmotion.navigators.baseline import Baseline
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """What the navigators look like now, and where the tissue is when they do."""
+
+    baseline: Baseline
+    modes: SlowModes
+    """Those that ``motion.slow.UPDATE`` names."""
+
+
+def corrected(model: Model, correction: Correction) -> Model:
+    """``model`` with the correction in force. Its provenance stays, and its large arrays are shared."""
+    assert model.motion.slow
+    motion = replace(model.motion, slow=model.motion.slow.replaced(correction.modes))
+    return replace(model, motion=motion, baseline=correction.baseline)
