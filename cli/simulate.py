@@ -46,6 +46,19 @@ def command(
     start: Annotated[
         float | None, Option(help="Seconds since the training scan began; 0, or 180 for navigators.")
     ] = None,
+    move: Annotated[
+        list[str] | None,
+        Option(
+            metavar="S:X,Y,Z[,ROLL[,PITCH,YAW]]",
+            help="From second S, counted like --start, move to this pose: LPS mm and degrees. Repeatable.",
+        ),
+    ] = None,
+    cough: Annotated[
+        list[float] | None, Option(metavar="S", help="Cough at second S, counted like --start. Repeatable.")
+    ] = None,
+    drift_mm: Annotated[
+        float | None, Option(help="Let organs drift, the target by this much in the first 20 minutes.")
+    ] = None,
     heartbeat: Annotated[
         bool, Option("--heartbeat", help="Add a beating heart that moves nothing else.")
     ] = False,
@@ -85,6 +98,7 @@ def command(
             trace=trace or (), trace_start_s=trace_start, heartbeat=heartbeat,
             shift_mm=shift_mm, matrix=matrix, voxel_mm=voxel_mm, orientation=orientation,
             left_handed=left_handed, centre_mm=centre_mm, coils=coils, snr=snr,
-            phase_drift_deg=phase_drift_deg, realism=realism or (), start_s=start, progress=progress,
+            phase_drift_deg=phase_drift_deg, realism=realism or (), start_s=start,
+            moves=move or (), coughs_s=cough or (), drift_mm=drift_mm, progress=progress,
         )  # fmt: skip
     show_facts([("scan", result.scan), ("truth", result.truth), ("duration", f"{result.duration_s:g} s")])

@@ -23,19 +23,17 @@ def measure_errors(model: Model, estimates: Estimates, truth: Truth, training: T
     The model's reference is the mean posture at its reference times, not the phantom at rest. So each point
     of tissue is looked up in the model where that posture puts it, and its true motion counts from there.
     """
-    reference = _weights(truth, training, model.reference.time_s).mean(axis=0)
     time_s = estimates.time_s + estimates.horizon_s
-    true_weights = _weights(truth, truth.timeline, time_s) - reference
-
     voxels = _sample(truth.moving)
     rest_mm = np.vstack([truth.grid.to_patient(voxels), truth.lesion_mm])  # the last point is the lesion
-    basis = _with_shift(np.concatenate([truth.basis[:, *voxels.T], truth.lesion_basis[:, None]], axis=1))
-    points = model.motion.at(rest_mm + np.tensordot(reference, basis, 1))
+    basis = np.concatenate([truth.basis[:, *voxels.T], truth.lesion_basis[:, None]], axis=1, dtype=float)
+    reference_mm = truth.mean_positions_mm(training, model.reference.time_s, rest_mm, basis)
+    points = model.motion.at(reference_mm)
 
     columns = np.empty((7, len(estimates)))
     for first in range(0, len(estimates), _BLOCK):
         rows = slice(first, first + _BLOCK)
-        true_mm = np.tensordot(true_weights[rows], basis, 1)
+        true_mm = truth.positions_mm(time_s[rows], rest_mm, basis) - reference_mm
         error_mm = points.displacement_mm(estimates.mean[rows]) - true_mm
         sd_mm = points.sd_mm(estimates.mean[rows], estimates.variance[rows])
         covered = np.abs(error_mm) <= Z_95 * sd_mm
@@ -50,7 +48,7 @@ def measure_errors(model: Model, estimates: Estimates, truth: Truth, training: T
             np.median(sd_mm[:, :-1].astype(np.float32), axis=(1, 2)),
         )
     epe, epe_untracked, target, target_untracked, coverage, rms_error, median_sd = columns
-    true_feet_head_mm = true_weights @ _feet_head_basis(model, truth)
+    true_feet_head_mm = _feet_head_mm(model, truth, training, time_s)
     depth = _depth(truth.timeline.waveforms_at(time_s))
     return Errors(
         epe, epe_untracked, target, target_untracked, coverage, true_feet_head_mm, rms_error, median_sd, depth
@@ -117,18 +115,11 @@ def _sample(mask: Array) -> Array:
     return np.random.default_rng(0).choice(voxels, min(N_POINTS, len(voxels)), replace=False)
 
 
-def _weights(truth: Truth, timeline: Timeline, time_s: Array) -> Array:
-    """(n, k + 3): the bulk shift counts as three more weights."""
-    return np.hstack([truth.weights(timeline.waveforms_at(time_s)), timeline.shift_at(time_s)])
-
-
-def _with_shift(basis: Array) -> Array:
-    """(k, n, 3) basis vectors, followed by the three of a bulk shift."""
-    return np.concatenate([basis, np.broadcast_to(np.eye(3)[:, None], (3, *basis.shape[1:]))])
-
-
-def _feet_head_basis(model: Model, truth: Truth) -> Array:
-    """(k + 3,) true displacement toward the head for each weight, over the model's moving tissue."""
+def _feet_head_mm(model: Model, truth: Truth, training: Timeline, time_s: Array) -> Array:
+    """(n,) true displacement toward the head, over the model's moving tissue."""
     index = np.round(truth.grid.to_index(model.motion.grid.to_patient(np.argwhere(model.motion.moving))))
     voxels = np.clip(index.astype(int), 0, np.array(truth.grid.shape) - 1)
-    return _with_shift(truth.basis[:, *voxels.T].mean(axis=1, keepdims=True, dtype=float))[:, 0, 2]
+    rest_mm = truth.grid.to_patient(voxels).mean(axis=0, keepdims=True)
+    basis = truth.basis[:, *voxels.T].mean(axis=1, keepdims=True, dtype=float)
+    reference_mm = truth.mean_positions_mm(training, model.reference.time_s, rest_mm, basis)
+    return (truth.positions_mm(time_s, rest_mm, basis) - reference_mm)[:, 0, 2]

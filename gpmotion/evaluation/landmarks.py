@@ -53,7 +53,7 @@ def score_with_truth(
     """Inhale is where the true abdominal waveform is 1, the state of the last of ``simulate --volumes``.
 
     The labels belong to the subject at rest, and the model starts from the mean posture of its reference
-    times. The truth bridges that small step, and nothing else but a bulk shift.
+    times. The truth bridges that small step, and nothing else but rigid movements.
     """
     index = truth.grid.to_index(landmarks.exhale_mm).T
     basis = np.array([
@@ -61,18 +61,16 @@ def score_with_truth(
         for field in truth.basis
     ]).swapaxes(1, 2)  # fmt: skip
 
-    def true_mm(timeline: Timeline, time_s: Array) -> Array:
-        weights = truth.weights(timeline.waveforms_at(time_s)).mean(axis=0)
-        return landmarks.exhale_mm + np.tensordot(weights, basis, 1) + timeline.shift_at(time_s).mean(axis=0)
-
+    reference_mm = truth.mean_positions_mm(training, model.reference.time_s, landmarks.exhale_mm, basis)
     time_s = estimates.time_s + estimates.horizon_s
     waveforms = truth.timeline.waveforms_at(time_s)
     at_inhale = np.abs(waveforms[:, 0] - 1) <= _AT_INHALE
     inhale = truth.weights((np.arange(waveforms.shape[1]) < 2).astype(float))
     simulated_mm = landmarks.exhale_mm + np.tensordot(inhale, basis, 1)
+    labelled_mm = truth.timeline.carry(time_s[at_inhale & series.accepted], landmarks.inhale_mm)
     return _score(
-        landmarks, model, estimates, at_inhale, series.accepted, true_mm(training, model.reference.time_s),
-        truth.timeline.shift_at(time_s), float(_distance(simulated_mm, landmarks.inhale_mm).mean()),
+        landmarks, model, estimates, at_inhale, series.accepted, reference_mm, labelled_mm,
+        float(_distance(simulated_mm, landmarks.inhale_mm).mean()),
     )  # fmt: skip
 
 
@@ -93,9 +91,15 @@ def score_without_truth(
         if len(peaks):
             top_mm = np.median(known_mm[peaks])
             at_inhale = np.abs(depth_mm - top_mm) <= _AT_INHALE * top_mm
-    no_shift_mm = np.zeros((len(depth_mm), 3))
     return _score(
-        landmarks, model, estimates, at_inhale, series.accepted, landmarks.exhale_mm, no_shift_mm, np.nan
+        landmarks,
+        model,
+        estimates,
+        at_inhale,
+        series.accepted,
+        landmarks.exhale_mm,
+        landmarks.inhale_mm,
+        np.nan,
     )
 
 
@@ -106,15 +110,18 @@ def _score(
     at_inhale: Array,
     accepted: Array,
     reference_mm: Array,
-    shift_mm: Array,
+    labelled_mm: Array,
     simulated_mm: float,
 ) -> LandmarkAccuracy:
-    """``reference_mm`` are the landmarks on the model's reference; the labels move by (n, 3) ``shift_mm``."""
+    """``reference_mm`` are the landmarks on the model's reference.
+
+    ``labelled_mm`` are the labels at inhale: (m, 3), or (n, m, 3) for the accepted dynamics at inhale.
+    """
     rows = at_inhale & accepted
     each_mm, coverage = np.full(len(reference_mm), np.nan), np.nan
     if rows.any():
         points, mean = model.motion.at(reference_mm), estimates.mean[rows]
-        tracked_mm, labelled_mm = points.positions_mm(mean), landmarks.inhale_mm + shift_mm[rows, None]
+        tracked_mm = points.positions_mm(mean)
         each_mm = _distance(tracked_mm, labelled_mm).mean(axis=0)
         inside = np.abs(tracked_mm - labelled_mm) <= Z_95 * points.sd_mm(mean, estimates.variance[rows])
         coverage = float(inside.mean())

@@ -31,6 +31,11 @@ class Cavity:
         radius = (np.abs(x / self.half_width_mm) ** 2.4 + np.abs(y / self.half_depth_mm) ** 2.4) ** (1 / 2.4)
         return (1 - radius) * (np.hypot(x, y) + 1e-3 * self.half_depth_mm) / (radius + 1e-3)
 
+    @property
+    def pivot_mm(self) -> Array:
+        """(3,) the point in the spine about which the body turns."""
+        return np.array([0, self.spine_mm, 0], float)
+
     def depth_mm(self, x: Array, y: Array) -> Array:
         """About the distance inside the sliding surface; negative in the body wall."""
         from_spine = np.hypot(x, np.minimum(y - self.spine_mm, 0)) - 22

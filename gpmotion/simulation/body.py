@@ -106,7 +106,7 @@ def make_body(settings: Settings, anatomy: Anatomy, deformation: Deformation) ->
     if rng := effect("peristalsis"):
         fields |= organs.peristalsis(rng)
     if rng := effect("organ-drift"):
-        fields |= organs.drift(rng)
+        fields |= organs.drift(rng, settings.drift_mm, target_mm, bend)
     if rng := effect("gas"):
         brightenings += organs.gas(rng)
 
@@ -128,7 +128,7 @@ def make_body(settings: Settings, anatomy: Anatomy, deformation: Deformation) ->
     if rng := effect("roll"):
         roll = np.radians(rng.uniform(*_ROLL_DEG)) * rng.choice([-1, 1])
     if roll or shift_mm.any():
-        modes += _settling_modes(modes, rest_mm - [0, anatomy.cavity.spine_mm, 0], shift_mm, roll)
+        modes += _settling_modes(modes, rest_mm - anatomy.cavity.pivot_mm, shift_mm, roll)
     settling_mm = float(np.linalg.norm(shift_mm) + abs(roll) * (anatomy.cavity.half_width_mm + 50))
     return Body(
         canvas, anatomy.cavity, bend, modes, brightenings, bend.apply(target_mm[None])[0], settling_mm

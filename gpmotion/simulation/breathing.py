@@ -1,4 +1,4 @@
-"""What the subject does over time: breathing, a bulk shift and the heartbeat."""
+"""What the subject does over time: breathing, movements and the heartbeat."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.simulation.deformation import DIAPHRAGM_MM
+from gpmotion.simulation.movements import COUGH_S, Movements
 from gpmotion.simulation.settings import BULK_SHIFT_MM, TEST_S, TRAINING_S, Settings
 from gpmotion.simulation.traces import CHEST_DELAY_S, Recording
 
@@ -29,6 +30,7 @@ class Breathing:
     """(n,) times to (n, 2) waveforms."""
     beats_s: Array
     shift_mm: tuple[float, ...]
+    movements: Movements
 
     @property
     def shift_time_s(self) -> float:
@@ -44,7 +46,7 @@ class Breathing:
         elif self.pattern in ("abdominal", "chest"):
             fade = np.clip((self.onset_s + _CHANGE_S - time_s) / _CHANGE_S, 0, 1) if self.onset_s else 0
             values[:, int(self.pattern == "abdominal")] *= np.sin(np.pi / 2 * fade) ** 2
-        return values
+        return self.movements.coughing(time_s, values)
 
     def systole(self, time_s: Array) -> Array:
         """(n,) the heart's contraction, from 0 to 1."""
@@ -87,7 +89,18 @@ def make_breathing(settings: Settings, recording: Recording | None) -> Breathing
     else:
         normal = _regular(rng, period_s)
     shift_mm = (settings.shift_mm or BULK_SHIFT_MM) if settings.pattern == "bulk" else (0.0, 0.0, 0.0)
-    return Breathing(settings.pattern, duration_s, settings.switch_at_s or 0.0, normal, beats_s, shift_mm)
+    onset_s, movements = settings.switch_at_s or 0.0, _movements(settings, duration_s)
+    return Breathing(settings.pattern, duration_s, onset_s, normal, beats_s, shift_mm, movements)
+
+
+def _movements(settings: Settings, duration_s: float) -> Movements:
+    """Those that show in this scan, on its own clock."""
+    moves = (move._replace(start_s=move.start_s - settings.clock_s) for move in settings.moves)
+    coughs_s = (start_s - settings.clock_s for start_s in settings.coughs_s)
+    return Movements(
+        tuple(move for move in moves if move.start_s < duration_s),
+        tuple(start_s for start_s in coughs_s if -COUGH_S < start_s < duration_s),
+    )
 
 
 def _from(recording: Recording, start_s: float) -> Callable[[Array], Array]:

@@ -106,8 +106,13 @@ class Organs:
             for name, wave in (("wave-cos", np.cos(phase)), ("wave-sin", -np.sin(phase)))
         }
 
-    def drift(self, rng: np.random.Generator) -> dict[str, Array]:
-        """Organs creep, at least 45° off the feet-head line that a breath takes, and deform as they do."""
+    def drift(
+        self, rng: np.random.Generator, size_mm: float | None, target_mm: Array, bend: Bend
+    ) -> dict[str, Array]:
+        """Organs creep, at least 45° off the feet-head line that a breath takes, and deform as they do.
+
+        The target goes ``size_mm`` in the bent body. Without a size, the seed draws one for the liver.
+        """
         heading = unit_vector(rng)
         heading[2] = np.clip(heading[2], -0.7, 0.7)
         heading[:2] *= np.sqrt(1 - heading[2] ** 2) / np.linalg.norm(heading[:2])
@@ -115,6 +120,10 @@ class Organs:
         reach = 1 / (1 + np.exp((self._height_mm[..., None] - 60) / 30))  # the lungs' tops stay
         field = self._tangential(reach * (heading + 0.35 * (uneven - self._at(uneven, liver_mm))))
         field *= rng.uniform(*_DRIFT_MM) / np.linalg.norm(self._at(field, liver_mm))
+        if size_mm:
+            for _ in range(2):  # the bend is not quite linear
+                before_mm, after_mm = bend.apply(target_mm + np.outer([0, 1], self._at(field, target_mm)))
+                field *= size_mm / np.linalg.norm(after_mm - before_mm)
         return {"drift": field + self._tangential(_BOWEL_DRIFT_MM * self._bowel() * self._noise(rng, 70), 40)}
 
     def inflow(self) -> list[Brightening]:

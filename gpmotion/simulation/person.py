@@ -20,11 +20,12 @@ from gpmotion.simulation.coils import Coils, make_coils
 from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
 from gpmotion.simulation.matching import Sampled
 from gpmotion.simulation.morph import Morph, make_morph
+from gpmotion.simulation.movements import undo_pose
 from gpmotion.simulation.renderer import FINENESS, Renderer, State, slab_profile
 from gpmotion.simulation.scanner import Scanner
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.traces import Recording
-from gpmotion.simulation.truth import make_timelines, subject_identity
+from gpmotion.simulation.truth import kindred_subjects, make_poses, make_timelines, subject_identity
 from gpmotion.simulation.volume import SOLID, WALL_MM, read_states
 
 _EXCITED = 0.86  # of the field of view, in which the slab's profile is flat
@@ -90,6 +91,7 @@ class Person:
             worst_mm = max(np.linalg.norm(miss, axis=1).mean() for miss in misses)
             _log.info(f"The truth's polynomial is within {worst_mm:.2f} mm of the morph's motion, as an EPE.")
 
+        poses = make_poses(breathing.movements, grid.centre_mm + self.outline.cavity.pivot_mm)
         image = self.morph.image(grid.positions_mm(), 0)
         for axis, voxels in enumerate(np.indices(grid.shape, sparse=True)):
             position_mm = (voxels.ravel() - grid.shape[axis] // 2) * grid.spacing_mm[axis]
@@ -104,8 +106,9 @@ class Person:
             powers=np.column_stack([exponents, 0 * exponents]),
             lesion_mm=target_mm,
             lesion_basis=basis[:, -1],
-            timeline=timelines[0],
+            timeline=dataclasses.replace(timelines[0], poses=poses),
             training=timelines[1],
+            kindred_subjects=kindred_subjects(settings, self.identity),
         )
 
 
@@ -121,15 +124,18 @@ class MorphRenderer(Renderer):
         self._fine_phasor = np.exp(1j * phase).astype(np.complex64)
 
         @lru_cache(maxsize=4)  # postures that differ only in the chest come one after another
-        def magnitude(abdomen: float, shift_mm: tuple[float, ...]) -> Array:
-            fine = dataclasses.replace(self.grid, centre_mm=person.grid.centre_mm - shift_mm)
-            return morph.image(fine.positions_mm(), abdomen)
+        def magnitude(abdomen: float, shift_mm: tuple[float, ...], pose: tuple[float, ...]) -> Array:
+            centre_mm = person.grid.centre_mm
+            position_mm = dataclasses.replace(self.grid, centre_mm=centre_mm - shift_mm).positions_mm()
+            if pose:
+                position_mm = undo_pose(pose, centre_mm + outline.cavity.pivot_mm, position_mm)
+            return morph.image(position_mm, abdomen)
 
         self._magnitude = magnitude
 
     def image(self, state: State) -> Array:
         """(*self.grid.shape) complex64 magnetisation."""
-        return self._magnitude(state.abdomen, state.shift_mm) * self._fine_phasor
+        return self._magnitude(state.abdomen, state.shift_mm, state.pose) * self._fine_phasor
 
 
 def make_person(settings: Settings, progress: Progress) -> Person:

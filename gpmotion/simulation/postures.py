@@ -4,6 +4,9 @@ Every readout sees the subject in a posture of its own. Rendering each would tak
 rendered on a lattice of the two breathing waveforms, and a readout is a Lagrange interpolation between the
 lattice's k-spaces. Each further waveform adds the difference between truly displaced renderings, on a coarser
 lattice that follows the breath.
+
+A move or a cough passes through postures that never come again. There the subject is rendered whole at close
+times, and a readout is a Lagrange interpolation in time.
 """
 
 from collections.abc import Callable
@@ -15,6 +18,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.simulation.breathing import Breathing
 from gpmotion.simulation.deformation import CHEST_WALL_MM, DIAPHRAGM_MM
 from gpmotion.simulation.interpolation import lagrange_stencil
+from gpmotion.simulation.movements import travel_mm
 from gpmotion.simulation.physiology import SLOW_KNOT_S, Physiology
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.settings import Settings
@@ -24,6 +28,8 @@ EPOCH_S = 2 * SLOW_KNOT_S
 _CHEST_SLACK = (
     0.5  # of a breath: the coarse lattice lets the chest follow the abdomen, unless they differ more
 )
+_PASSING_S = 0.08  # the most between a movement's renderings, so that they follow a heartbeat too
+_SPEED_SAMPLES = 200  # times at which a movement's speed is measured
 
 Blend = tuple[tuple[State, float], ...]
 """An image that is a weighted sum of postures."""
@@ -68,22 +74,25 @@ _TERMS = {
 class Postures:
     """Plans the renderings of one scan. Times count from its start."""
 
-    def __init__(self, settings: Settings, breathing: Breathing) -> None:
+    def __init__(self, settings: Settings, breathing: Breathing, voxel_mm: float) -> None:
+        """``voxel_mm`` is the scan's. That of the settings spaces the breath, and may have been adapted."""
         self._settings, self._breathing = settings, breathing
+        self._voxel_mm = min(voxel_mm, settings.grid.spacing_mm.min())
         self._physiology = Physiology(settings, breathing)
         self._has_slow = bool(self._physiology.slow(np.zeros(1)))
 
-    def epochs(self, time_s: Array) -> Array:
-        """(n,) integers. Readouts of different epochs share no rendering."""
-        return ((self._settings.clock_s + time_s) // EPOCH_S).astype(int) * self._has_slow
+    def parts(self, time_s: Array) -> Array:
+        """(n,) rising integers. Readouts of different parts share no rendering."""
+        return self._epochs(time_s) + self._breathing.movements.n_moves(time_s)
 
     def breathing(self, time_s: Array, step_voxels: float, negligible: float) -> list[Share]:
         """Cubic in both waveforms, between postures ``step_voxels`` apart; linear for ``--heartbeat``."""
         steps = self._steps(step_voxels)
-        shares = self._fine(time_s, steps, 4, negligible)
+        shares = self._fine(time_s, steps, 4, negligible) + self._passing(time_s, step_voxels, 4)
         if self._settings.heartbeat:
             systole = self._breathing.systole(time_s).astype(np.float32)
-            for ((state, _),), rows, weights in self._fine(time_s, 2 * steps, 2, negligible):
+            linear = self._fine(time_s, 2 * steps, 2, negligible) + self._passing(time_s, 2 * step_voxels, 2)
+            for ((state, _),), rows, weights in linear:
                 shares.append(Share(((state._replace(systole=True), 1.0),), rows, weights * systole[rows]))
         return shares
 
@@ -92,13 +101,13 @@ class Postures:
         changes = []
         for name, values in self._physiology.fast(time_s).items():
             for coefficients, weight, stride in _TERMS[name]:
-                for ((state, _),), rows, weights in self.coarse(time_s, order, stride):
+                for ((state, _),), rows, weights in self._coarse(time_s, order, stride):
                     blend = tuple((state.but({name: value}), each) for value, each in coefficients.items())
                     changes.append((state, Share(blend, rows, weights * weight(values[rows]))))
         if self._has_slow:
             knots = (self._settings.clock_s + time_s) / SLOW_KNOT_S
-            for ((state, _),), rows, weights in self.coarse(time_s, order):
-                middle = 2 * self.epochs(time_s[rows[:1]])[0] + 1
+            for ((state, _),), rows, weights in self._coarse(time_s, order):
+                middle = 2 * self._epochs(time_s[rows[:1]])[0] + 1
                 for side in (-1, 1):
                     blend = ((state.but(self._slow(middle + side)), 1.0), (state, -1.0))
                     changes.append(
@@ -110,7 +119,58 @@ class Postures:
             if np.any(weights)
         ]
 
-    def coarse(self, time_s: Array, order: int, stride: int = 1) -> list[Share]:
+    def rough(self, time_s: Array) -> list[Share]:
+        """Linear between few postures, which is enough for a small correction."""
+        return self._coarse(time_s, 2) + self._passing(time_s, 2.0, 2)
+
+    def _epochs(self, time_s: Array) -> Array:
+        return ((self._settings.clock_s + time_s) // EPOCH_S).astype(int) * self._has_slow
+
+    def _passing(self, time_s: Array, step_voxels: float, order: int) -> list[Share]:
+        """During movements: whole postures, between which tissue moves ``step_voxels`` at most."""
+        shares = []
+        intervals_s = self._intervals_s(time_s, step_voxels)
+        events = np.column_stack([intervals_s, *self._events(time_s)])
+        for interval_s, settled, shifted in np.unique(events[np.isfinite(intervals_s)], axis=0).tolist():
+            rows = np.flatnonzero((events == [interval_s, settled, shifted]).all(axis=1))
+            nodes, weights = lagrange_stencil(time_s[rows] / interval_s, order)
+            for node in np.unique(nodes):
+                at_s, (members, place) = np.array([node * interval_s]), np.nonzero(nodes == node)
+                others = {name: float(value[0]) for name, value in self._physiology.waveforms(at_s).items()}
+                state = State(others.pop("abdomen"), others.pop("chest"), self._shift_mm(shifted))
+                state = state.but(others | {"settled": settled})._replace(pose=self._pose(at_s))
+                shares.append(
+                    Share(((state, 1.0),), rows[members], weights[members, place].astype(np.float32))
+                )
+        return shares
+
+    def _intervals_s(self, time_s: Array, step_voxels: float) -> Array:
+        """(n,) the time between the renderings of a movement; infinite outside movements."""
+        breathing, intervals_s = self._breathing, np.full(len(time_s), np.inf)
+        for start_s, stop_s in breathing.movements.spans_s:
+            if (during := (time_s > start_s) & (time_s < stop_s)).any():
+                at_s, step_s = np.linspace(start_s, stop_s, _SPEED_SAMPLES, retstep=True)
+                breath_mm = np.diff(breathing.waveforms(at_s), axis=0) * [DIAPHRAGM_MM, CHEST_WALL_MM]
+                rigid_mm = travel_mm(np.diff(breathing.movements.poses(at_s), axis=0))
+                speed_mm_s = np.max(np.linalg.norm(breath_mm, axis=1) + rigid_mm) / step_s
+                interval_s = 1 / max(speed_mm_s / (step_voxels * self._voxel_mm), 1 / _PASSING_S)
+                intervals_s[during] = np.minimum(intervals_s[during], interval_s)
+        return intervals_s
+
+    def _events(self, time_s: Array) -> tuple[Array, Array]:
+        """(n,) each: whether the patient has settled, and whether the bulk shift has happened."""
+        settled = self._physiology.settled(time_s).get("settled", 0 * time_s).astype(int)
+        return settled, (time_s >= self._breathing.shift_time_s) & any(self._breathing.shift_mm)
+
+    def _shift_mm(self, shifted: float) -> tuple[float, ...]:
+        return self._breathing.shift_mm if shifted else (0.0, 0.0, 0.0)
+
+    def _pose(self, time_s: Array) -> tuple[float, ...]:
+        """At the first of these times."""
+        pose = self._breathing.movements.poses(time_s[:1])[0]
+        return tuple(pose.tolist()) if pose.any() else ()
+
+    def _coarse(self, time_s: Array, order: int, stride: int = 1) -> list[Share]:
         """The subject on a lattice that follows the breath, ``stride`` voxels apart at the diaphragm."""
         step = self._steps(1.0)[0]
         abdomen, chest = self._breathing.waveforms(time_s).T
@@ -141,26 +201,28 @@ class Postures:
         negligible: float,
         waveforms: Callable[[int, int], tuple[float, float]],
     ) -> list[Share]:
-        """A share for each node of two stencils' product; ``waveforms`` gives its abdomen and chest."""
-        (a, a_weights), (c, c_weights), breathing = first, second, self._breathing
+        """A share for each node of two stencils' product; ``waveforms`` gives its abdomen and chest.
+
+        Readouts during movements get none.
+        """
+        (a, a_weights), (c, c_weights) = first, second
         weights = a_weights[:, :, None] * c_weights[:, None]
         weights[np.abs(weights) <= negligible] = 0
         weights /= weights.sum(axis=(1, 2), keepdims=True)
+        weights[np.isfinite(self._intervals_s(time_s, 1.0))] = 0
         rows, i, j = np.nonzero(weights)
         weights = weights[rows, i, j].astype(np.float32)
-        shifted = (time_s >= breathing.shift_time_s) & any(breathing.shift_mm)
-        settled = self._physiology.settled(time_s).get("settled", 0 * time_s).astype(int)
+        settled, shifted = self._events(time_s)
         nodes = np.column_stack(
-            [self.epochs(time_s)[rows], settled[rows], a[rows, i], c[rows, j], shifted[rows]]
+            [self.parts(time_s)[rows], settled[rows], a[rows, i], c[rows, j], shifted[rows]]
         )
         _, which = np.unique(nodes @ [2**41, 2**40, 2**20, 2, 1], return_inverse=True)
         shares = []
         for members in np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which)))[:-1]:
-            epoch, has_settled, *node, has_shifted = nodes[members[0]].tolist()
+            at_s = time_s[rows[members[:1]]]
+            _, has_settled, *node, has_shifted = nodes[members[0]].tolist()
             abdomen, chest = waveforms(*node)
-            state = State(
-                float(abdomen), float(chest), breathing.shift_mm if has_shifted else (0.0, 0.0, 0.0)
-            )
-            state = state.but(self._slow(2 * epoch + 1) | {"settled": float(has_settled)})
+            state = State(float(abdomen), float(chest), self._shift_mm(has_shifted), pose=self._pose(at_s))
+            state = state.but(self._slow(2 * self._epochs(at_s)[0] + 1) | {"settled": float(has_settled)})
             shares.append(Share(((state, 1.0),), rows[members], weights[members]))
         return shares

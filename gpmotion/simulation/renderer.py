@@ -14,6 +14,7 @@ from gpmotion.simulation.body import Body
 from gpmotion.simulation.coils import Coils
 from gpmotion.simulation.deformation import Deformation
 from gpmotion.simulation.interpolation import apply_matrices, look_up, spline_matrix, trilinear
+from gpmotion.simulation.movements import undo_pose
 
 FINENESS = 1.5
 """Rendered voxels per scan voxel, along each axis."""
@@ -33,6 +34,8 @@ class State(NamedTuple):
     """Render only what a full heartbeat adds to the image."""
     others: tuple[tuple[str, float], ...] = ()
     """A living body's further waveforms by name, where they are not zero."""
+    pose: tuple[float, ...] = ()
+    """As in ``movements``; empty for the original one. The bulk shift comes on top."""
 
     def but(self, waveforms: dict[str, float]) -> "State":
         """This posture with other values of some further waveforms."""
@@ -102,6 +105,8 @@ class Renderer:
         if state.systole not in self._tables:
             self._tables[True] = _heartbeat(self.anatomy)[..., None] * self._phasor
         position_mm = self._map_mm.reshape(-1, 3) - state.shift_mm
+        if state.pose:
+            position_mm = undo_pose(state.pose, self.anatomy.cavity.pivot_mm, position_mm)
         if self._body:
             wall_mm, organs_mm = self._body.sources_mm(position_mm, state.waveforms)
         else:

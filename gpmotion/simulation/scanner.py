@@ -63,11 +63,13 @@ class Scanner:
 
     def __init__(self, settings: Settings, subject: Scannable, breathing: Breathing) -> None:
         self.settings, self.subject, self.breathing = settings, subject, breathing
-        self.renderer = subject.renderer(float(np.linalg.norm(breathing.shift_mm)))
+        self.renderer = subject.renderer(
+            float(np.linalg.norm(breathing.shift_mm)) + breathing.movements.reach_mm
+        )
         interleaved_s = 0 if settings.mode == "navigators" else settings.switch_at_s or breathing.duration_s
         self.sequence = Sequence.plan(subject.grid, breathing.duration_s, interleaved_s)
         self.hardware = Hardware(settings, self.sequence, breathing)
-        self._postures = Postures(settings, breathing)
+        self._postures = Postures(settings, breathing, float(subject.grid.spacing_mm.min()))
         self._triplets: dict[State, Array] = {}
         self._slopes: dict[State, Array] = {}
 
@@ -83,9 +85,9 @@ class Scanner:
 
         groups = _chunks(np.arange(settings.coils), COIL_GROUP)
         every = np.arange(sequence.n_readouts)
-        epochs = np.split(every, 1 + np.flatnonzero(np.diff(self._postures.epochs(every * TR_S))))
+        parts = np.split(every, 1 + np.flatnonzero(np.diff(self._postures.parts(every * TR_S))))
         blocks = [
-            block for epoch in epochs for block in _chunks(epoch, _BLOCK_VALUES // (COIL_GROUP * n_samples))
+            block for part in parts for block in _chunks(part, _BLOCK_VALUES // (COIL_GROUP * n_samples))
         ]
         for number, block in enumerate(blocks):
             task = "simulating" + (f" part {number + 1} of {len(blocks)}" if len(blocks) > 1 else "")
@@ -160,7 +162,7 @@ class Scanner:
         return shares + self._postures.changes(time_s, _NAVIGATOR_ORDER)
 
     def _slope_shares(self, readouts: Array) -> list[Share]:
-        return self._postures.coarse(readouts * TR_S, 2) if "previous-spoke" in self.settings.realism else []
+        return self._postures.rough(readouts * TR_S) if "previous-spoke" in self.settings.realism else []
 
     def _render_navigators(self, readouts: Array, task: str, progress: Progress) -> None:
         """Fill the caches on all threads."""

@@ -4,16 +4,20 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from gpmotion.core.config.section import Section
 from gpmotion.core.geometry import Grid
+from gpmotion.simulation.movements import COUGH_S, MOVE_S, Move
 from gpmotion.simulation.realism import BODY, expand
 
 FOV_MM = 300.0
 TRAINING_S = 180.0
 TEST_S = 30.0
 BULK_SHIFT_MM = (5.6, 1.6, -1.45)  # 6 mm, mostly sideways
+_LAST_S = 14400.0  # on the treatment clock: the end of the longest scan at the latest start
+_MOST_SHIFT_MM, _MOST_TURN_DEG = 50.0, 10.0  # any more, and the patient would touch the coils
+_MOST_DRIFT_MM = 8.0  # any more would fold tissue at the cavity's wall
 _AXES = {
     "axial": np.eye(3),
     "coronal": np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]]).T,
@@ -24,7 +28,8 @@ _AXES = {
 
 _Size = Annotated[int, Field(ge=16, le=256)]
 _Voxel = Annotated[float, Field(ge=0.5, le=40)]
-_Shift = Annotated[float, Field(ge=-50, le=50)]
+_Shift = Annotated[float, Field(ge=-_MOST_SHIFT_MM, le=_MOST_SHIFT_MM)]
+_Clock = Annotated[float, Field(ge=0, le=_LAST_S)]
 _Position = Annotated[float, Field(ge=-2000, le=2000)]
 
 
@@ -52,9 +57,13 @@ class Settings(Section):
     heartbeat: bool = False
     phase_drift_deg: float = 0.0
     shift_mm: tuple[_Shift, _Shift, _Shift] | None = None
-    realism: tuple[str, ...] = ()
+    drift_mm: float | None = Field(default=None, gt=0, le=_MOST_DRIFT_MM)
+    realism: tuple[str, ...] = Field(default=(), validate_default=True)
     """Names of effects and presets; once validated, of effects alone."""
     start_s: float | None = Field(default=None, ge=0, le=7200)
+    moves: tuple[Move, ...] = ()
+    """Given as text, ``S:X,Y,Z[,ROLL[,PITCH,YAW]]``. Like coughs, they are on the treatment clock."""
+    coughs_s: tuple[_Clock, ...] = ()
 
     @field_validator("matrix", "voxel_mm", mode="before")
     @classmethod
@@ -79,8 +88,29 @@ class Settings(Section):
 
     @field_validator("realism")
     @classmethod
-    def _effects(cls, names: tuple[str, ...]) -> tuple[str, ...]:
-        return expand(names)
+    def _effects(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
+        return expand((*names, "organ-drift") if info.data.get("drift_mm") else names)
+
+    @field_validator("moves", mode="before")
+    @classmethod
+    def _moves(cls, value: object) -> object:
+        texts = value if isinstance(value, list | tuple) else [value]
+        moves = sorted(_read_move(str(text)) for text in texts)
+        if np.any(np.diff([move.start_s for move in moves]).round(6) < MOVE_S):
+            raise ValueError(f"a move takes {MOVE_S:g} s, and the next cannot start sooner")
+        return moves
+
+    @field_validator("coughs_s", mode="before")
+    @classmethod
+    def _one_number(cls, value: object) -> object:
+        return (value,) if isinstance(value, int | float) else value
+
+    @field_validator("coughs_s")
+    @classmethod
+    def _coughs(cls, starts_s: tuple[float, ...]) -> tuple[float, ...]:
+        if np.any(np.diff(sorted(starts_s)).round(6) < COUGH_S):
+            raise ValueError(f"a cough takes {COUGH_S:g} s, and the next cannot start sooner")
+        return tuple(sorted(starts_s))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -94,6 +124,8 @@ class Settings(Section):
             raise ValueError("--switch-at must come before the end of --duration")
         if self.heartbeat and "heartbeat" in self.realism:
             raise ValueError("--realism has a heartbeat already; leave --heartbeat out")
+        if self.drift_mm and "organ-drift" not in self.realism:
+            raise ValueError("--drift-mm needs organ-drift, which --realism leaves out")
         if not np.all((self.grid.fov_mm >= 100) & (self.grid.fov_mm <= 800)):
             raise ValueError("the field of view, --matrix times --voxel-mm, must be 100 to 800 mm")
         return self
@@ -116,7 +148,7 @@ class Settings(Section):
         ]:
             raise ValueError(
                 f"real volumes stay as they are, so they cannot have {', '.join(effects)}; "
-                "--realism hardware and --pattern bulk work with --volumes"
+                "--realism hardware, --pattern bulk, --move and --cough work with --volumes"
             )
         return self
 
@@ -140,3 +172,20 @@ class Settings(Section):
         spacing_mm = np.array(self.voxel_mm) if self.voxel_mm else FOV_MM / np.array(self.matrix)
         direction = _AXES[self.orientation] * [1, 1, -1 if self.left_handed else 1]
         return Grid(self.matrix, spacing_mm, np.array(self.centre_mm or (0.0, 0.0, 0.0)), direction + 0.0)
+
+
+def _read_move(text: str) -> Move:
+    second, _, pose = text.partition(":")
+    try:
+        start_s, numbers = float(second), [float(number) + 0.0 for number in pose.split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in (3, 4, 6):
+        raise ValueError(f"{text!r} is not S:X,Y,Z[,ROLL[,PITCH,YAW]], such as 200:3,0,-2,1.5")
+    if not 0 <= start_s <= _LAST_S:
+        raise ValueError(f"{text!r} must start 0 to {_LAST_S:g} s after the training scan does")
+    if not np.all(np.abs(numbers) <= np.repeat([_MOST_SHIFT_MM, _MOST_TURN_DEG], 3)[: len(numbers)]):
+        raise ValueError(
+            f"{text!r} must keep within {_MOST_SHIFT_MM:g} mm and {_MOST_TURN_DEG:g}° on each axis"
+        )
+    return Move(start_s, (*numbers, 0.0, 0.0, 0.0)[:6])

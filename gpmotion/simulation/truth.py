@@ -1,18 +1,20 @@
 """The simulated motion in the low-rank form of a truth file."""
 
+import dataclasses
 import hashlib
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from gpmotion.artifacts.truth import Timeline, Truth
+from gpmotion.artifacts.truth import Poses, Timeline, Truth
 from gpmotion.core.arrays import Array
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.breathing import Breathing, make_breathing
 from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
 from gpmotion.simulation.interpolation import look_up
+from gpmotion.simulation.movements import Movements, turns
 from gpmotion.simulation.physiology import Physiology
 from gpmotion.simulation.realism import EVENTS
 from gpmotion.simulation.renderer import slab_profile
@@ -20,7 +22,7 @@ from gpmotion.simulation.settings import TRAINING_S, Settings
 from gpmotion.simulation.subject import Subject
 from gpmotion.simulation.traces import Recording
 
-_STEP_S = 0.02
+_STEP_S, _MOVING_STEP_S = 0.02, 0.005  # between the timeline's samples, and during movements
 _TRAINING_S = 1800.0  # how much of the training scan's breathing a test scan's truth keeps
 
 
@@ -31,13 +33,33 @@ def measurement_id(settings: Settings, identity: str, breathing: Breathing) -> s
     early = settings.clock_s + breathing.duration_s <= TRAINING_S
     effects = _before_events(settings) if early else settings.realism
     identity = content_identity(identity, effects, settings.clock_s) if effects else identity
+    identity = content_identity(identity, settings.drift_mm) if settings.drift_mm else identity
+    identity = content_identity(identity, breathing.movements) if breathing.movements else identity
     digest = content_identity(identity, first_breaths, breathing.pattern, course, breathing.shift_mm)
     return f"gpmotion-simulation-{digest[:24]}"
 
 
 def subject_identity(settings: Settings, identity: str) -> str:
     """``Truth.subject``, which tells subjects with different realism apart."""
-    return content_identity(identity, settings.realism) if settings.realism else identity
+    identity = content_identity(identity, settings.realism) if settings.realism else identity
+    return content_identity(identity, settings.drift_mm) if settings.drift_mm else identity
+
+
+def kindred_subjects(settings: Settings, identity: str) -> list[str]:
+    """The identities of this subject without its events, without its organ drift, and without both."""
+    calm = settings.model_copy(update={"realism": _before_events(settings)})
+    return [
+        subject_identity(each, identity) for each in (calm, _without_drift(settings), _without_drift(calm))
+    ]
+
+
+def make_poses(movements: Movements, pivot_mm: Array) -> Poses | None:
+    """The rigid part of a scan's moves and coughs, about a (3,) LPS pivot."""
+    if not movements:
+        return None
+    time_s = _moving_times_s(movements)
+    poses = movements.poses(time_s)
+    return Poses(time_s, poses[:, :3].copy(), turns(poses), pivot_mm)
 
 
 def make_timelines(
@@ -48,8 +70,7 @@ def make_timelines(
     names: Sequence[str] = ("abdomen", "chest"),
 ) -> tuple[Timeline, Timeline]:
     """The named waveforms in this scan and in the subject's usual training scan, which no event disturbs."""
-    training_s = min(_TRAINING_S, recording.duration_s) if recording else _TRAINING_S
-    usual = Settings(seed=settings.seed, duration_s=training_s, realism=_before_events(settings))
+    usual = _usual_training(settings, recording)
     training = _timeline(usual, identity, make_breathing(usual, recording), names)
     return _timeline(settings, identity, breathing, names), training
 
@@ -85,6 +106,8 @@ def make_truth(
     for axis, voxels in enumerate(np.indices(grid.shape, sparse=True)):
         position_mm = (voxels.ravel() - grid.shape[axis] // 2) * grid.spacing_mm[axis]
         image *= slab_profile(grid, axis, position_mm).reshape(voxels.shape)
+    poses = make_poses(breathing.movements, grid.centre_mm + anatomy.cavity.pivot_mm)
+    undrifted = _usual_training(_without_drift(settings), recording)
     return Truth(
         grid=grid,
         subject=subject_identity(settings, subject.identity),
@@ -95,9 +118,13 @@ def make_truth(
         powers=powers,
         lesion_mm=lesion_mm + grid.centre_mm,
         lesion_basis=basis[:, -1],
-        timeline=timelines[0],
+        timeline=dataclasses.replace(timelines[0], poses=poses),
         training=timelines[1],
         waveform_names=names,
+        kindred_subjects=kindred_subjects(settings, subject.identity),
+        training_without_drift=_measurement(
+            undrifted, subject.identity, make_breathing(undrifted, recording)
+        ),
     )
 
 
@@ -114,12 +141,40 @@ def _before_events(settings: Settings) -> tuple[str, ...]:
     return tuple(effect for effect in settings.realism if effect not in EVENTS)
 
 
+def _without_drift(settings: Settings) -> Settings:
+    realism = tuple(effect for effect in settings.realism if effect != "organ-drift")
+    return settings.model_copy(update={"realism": realism, "drift_mm": None})
+
+
+def _usual_training(settings: Settings, recording: Recording | None) -> Settings:
+    duration_s = min(_TRAINING_S, recording.duration_s) if recording else _TRAINING_S
+    return Settings(
+        seed=settings.seed,
+        duration_s=duration_s,
+        realism=_before_events(settings),
+        drift_mm=settings.drift_mm,
+    )
+
+
+def _measurement(settings: Settings, identity: str, breathing: Breathing) -> str:
+    return hashlib.sha256(measurement_id(settings, identity, breathing).encode()).hexdigest()
+
+
+def _moving_times_s(movements: Movements) -> Array:
+    spans_s = [
+        np.linspace(*span, 1 + round((span[1] - span[0]) / _MOVING_STEP_S)) for span in movements.spans_s
+    ]
+    return np.unique(np.concatenate(spans_s))
+
+
 def _timeline(settings: Settings, identity: str, breathing: Breathing, names: Sequence[str]) -> Timeline:
     """It runs on for a second and more past the scan, as far as a forecast can look."""
     time_s, physiology = np.arange(0, breathing.duration_s + 1.5, _STEP_S), Physiology(settings, breathing)
     if np.ptp(physiology.settled(time_s).get("settled", 0)):  # keep the step sharp
         time_s = np.union1d(time_s, physiology.settling_time_s - np.array([1e-6, 0]))
-    measurement = hashlib.sha256(measurement_id(settings, identity, breathing).encode()).hexdigest()
+    if breathing.movements.coughs_s:
+        time_s = np.union1d(time_s, np.clip(_moving_times_s(breathing.movements), 0, time_s[-1]))
+    measurement = _measurement(settings, identity, breathing)
     columns = physiology.waveforms(time_s)
     waveforms = np.column_stack([columns.get(name, 0 * time_s) for name in names]).astype(np.float32)
     return Timeline(measurement, time_s, waveforms, np.array(breathing.shift_mm), breathing.shift_time_s)

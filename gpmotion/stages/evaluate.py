@@ -162,15 +162,15 @@ def _check_truth(path: Path, truth: Truth, motion: Motion) -> None:
 
 def _training_timeline(path: Path, truth: Truth, model: Model, training_truth: str | Path | None) -> Timeline:
     """What the subject did in the model's own scan, which fixes the posture that its fields start from."""
-    timelines = [truth.training, truth.timeline]
+    timelines = truth.timelines()
     cause = "it does not describe the scan that the model was trained on"
     remedy = "Simulate both scans with the same seed, anatomy and geometry, or give --training-truth"
     if training_truth:
         path, other = Path(training_truth), load_truth(training_truth)
         remedy = "Give the training scan's truth.h5; both scans need the same seed, anatomy and geometry"
-        if other.subject != truth.subject:
+        if (own := truth.timeline_of(other)) is None:
             raise InputError(path, "it shows another subject than the test scan", remedy)
-        timelines = [other.timeline]
+        timelines = [own]
     for timeline in timelines:
         covers = model.reference.time_s.max() <= timeline.time_s[-1]
         if covers and timeline.measurement == model.provenance.inputs.get("measurement"):

@@ -21,6 +21,8 @@ from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.traces import Recording
 from gpmotion.simulation.truth import make_truth, measurement_id
 
+_REPEATED = {"moves": "move", "coughs": "cough"}  # options that take one value at a time
+
 
 class Simulation(NamedTuple):
     """What ``simulate`` wrote."""
@@ -68,6 +70,6 @@ def _settings(options: dict[str, Any]) -> Settings:
     except ValidationError as error:
         problem = error.errors()[0]
         names = [str(name).removesuffix("_s").replace("_", "-") for name in problem["loc"][:1]]
-        source = f"--{names[0]}" if names else "simulate"
+        source = f"--{_REPEATED.get(names[0], names[0])}" if names else "simulate"
         cause = problem["msg"].removeprefix("Value error, ").replace("Input", "the value")
         raise InputError(source, cause, "See gpmotion simulate --help") from error
