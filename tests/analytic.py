@@ -1,6 +1,6 @@
 """A hand-made model whose fields are affine, so that positions, inverses and volumes are known exactly."""
 
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpmotion.core.scan import Setup
 from gpmotion.files.hdf5 import Provenance
 from gpmotion.gp.fit import fit
 from gpmotion.motion.model import MotionModel
+from gpmotion.motion.slow import DRIFT, SHIFT, TURN, UPDATE, SlowModes, knots_mm
 from gpmotion.navigators.encoder import Encoder
 
 CENTRE_MM = np.array([31.0, -17.0, 54.0])
@@ -103,6 +104,42 @@ def make_model(orientation="left-handed", frame_uid=FRAME_UID):
         warnings=[],
     )
     return model, training
+
+
+class Slow:
+    """Slow modes that are affine on each side of a tilted, blurred surface, with a variance of their own."""
+
+    def __init__(self, names=(*SHIFT, *TURN, *[DRIFT] * 30, *UPDATE), seed=0):
+        rng = np.random.default_rng(seed)
+        self.names = list(names)
+        self.offsets, self.strains = (
+            rng.normal(0, 0.5, (len(names), 6)),
+            rng.normal(0, 0.004, (len(names), 3, 6)),
+        )
+        self.variances = rng.uniform(0, 0.02, (len(names), 6)) * (np.arange(len(names)) % 3 != 1)[:, None]
+
+    @staticmethod
+    def cavity(positions_mm):
+        return 0.5 + (positions_mm - CENTRE_MM) @ (0.003, -0.002, 0.001)
+
+    def layers(self, positions_mm):
+        strained = np.einsum("...a,mab->...mb", positions_mm - CENTRE_MM, self.strains)
+        return np.moveaxis(strained + self.offsets, -2, 0)
+
+    def basis_at(self, positions_mm):
+        """(n_modes, n, 3) and its variance."""
+        share = self.cavity(positions_mm)[:, None]
+        both = self.layers(positions_mm), self.variances[:, None]
+        return [share * each[..., :3] + (1 - share) * each[..., 3:] for each in both]
+
+    def modes(self, grid):
+        layers = self.layers(knots_mm(grid))
+        variance = np.broadcast_to(self.variances[:, None, None, None], layers.shape)
+        return SlowModes(self.names, *(np.ascontiguousarray(each, np.float32) for each in (layers, variance)))
+
+    def added_to(self, motion):
+        cavity = self.cavity(motion.grid.positions_mm()).astype(np.float32)
+        return replace(motion, cavity=cavity, slow=self.modes(motion.grid))
 
 
 @dataclass

@@ -15,13 +15,15 @@ from gpmotion.artifacts.motion import Estimates
 from gpmotion.core.arrays import Array
 from gpmotion.dosimetry.beam import Beam
 from gpmotion.dosimetry.planned import PlannedDose
-from gpmotion.dosimetry.states import summarise
-from gpmotion.motion.model import MotionModel, PointModel
+from gpmotion.dosimetry.states import condense, summarise
+from gpmotion.motion.model import MotionModel
+from gpmotion.motion.slow import UPDATE
 from gpmotion.numerics.paths import sum_along_paths
 from gpmotion.numerics.threads import parallel_map
 
 _N_DRAWS = 128  # of the motion's error; a power of two, as Sobol's sequence wants
 _SURVEY_STEP = 3  # voxels between those that decide which differences between dynamics matter
+_SLAB = 4  # planes of the volume that are worked on at once
 
 
 class Delivery:
@@ -30,6 +32,7 @@ class Delivery:
     def __init__(self, planned: PlannedDose, model: MotionModel, estimates: Estimates, beam: Beam) -> None:
         self.planned, self.model, self.beam = planned, model, beam
         self._states = summarise(estimates.mean[beam.known], estimates.variance[beam.known], self._metric())
+        self._lean, self._lean_mean = condense(model, self._states)
 
     def planned_at(self, positions_mm: Array) -> Array:
         """(n,) the dose at (n, 3) positions, had nothing moved."""
@@ -38,49 +41,67 @@ class Delivery:
             self.planned.values, start, still, np.zeros((1, 1)), np.zeros((1, 3)), np.ones(1)
         )
 
-    def at(self, points: PointModel) -> Array:
-        """(n_points,) the delivered dose."""
-        return self._collect(self.planned.values, points.reference_mm, points.basis, self._states.mean)
+    def at(self, positions_mm: Array) -> Array:
+        """(n,) the delivered dose at (n, 3) reference positions."""
+        return self._collect(
+            self.planned.values, positions_mm, self._lean.at(positions_mm).basis, self._lean_mean
+        )
 
     def volume(self) -> Array:
         """(*model.grid.shape) the delivered dose."""
         grid = self.model.grid
-        in_slab = np.indices((1, *grid.shape[1:])).reshape(3, -1).T
 
-        def slab(i: int) -> Array:
-            basis = self.model.basis[:, i].reshape(self.model.rank, -1, 3)
+        def slab(first: int) -> Array:
+            basis = self._lean.basis_in(slice(first, first + _SLAB))
+            start_mm = grid.to_patient(
+                np.indices(basis.shape[1:4]).reshape(3, -1).T + np.array([first, 0, 0])
+            )
             return self._collect(
-                self.planned.values, grid.to_patient(in_slab + np.array([i, 0, 0])), basis, self._states.mean
+                self.planned.values, start_mm, basis.reshape(len(basis), -1, 3), self._lean_mean
             )
 
-        return np.reshape(parallel_map(slab, range(grid.shape[0])), grid.shape)
+        return np.concatenate(parallel_map(slab, range(0, grid.shape[0], _SLAB))).reshape(grid.shape)
 
-    def share_off_grid(self, points: PointModel) -> float:
+    def share_off_grid(self, positions_mm: Array) -> float:
         """How much of their known time the points spend beyond the planned dose's grid, where it is zero."""
         on_grid = self._collect(
-            np.ones_like(self.planned.values), points.reference_mm, points.basis, self._states.mean
+            np.ones_like(self.planned.values),
+            positions_mm,
+            self._lean.at(positions_mm).basis,
+            self._lean_mean,
         )
         return 1 - float(on_grid.mean()) / (1 - self.beam.unknown_share)
 
-    def draws(self, points: PointModel) -> Array:
+    def draws(self, positions_mm: Array) -> Array:
         """(n_draws, n_points) the dose under errors of the motion that are as likely as the model says.
 
         Each term of the model's variance gets one standard normal number per mode and axis, which holds for
-        all the points and for the whole treatment. Nothing averages out. The beam stays as it was steered.
+        all the points, for the whole treatment and for every refresh. Nothing averages out. The beam stays as
+        it was steered.
         """
-        rank, states = self.model.rank, self._states
-        basis_sd, floor_sd = np.sqrt(points.basis_variance), np.sqrt(points.floor_variance)
+        model, states, points = self.model, self._states, self.model.at(positions_mm)
+        n_fields, basis = len(model.fields), points.basis.astype(np.float32)
+        basis_sd, floor_sd = np.sqrt(points.basis_variance, dtype=np.float32), np.sqrt(points.floor_variance)
+        source = np.arange(model.rank)  # of each mode's numbers
+        for name in UPDATE:
+            source[model.columns(name)] = model.columns(name)[:1]
+        uncertain = np.array(basis_sd.any(axis=(1, 2)) & states.mean.any(axis=0))
+        uncertain[:n_fields] = True
+        sources, source = np.unique(source[uncertain], return_inverse=True)
 
         def dose(normal: Array) -> Array:
-            floor, fields, coefficients = np.split(normal, [3, 3 + 3 * rank])
+            floor, fields, coefficients = np.split(normal, [3, 3 + 3 * len(sources)])
+            errors = np.zeros((model.rank, 1, 3), np.float32)
+            errors[uncertain] = fields.reshape(-1, 1, 3)[source]
             return self._collect(
                 self.planned.values,
-                points.reference_mm + floor * floor_sd,
-                points.basis + fields.reshape(rank, 1, 3) * basis_sd,
-                states.mean + coefficients * states.sd,
+                positions_mm + floor * floor_sd,
+                basis + errors * basis_sd,
+                states.mean + model.as_in_training(coefficients) * states.sd,
             )
 
-        uniform = qmc.Sobol(3 + 4 * rank, seed=0).random(_N_DRAWS)  # evener than chance, so fewer will do
+        # Evener than chance, so fewer will do.
+        uniform = qmc.Sobol(3 + 3 * len(sources) + n_fields, seed=0).random(_N_DRAWS)
         return np.array(parallel_map(dose, ndtri(uniform.clip(1e-6, 1 - 1e-6))))
 
     def _collect(self, values: Array, start_mm: Array, basis: Array, coefficients: Array) -> Array:
@@ -100,5 +121,8 @@ class Delivery:
             np.mgrid[tuple(slice(0, n, _SURVEY_STEP) for n in self.model.grid.shape)].reshape(3, -1).T
         )
         weight = self.planned_at(positions_mm) ** 2 + (1e-3 * self.planned.peak) ** 2
-        basis = self.model.basis[:, *some].reshape(self.model.rank, -1, 3) - self.beam.basis[:, None]
-        return np.einsum("ipa,jpa,p->ij", basis, basis, weight / weight.sum())
+        basis = self.model.basis_in(*some).reshape(self.model.rank, -1, 3)
+        basis = basis - self.beam.basis[:, None].astype(np.float32)
+        basis *= np.sqrt(weight / weight.sum())[:, None]
+        flat = basis.reshape(len(basis), -1)
+        return (flat @ flat.T).astype(float)

@@ -48,8 +48,8 @@ class StructureDose:
 
 def structure_dose(delivery: Delivery, contour: Contour) -> StructureDose:
     """Sampled throughout the contour itself, so that the model's voxels do not blur it."""
-    points, fewer = (delivery.model.at(contour.samples_mm(n)) for n in (N_SAMPLES, _SAMPLES_PER_DRAW))
-    planned, delivered = _row(delivery.planned_at(points.reference_mm)), _row(delivery.at(points))
+    points, fewer = contour.samples_mm(N_SAMPLES), contour.samples_mm(_SAMPLES_PER_DRAW)
+    planned, delivered = _row(delivery.planned_at(points)), _row(delivery.at(points))
     below, above = np.quantile(_row(delivery.draws(fewer)) - _row(delivery.at(fewer)), _INTERVAL, axis=0)
     # On a peak of the dose every error lowers it, and the interval must still hold the estimate itself.
     peak = delivery.planned.peak

@@ -10,13 +10,17 @@ mean and its variance along each u, so the dose is right to second order, but fo
 differ from cluster to cluster. The cost does not grow with the number of dynamics, nor much with the rank.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
+from gpmotion.motion.model import MotionModel
+from gpmotion.motion.slow import SlowModes
 
 N_STATES = 256
+_NEGLIGIBLE_MM = 0.02  # RMS of motion about its mean, which blurs no dose
 
 
 class States(NamedTuple):
@@ -45,6 +49,26 @@ def summarise(mean: Array, variance: Array, metric: Array) -> States:
         middle, typical_sd = mean[members].mean(axis=0), sd[members].mean(axis=0)
         rows += [(middle + sign * step, typical_sd, len(members) / len(mean) / 2) for sign in (-1, 1)]
     return States(*map(np.array, zip(*rows, strict=True)))
+
+
+def condense(model: MotionModel, states: States) -> tuple[MotionModel, Array]:
+    """A model with few slow modes, and the states' coefficients in it. It knows nothing of their errors.
+
+    The first mode is the mean of the slow motion, and the others are its principal components.
+    """
+    if not model.slow:
+        return model, states.mean
+    dense, slow = np.split(states.mean, [len(model.fields)], axis=1)
+    layers, root = model.slow.layers.reshape(slow.shape[1], -1), np.sqrt(states.share)[:, None]
+    middle = states.share @ slow
+    scatter = root * (slow - middle)
+    products = (layers @ layers.T).astype(float) / (layers.shape[1] / 3)
+    variances, courses = np.linalg.eigh(scatter @ products @ scatter.T)
+    courses = courses[:, np.cumsum(variances) > _NEGLIGIBLE_MM**2]
+    mixed = np.vstack([middle, courses.T @ scatter]).astype(np.float32) @ layers
+    mixed = mixed.reshape(-1, *model.slow.layers.shape[1:])
+    lean = replace(model, slow=SlowModes(["mixed"] * len(mixed), mixed, np.zeros_like(mixed)))
+    return lean, np.c_[dense, np.ones(len(dense)), courses / root]
 
 
 def _clusters(places: Array, count: int) -> list[Array]:

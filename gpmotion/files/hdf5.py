@@ -32,6 +32,7 @@ from gpmotion.files.atomic import writing
 FORMAT_VERSION = 2
 _MAKERS = {"model": "train", "motion": "infer or reject", "evaluation": "evaluate", "truth": "simulate"}
 _DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError)  # what h5py raises for a damaged file
+_WORTH_COMPRESSING = 1 << 16  # bytes
 
 Record = TypeVar("Record")
 
@@ -67,18 +68,16 @@ def content_identity(*records: Any) -> str:
     return digest.hexdigest()
 
 
-def write_record(group: h5py.Group, record: Any) -> None:
+def write_record(group: h5py.Group, record: Any, compress: bool = False) -> None:
     """Store a dataclass's fields in ``group``."""
     for field in dataclasses.fields(record):
         name, value = _stored_name(record, field), getattr(record, field.name)
         if value is None:
             continue
         if dataclasses.is_dataclass(value):
-            write_record(group.create_group(name), value)
+            write_record(group.create_group(name), value, compress)
         elif isinstance(value, np.ndarray):
-            chunks = (1, *value.shape[1:]) if value.ndim > 3 and value.size else None
-            checked = value.ndim > 0 and value.size > 0  # HDF5 filters neither scalars nor empty arrays
-            dataset = group.create_dataset(name, data=value, chunks=chunks, fletcher32=checked)
+            dataset = group.create_dataset(name, data=value, **_storage(value, compress))
             dataset.attrs["unit"] = typing.get_args(field.type)[1].name
         elif isinstance(value, BaseModel):
             group.attrs[name] = value.model_dump_json()
@@ -88,6 +87,17 @@ def write_record(group: h5py.Group, record: Any) -> None:
             group.attrs[name] = value
         else:
             group.attrs[name] = json.dumps(value, default=lambda number: number.item())
+
+
+def _storage(array: np.ndarray, compress: bool) -> dict[str, Any]:
+    if not (array.ndim and array.size):  # HDF5 filters neither scalars nor empty arrays
+        return {}
+    chunks = (1, *array.shape[1:]) if array.ndim > 3 else None
+    if not compress or array.nbytes < _WORTH_COMPRESSING:
+        return {"chunks": chunks, "fletcher32": True}
+    if array.ndim == 2:  # by column, since most columns seldom change
+        chunks = (min(len(array), 1 << 15), 1)
+    return {"chunks": chunks, "fletcher32": True, "compression": "gzip", "shuffle": array.itemsize < 8}
 
 
 def read_record(group: h5py.Group, kind: type[Record]) -> Record:
@@ -132,7 +142,7 @@ def write_artifact(path: Path, kind: str, provenance: Provenance, **records: Any
         write_record(file, provenance)
         for name, record in records.items():
             if record is not None:
-                write_record(file.create_group(name), record)
+                write_record(file.create_group(name), record, compress=kind == "motion")
         file.attrs["text_checksum"] = _text_checksum(file)
     with writing(path) as draft:
         draft.write(image.getbuffer())

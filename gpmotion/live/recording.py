@@ -37,7 +37,7 @@ def _unused_name(path: Path) -> Iterator[Path]:
             claim.rmdir()
 
 
-class Recording:
+class Recorder:
     """Spools one row per dynamic to a scratch file."""
 
     def __init__(self, model: Model, average: int, horizon_s: float) -> None:

@@ -18,7 +18,7 @@ from gpmotion.core.errors import GpmotionError, InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.live import replies
 from gpmotion.live.link import Ended, Link
-from gpmotion.live.recording import Recording
+from gpmotion.live.recording import Recorder
 from gpmotion.motion.model import PointModel
 from gpmotion.mrd.assembler import Assembler, Dynamic
 from gpmotion.mrd.stream import CLOSE_MESSAGE, read_messages
@@ -62,7 +62,7 @@ class Session:
         self._service, self._client = service, client
         self._link = Link(connection, self._watch)
         self._assembler: Assembler | None = None
-        self._recording: Recording | None = None
+        self._recording: Recorder | None = None
         self._ending: Ended | None = None
         self._n_dynamics = self._n_accepted = 0
         self._active_at_s = time.monotonic()
@@ -105,7 +105,7 @@ class Session:
         service, model = self._service, self._service.model
         self._tracker, self._gate = Tracker(model, service.average, service.horizon_s), service.new_gate()
         if service.record:
-            self._recording = Recording(model, service.average, service.horizon_s)
+            self._recording = Recorder(model, service.average, service.horizon_s)
         messages = read_messages(
             self._link, self._client, lambda query: self._link.send(replies.information(query))
         )

@@ -11,7 +11,7 @@ The last modes are the slow ones of :mod:`gpmotion.motion.slow`. Their v is zero
 their error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, ClassVar
 
@@ -23,6 +23,8 @@ from gpmotion.motion.slow import SlowModes, on_voxels
 
 _SPARSE = 7  # every seventh voxel is enough for a mean over tissue
 _MOST_POINTS = 2000  # and so are about this many, where slow modes make each one dear
+_BLOCK = 256  # points, whose slow modes then fit in the cache
+_LARGE = 10_000  # elements of a basis from which it pays to leave out the modes that are not used
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class PointModel:
     def sd_mm(self, mean: Array, variance: Array) -> Array:
         """(..., n_points, 3) standard deviation of each position along each axis."""
         own = _combine(mean**2, self.basis_variance) + self.floor_variance
-        return np.sqrt(_combine(variance, self.basis**2) + own)
+        return np.sqrt(_combine(variance, self.basis, squared=True) + own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,33 +91,55 @@ class MotionModel:
 
     @cached_property
     def basis(self) -> Array:
-        """(rank, *grid.shape, 3). It is large: :meth:`at` and :meth:`expand` do without it."""
-        return self._with_slow(self.fields, self.slow.layers) if self.slow else self.fields
+        """(rank, *grid.shape, 3). It is for users' programs: with slow modes it can take a gigabyte."""
+        return self.basis_in()
 
     @cached_property
     def basis_variance(self) -> Array:
         """(rank, *grid.shape, 3), as large."""
         return self._with_slow(self.field_variance, self.slow.variance) if self.slow else self.field_variance
 
-    def _with_slow(self, fields: Array, layers: Array) -> Array:
-        return np.stack([*fields, *(on_voxels(each, self.cavity) for each in layers)])
+    def basis_in(self, *part: slice) -> Array:
+        """``basis[:, *part]``, without the rest."""
+        fields = self.fields[:, *part]
+        return self._with_slow(fields, self.slow.layers, *part) if self.slow else fields
+
+    def _with_slow(self, fields: Array, layers: Array, *part: slice) -> Array:
+        whole = np.zeros((self.rank, *fields.shape[1:]), np.float32)
+        whole[: len(fields)] = fields
+        for row, each in zip(whole[len(fields) :], layers, strict=True):
+            row[...] = on_voxels(each, self.cavity, *part)
+        return whole
 
     def expand(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """One dynamic's dense field and per-axis standard deviation, each (*grid.shape, 3) float32 mm."""
-        from gpmotion.motion.expansion import expand  # numba is slow to import, and only this needs it
+        from gpmotion.motion.expansion import expand, expand_layered  # numba is slow to import
 
         if np.shape(mean) != (self.rank,) or np.shape(variance) != (self.rank,):
             raise ValueError(
                 f"expected one dynamic's {self.rank} coefficients, not an array of {np.shape(mean)}"
             )
-        if not self.slow:
-            return expand(self.fields, self.field_variance, self.floor_variance, mean, variance)
         n = len(self.fields)
+        dense = (self.fields, self.field_variance, self.floor_variance, mean[:n], variance[:n])
+        if not self.slow:
+            return expand(*dense)
         slow = np.asarray(mean[n:], np.float32)
-        floor = self.floor_variance + on_voxels(np.tensordot(slow**2, self.slow.variance, 1), self.cavity)
-        field, sd = expand(self.fields, self.field_variance, floor, mean[:n], variance[:n])
-        field += on_voxels(np.tensordot(slow, self.slow.layers, 1), self.cavity)
-        return field, sd
+        moves, varies = self._carrying
+        sums = np.zeros((2, *self.slow.layers.shape[1:]), np.float32)
+        for total, layers, weights in zip(
+            sums, (self.slow.layers, self.slow.variance), (slow * moves, slow**2 * varies), strict=True
+        ):
+            for first, last in np.flatnonzero(np.diff(np.r_[False, weights != 0, False])).reshape(-1, 2):
+                total += np.tensordot(weights[first:last], layers[first:last], 1)
+        return expand_layered(*dense, sums, self.cavity)
+
+    @cached_property
+    def _carrying(self) -> tuple[Array, ...]:
+        """Which slow modes have a field, and which a variance."""
+        assert self.slow
+        return tuple(
+            np.array([mode.any() for mode in each]) for each in (self.slow.layers, self.slow.variance)
+        )
 
     @cached_property
     def tissue(self) -> PointModel:
@@ -126,21 +150,65 @@ class MotionModel:
 
     def at(self, positions_mm: Array) -> PointModel:
         """The model at (n_points, 3) reference positions, interpolated linearly."""
-        last = np.array(self.grid.shape) - 1
-        index = np.clip(self.grid.to_index(positions_mm), 0, last)
+        index = self._index(positions_mm)
         parts = [_interpolate(each, index) for each in (self.fields, self.field_variance)]
         if self.slow:
-            cavity = _interpolate(self.cavity[..., None], index)
-            knots = index / last * (np.array(self.slow.layers.shape[1:4]) - 1)
+            nodes, weights = self._stencil(index)
             for j, layers in enumerate((self.slow.layers, self.slow.variance)):
-                inner, outer = np.split(_interpolate(layers, knots), 2, axis=-1)
-                parts[j] = np.r_[parts[j], outer + cavity * (inner - outer)]
+                parts[j] = _followed_by(parts[j], layers, nodes, weights)
         return PointModel(positions_mm, parts[0], parts[1], _interpolate(self.floor_variance, index))
 
+    def mean_at(self, positions_mm: Array) -> PointModel:
+        """The mean of :meth:`at` over the positions, as one point. Slow modes cost next to nothing here."""
+        dense = replace(self, slow=None).at(positions_mm)
+        middle_mm, *parts, floor = (each.mean(axis=-2, keepdims=True) for each in vars(dense).values())
+        if self.slow:
+            nodes, weights = self._stencil(self._index(positions_mm))
+            shares = np.bincount(nodes.ravel(), weights.ravel()) / len(nodes)
+            used = np.flatnonzero(shares)
+            for j, layers in enumerate((self.slow.layers, self.slow.variance)):
+                parts[j] = _followed_by(parts[j], layers, used[None], shares[used][None])
+        return PointModel(middle_mm, parts[0], parts[1], floor)
 
-def _combine(weights: Array, vectors: Array) -> Array:
-    flat = weights @ vectors.reshape(len(vectors), -1)
-    return flat.reshape(*weights.shape[:-1], *vectors.shape[1:])
+    def _index(self, positions_mm: Array) -> Array:
+        return np.clip(self.grid.to_index(positions_mm), 0, np.array(self.grid.shape) - 1)
+
+    def _stencil(self, index: Array) -> tuple[Array, Array]:
+        """(n, 16) the vectors of a slow mode, counted by knot and layer, at each point; and weights."""
+        assert self.slow
+        counts = np.array(self.slow.layers.shape[1:4])
+        place = index / (np.array(self.grid.shape) - 1) * (counts - 1)
+        low = np.minimum(place.astype(int), counts - 2)
+        upper = np.c_[place - low, 1 - _interpolate(self.cavity[..., None], index)]
+        x, y, z, layer = np.stack([1 - upper.T, upper.T], axis=-1)
+        strides = np.array([2 * counts[1] * counts[2], 2 * counts[2], 2, 1])
+        nodes = (low @ strides[:3])[:, None] + np.array(list(np.ndindex(2, 2, 2, 2))) @ strides
+        return nodes, np.einsum("ni,nj,nk,nl->nijkl", x, y, z, layer).reshape(nodes.shape)
+
+
+def _followed_by(fields: Array, layers: Array, nodes: Array, weights: Array) -> Array:
+    """(n_fields + n_slow, n, 3): the fields at some points, and then the slow modes' weighted ``nodes``."""
+    used, rows = np.unique(nodes, return_inverse=True)
+    rows = rows.reshape(nodes.shape)
+    table = layers.reshape(len(layers), -1, 3).take(used, axis=1)
+    modes = np.flatnonzero(table.reshape(len(table), -1).any(axis=1))
+    table = table[modes].swapaxes(0, 1).astype(float, order="C").reshape(len(used), 3 * len(modes))
+    whole = np.zeros((len(fields) + len(layers), *fields.shape[1:]))
+    whole[: len(fields)] = fields
+    for first in range(0, len(nodes), _BLOCK):
+        block = slice(first, first + _BLOCK)
+        values = weights[block, None] @ table[rows[block]]
+        whole[len(fields) + modes, block] = values.reshape(len(values), len(modes), 3).swapaxes(0, 1)
+    return whole
+
+
+def _combine(weights: Array, vectors: Array, squared: bool = False) -> Array:
+    if vectors.size > _LARGE and weights.shape[-1] == len(vectors):
+        used = np.flatnonzero(weights.reshape(-1, len(vectors)).any(axis=0))
+        if 0 < len(used) < len(vectors) / 2:
+            weights, vectors = weights[..., used], vectors[used]
+    flat = vectors.reshape(len(vectors), -1)
+    return (weights @ (flat**2 if squared else flat)).reshape(*weights.shape[:-1], *vectors.shape[1:])
 
 
 def _interpolate(fields: Array, index: Array) -> Array:

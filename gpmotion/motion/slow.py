@@ -40,14 +40,21 @@ def knots_mm(grid: Grid) -> Array:
     return grid.to_patient(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
 
 
-def on_voxels(layers: Array, cavity: Array) -> Array:
-    """(*shape, 3) float32 from (*knots, 6) layers and the (*shape) share of the cavity."""
-    matrices = [
+def between_knots(shape: tuple[int, ...], counts: tuple[int, ...]) -> list[Array]:
+    """For each axis, the (voxels, knots) float32 matrix that interpolates."""
+    return [
         np.maximum(1 - np.abs(np.linspace(0, n - 1, size)[:, None] - np.arange(n)), 0).astype(np.float32)
-        for size, n in zip(cavity.shape, layers.shape[:3], strict=True)
+        for size, n in zip(shape, counts, strict=True)
     ]
+
+
+def on_voxels(layers: Array, cavity: Array, *part: slice) -> Array:
+    """(*shape, 3) float32 from (*knots, 6) layers and the (*shape) share of the cavity; or a ``part``."""
+    matrices = between_knots(cavity.shape, layers.shape[:3])
+    for axis, voxels in enumerate(part):
+        matrices[axis] = matrices[axis][voxels]
     inner, outer = np.split(layers.astype(np.float32), 2, axis=-1)
-    return separable(matrices, outer) + cavity[..., None] * separable(matrices, inner - outer)
+    return separable(matrices, outer) + cavity[part][..., None] * separable(matrices, inner - outer)
 
 
 @dataclass(frozen=True, eq=False)

@@ -158,6 +158,6 @@ def _doses(scene: Scene, delivery: Delivery, plane: Plane, places_mm: Array) -> 
     )
     doses[:, in_body] = (
         delivery.planned_at(places_mm[in_body]),
-        delivery.at(delivery.model.at(places_mm[in_body])),
+        delivery.at(places_mm[in_body]),
     )
     return doses[0], doses[1]

@@ -62,12 +62,9 @@ class Contour:
         The model's own errors are averaged as if they all pointed the same way, which neighbours' nearly do.
         """
         blocks = np.array_split(self.voxels, len(self.voxels) // 100_000 + 1)
-        sums = []
-        for block in blocks:
-            points = model.at(self.grid.to_patient(block))
-            parts = (points.reference_mm, points.basis, points.basis_variance, points.floor_variance)
-            sums.append([part.sum(axis=-2, keepdims=True) for part in parts])
-        return PointModel(*(np.sum(part, axis=0) / len(self.voxels) for part in zip(*sums, strict=True)))
+        means = [vars(model.mean_at(self.grid.to_patient(block))).values() for block in blocks]
+        sizes = [len(block) for block in blocks]
+        return PointModel(*(np.average(part, 0, sizes) for part in zip(*means, strict=True)))
 
     def overlap(self, model: MotionModel, mean: Array, margin_mm: float) -> Array:
         """(n,) share of the moved target within ``margin_mm`` of its reference contour, for (n, rank) means.
@@ -78,10 +75,12 @@ class Contour:
 
         lattice, distance_mm = self._distance_map(margin_mm)
         points = model.at(self.samples_mm(_SAMPLES))
-        start, basis = lattice.to_index(points.reference_mm).T, lattice.to_voxels(points.basis)
+        start = lattice.to_index(points.reference_mm).T
+        basis = np.moveaxis(lattice.to_voxels(points.basis), -1, 0).copy()
 
         def share_inside(block: Array) -> Array:
-            index = start[:, None] + block @ np.moveaxis(basis, -1, 0)
+            used = block.any(axis=0)
+            index = start[:, None] + block[:, used] @ basis[:, used]
             moved_mm = ndimage.map_coordinates(distance_mm, index, order=1, cval=np.inf)
             return np.mean(moved_mm <= margin_mm, axis=1)
 

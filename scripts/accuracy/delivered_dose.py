@@ -107,24 +107,26 @@ def compare(folder: Path, model_file: Path, test: Path) -> Motion:
 
 
 def write_treatment(folder: Path, model_file: Path, motion: Motion, rank: int) -> None:
-    """Write long-model.h5 and long.h5: the accepted motion repeated, with made-up modes up to ``rank``."""
+    """Write long-model.h5 and long.h5: the accepted motion repeated, with made-up fields up to ``rank``."""
     model, count = load_model(model_file), round(_RATE_HZ * _TREATMENT_S)
     fields, time_s = model.motion, np.arange(count) / _RATE_HZ
     assert motion.verdicts is not None
-    rows, modes = np.resize(np.flatnonzero(motion.verdicts.accepted), count), np.arange(rank) % fields.rank
-    mean, basis = motion.estimates.mean[rows][:, modes], fields.basis[modes]
-    for mode in range(fields.rank, rank):
+    rows, n = np.resize(np.flatnonzero(motion.verdicts.accepted), count), len(fields.fields)
+    modes = np.arange(max(rank, n)) % n
+    columns = np.r_[modes, n : fields.rank]
+    mean, basis = motion.estimates.mean[rows][:, columns], fields.fields[modes]
+    for mode in range(n, rank):
         mean[:, mode] = 0.5 * np.sin(2 * np.pi * (0.5 + np.sqrt(mode) / 3) * time_s)
         basis[mode] = np.roll(basis[mode], mode, axis=-1)
     fields = replace(
         fields,
-        basis=basis,
-        basis_variance=fields.basis_variance[modes],
+        fields=basis,
+        field_variance=fields.field_variance[modes],
         singular_values=fields.singular_values[modes],
     )
     save_model(folder / "long-model.h5", replace(model, motion=fields), load_training(model_file))
     calm = np.zeros(count), np.zeros((count, 3)), np.zeros(count, np.uint8)
-    estimates = Estimates(time_s, mean, motion.estimates.variance[rows][:, modes], *calm)
+    estimates = Estimates(time_s, mean, motion.estimates.variance[rows][:, columns], *calm)
     verdicts = Verdicts.collect([Verdict(Reason.OK, 0.0, False)] * count, "tolerance", 2.0)
     save_motion(folder / "long.h5", model, {}, estimates, verdicts)
 

@@ -126,8 +126,29 @@ def test_the_states_stand_for_every_dynamic(rank):
     delivery = Delivery(PlannedDose(FINE, values), model, estimates_of(mean, 0), beam)
     points = model.at(SPOT_MM + rng.uniform(-16, 16, (150, 3)))
     index = np.moveaxis(FINE.to_index(points.positions_mm(mean)), -1, 0)
-    error = delivery.at(points) - ndimage.map_coordinates(values, index, order=1).mean(axis=0)
+    error = delivery.at(points.reference_mm) - ndimage.map_coordinates(values, index, order=1).mean(axis=0)
     assert np.abs(error).max() < (1e-4 if rank == 1 else 0.007)  # of the peak
+
+
+def test_slow_modes_move_the_dose_as_every_dynamic_does():
+    """Two shifts, and drift in thirty modes, across an edge of 3 mm."""
+    rng, time_s, slow = np.random.default_rng(2), np.linspace(0, 600, 2000), analytic.Slow()
+    model = slow.added_to(analytic.make_model()[0].motion)
+    mean = np.zeros((len(time_s), model.rank))
+    mean[:, 0], mean[:, -3] = 15 * np.sin(time_s * 0.7) ** 4, 1
+    mean[:, 2:8] = rng.normal(0, 1.5, (3, 6))[np.searchsorted([150, 420], time_s)]
+    mean[:, 8:38] = rng.normal(0, 0.005, (len(time_s), 30)).cumsum(axis=0)
+    values = 1 / (1 + np.exp((np.linalg.norm(FINE.positions_mm() - SPOT_MM, axis=-1) - 15) / 1.5))
+    beam = steer("gated", model, mean, np.ones(len(mean), bool), None, None)
+    delivery = Delivery(PlannedDose(FINE, values), model, estimates_of(mean, 0), beam)
+    near = np.linalg.norm(model.grid.positions_mm() - SPOT_MM, axis=-1) < 20
+    start_mm = model.grid.positions_mm()[near]
+    basis = np.r_[analytic.basis_at(start_mm), slow.basis_at(start_mm)[0]]
+    index = np.moveaxis(FINE.to_index(start_mm + np.tensordot(mean, basis, 1)), -1, 0)
+    expected = ndimage.map_coordinates(values, index, order=1).mean(axis=0)
+    np.testing.assert_allclose(delivery.volume()[near], expected, atol=0.007)
+    np.testing.assert_allclose(delivery.at(start_mm), expected, atol=0.007)
+    assert "basis" not in vars(model)
 
 
 @pytest.mark.parametrize("count", [1, 3000])
