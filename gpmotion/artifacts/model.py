@@ -39,6 +39,18 @@ class Breathing:
 
 
 @dataclass(frozen=True, eq=False)
+class Movement:
+    """How far the patient, at exhale, has moved between two scans."""
+
+    shift_mm: Annotated[Array, Unit("mm")]
+    """(3,) LPS, of the body wall."""
+    turn_deg: Annotated[Array, Unit("deg")]
+    """(3,) of the body wall, about L, P and S through the grid's centre."""
+    drift_mm: float
+    """RMS over the moving tissue, beyond shift and turn."""
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """Everything that inference needs."""
 

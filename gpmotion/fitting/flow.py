@@ -177,7 +177,7 @@ class BinStack:
         weight *= np.square(
             np.square(2 * ndimage.gaussian_filter(inside, 1) - 1)
         )  # the surface shows both sides
-        changes = _without_blur(changes, image, weight, inside)
+        changes = without_blur(changes, image, weight, inside)
         return Flow(aligned.reference, gradient, changes[:rank], changes[rank:], aligned.valid, weight, noise)
 
     def corrected_design(self, flow: Flow, basis: Array, inside: Array) -> Array:
@@ -198,7 +198,7 @@ class BinStack:
         return np.array([ndimage.correlate1d(image, taps[axis], axis, mode="nearest") for axis in range(3)])
 
 
-def _without_blur(changes: Array, image: Array, weight: Array, inside: Array) -> Array:
+def without_blur(changes: Array, image: Array, weight: Array, inside: Array) -> Array:
     """(n, *shape) ``changes`` without what a change of sharpness explains, on either side of the surface.
 
     Bins that span more motion are more blurred, and a blurred edge would otherwise pass for a stretched one.

@@ -25,8 +25,15 @@ def pooled(values: Array, factor: int) -> Array:
 
 def stretched(values: Array, shape: tuple[int, ...]) -> Array:
     """Linear interpolation to ``shape``."""
-    matrices = []
-    for new, old in zip(shape, values.shape[:3], strict=True):
-        position = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
-        matrices.append(np.maximum(1 - np.abs(position[:, None] - np.arange(old)), 0).astype(np.float32))
-    return separable(matrices, values)
+    positions = [
+        (np.arange(new) + 0.5) * old / new - 0.5 for new, old in zip(shape, values.shape[:3], strict=True)
+    ]
+    return separable(linear_matrices(positions, values.shape[:3]), values)
+
+
+def linear_matrices(positions: list[Array], shape: tuple[int, ...]) -> list[Array]:
+    """For :func:`separable`: linear interpolation at each axis's ``positions``, repeating the edges."""
+    return [
+        np.maximum(1 - np.abs(np.clip(each, 0, size - 1)[:, None] - np.arange(size)), 0).astype(np.float32)
+        for each, size in zip(positions, shape, strict=True)
+    ]

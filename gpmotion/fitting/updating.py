@@ -1,0 +1,199 @@
+"""The images' half of an update: where the tissue of the first reference image now is."""
+
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from gpmotion.artifacts.correction import Correction, corrected
+from gpmotion.artifacts.model import Model, Movement
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.core.progress import Progress, silent
+from gpmotion.core.scan import Scan, Spokes
+from gpmotion.fitting.comparison import Design, pull_back
+from gpmotion.fitting.flow import orthonormal
+from gpmotion.fitting.later_images import LaterScan, Scene, sort_into_bins
+from gpmotion.fitting.lattice import Lattice
+from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.fitting.movement import exhale_in_training, exhale_of, movement
+from gpmotion.fitting.realignment import Found, Realignment
+from gpmotion.fitting.rebasing import Rebased, rebase
+from gpmotion.motion.slow import UPDATE, SlowModes
+from gpmotion.recon.calibration import calibrate
+
+SHORTEST_S = 20.0
+"""Of still breathing: a few breaths, and spokes enough for one image."""
+LEAST_LIKENESS = 0.6
+MOST_SHIFT_MM, MOST_TURN_DEG, MOST_DRIFT_MM = 20.0, 5.0, 12.0
+"""Since training. Beyond these, the first reference and its breathing no longer stand for the patient."""
+
+_SOURCE = "the later scan"
+_FEWEST_SPOKES = 1200
+_LONGEST_GAP_S = 0.5  # between the dynamics on either side of a spoke
+_N_SPARE = 4  # samples of the noise
+_AIR = 0.05  # how much a dark voxel matters beside tissue; lungs hold targets too
+_TASK, _STEPS = "update", 5
+
+
+class Views(NamedTuple):
+    """Images on a working grid, for the eye. Each is (*grid.shape) float16 on the reference's scale."""
+
+    grid: Grid
+    reference: Array
+    before: Array
+    """The later scan, brought to the reference by the incoming model."""
+    after: Array
+    """And by the corrected one."""
+
+
+class Findings(NamedTuple):
+    """What an update saw."""
+
+    span_s: tuple[float, float]
+    """The times of the first and the last spoke that it used."""
+    n_spokes: int
+    likeness: float
+    """Of the later image and the reference once they are aligned: a correlation of their fine structure."""
+    exhale: Array
+    """(rank,) typical coefficients at exhale, under the correction."""
+    since_training: Movement
+    modes: list[str]
+    """Those of ``UPDATE`` that stood clear of noise. The others are zero."""
+    views: Views
+
+
+def require_updatable(model: Model, source: str = "the model") -> None:
+    """Refuse a model that has nowhere to keep a correction."""
+    if model.motion.slow is None or model.baseline is None:
+        cause = (
+            "it lacks the slow modes and the navigators' baseline that an update corrects, "
+            "as do all models of format 1 and of --config paper"
+        )
+        raise InputError(source, cause, "Train again with this version and the default configuration")
+
+
+def learn_correction(model: Model, scan: Scan, progress: Progress = silent) -> tuple[Correction, Findings]:
+    """From a later ``scan`` with the model's set-up, which stays as it is. Refuses by ``InputError``."""
+    require_updatable(model)
+    with threadpool_limits(1, "blas"):  # so that the result does not depend on the number of threads
+        return _learn(model, scan, progress)
+
+
+def _learn(model: Model, scan: Scan, progress: Progress) -> tuple[Correction, Findings]:
+    progress(_TASK, 0, _STEPS)
+    _require_enough(len(scan.spokes.time_s), float(np.ptp(scan.spokes.time_s)) if len(scan.spokes.k) else 0)
+    rebased = rebase(model, scan.dynamics)
+    spokes = _still_spokes(scan, rebased, model)
+    mean, before = (_at(spokes.time_s, rebased.time_s, each) for each in (rebased.mean, rebased.before))
+    signals = mean[:, model.motion.columns(*UPDATE)]
+    members = sort_into_bins(mean[:, 0], signals[:, 2] if signals[:, 2].any() else spokes.time_s)
+    design, mixing = _design(members, signals)
+    progress(_TASK, 1, _STEPS)
+
+    later = LaterScan(model, spokes, members)
+    scene = later.scene(mean)
+    progress(_TASK, 2, _STEPS)
+    fit = Realignment(scene, design, model.config.motion.stiffness)
+    fit.roughly(scene)
+    progress(_TASK, 3, _STEPS)
+    fields = fit.fields(scene)
+    pulled = pull_back(scene, design, fields)
+    template = pulled.slopes[0] + pulled.valid * (
+        fit.compare(scene).gain * scene.reference - pulled.slopes[0]
+    )
+    scene = later.regridded(scene, template, [design.moved(fields, index) for index in range(len(members))])
+    fit.finely(scene)
+    comparison = fit.compare(scene)
+    _require_alike(likeness := comparison.likeness())
+    progress(_TASK, 4, _STEPS)
+
+    found = fit.finish(scene, float(np.sqrt(1 + np.ptp(spokes.time_s) / np.ptp(model.breathing.time_s))))
+    correction = Correction(rebased.baseline, _modes(model.motion.grid, later.grid, scene, found, mixing))
+    exhale = exhale_of(mean)
+    moved = movement(corrected(model, correction), exhale, model, exhale_in_training(model))
+    _require_near(moved)
+    unaligned = pull_back(later.uncorrected(scene, before), design, 0 * fields).slopes[0]
+    aligned = pull_back(scene, design, fit.fields(scene)).slopes[0]
+    images = (scene.reference, unaligned / comparison.gain, aligned / comparison.gain)
+    views = Views(later.grid, *(each.astype(np.float16) for each in images))
+    kept = [name for name, layers in zip(UPDATE, correction.modes.layers, strict=True) if layers.any()]
+    span_s = float(spokes.time_s[0]), float(spokes.time_s[-1])
+    progress(_TASK, _STEPS, _STEPS)
+    return correction, Findings(span_s, len(spokes.time_s), likeness, exhale, moved, kept, views)
+
+
+def _still_spokes(scan: Scan, rebased: Rebased, model: Model) -> Spokes:
+    """A calibrated copy of the spokes that lie between two usual dynamics."""
+    time_s, all_spokes = rebased.time_s, scan.spokes
+    sound = rebased.usual[:-1] & rebased.usual[1:] & (np.diff(time_s) <= _LONGEST_GAP_S)
+    chosen = np.r_[False, sound, False][np.searchsorted(time_s, all_spokes.time_s)] if len(time_s) else []
+    _require_enough(int(np.sum(chosen)), float(np.diff(time_s)[sound].sum()))
+    spokes = Spokes(all_spokes.time_s[chosen], all_spokes.k[chosen], all_spokes.samples[chosen])
+    if model.config.recon.calibrate:
+        calibrate(spokes, model.motion.grid, scan.whitener)
+    return spokes
+
+
+def _at(time_s: Array, known_s: Array, values: Array) -> Array:
+    return np.stack([np.interp(time_s, known_s, column) for column in values.T], axis=-1)
+
+
+def _design(members: list[Array], signals: Array) -> tuple[Design, Array]:
+    """The design, and the (3, rank) matrix that makes its signals of the (n_spokes, 3) ``UPDATE`` ones."""
+    share = np.array([len(each) for each in members]) / len(signals)
+    states = np.array([signals[each].mean(axis=0) for each in members])
+    states = states[:, : 2 + bool(signals[:, 2].any())]
+    contrasts = np.random.default_rng(0).standard_normal((len(members), _N_SPARE))
+    columns = orthonormal(np.c_[states[:, 1:], states[:, 1] ** 2, states[:, 1] ** 3, contrasts], share)
+    design = Design(share, np.c_[states[:, 0], columns[:, : states.shape[1] - 1]], columns[:, -_N_SPARE:])
+    mixing = np.triu(np.linalg.lstsq(states, design.signals)[0])
+    return design, np.pad(mixing, ((0, len(UPDATE) - len(mixing)), (0, 0)))
+
+
+def _modes(nominal: Grid, working: Grid, scene: Scene, found: list[Found | None], mixing: Array) -> SlowModes:
+    """The ``UPDATE`` modes in LPS. A model holds no covariances, so their variances are an upper bound."""
+    modes = SlowModes.nothing(list(UPDATE), nominal)
+    weight = np.where(scene.reference > TISSUE, np.float32(1), np.float32(_AIR))
+    lattice = Lattice(nominal, working, scene.cavity, weight)
+    to_patient = np.kron(np.eye(2), nominal.direction.T)
+    for each, shares in zip(found, mixing.T, strict=True):
+        if each:
+            layers, variance = lattice.fit(each.layers, each.variance)
+            modes.layers[:] += np.multiply.outer(shares, layers @ to_patient)
+            modes.variance[:] += np.multiply.outer(shares**2, variance @ to_patient**2)
+    return modes
+
+
+def _require_enough(n_spokes: int, still_s: float) -> None:
+    if still_s < SHORTEST_S or n_spokes < _FEWEST_SPOKES:
+        cause = (
+            f"it has {n_spokes} imaging spokes in {still_s:.1f} s of still breathing, "
+            f"and an update needs {_FEWEST_SPOKES} in {SHORTEST_S:.0f} s"
+        )
+        raise InputError(
+            _SOURCE, cause, "Give 30 to 60 s of an interleaved scan in which the patient lies still"
+        )
+
+
+def _require_alike(likeness: float) -> None:
+    if not likeness >= LEAST_LIKENESS:
+        cause = (
+            "it shows another patient than the model's reference image, or one who has moved too far: "
+            f"once aligned, their likeness is {likeness:.2f}, and an update needs {LEAST_LIKENESS}"
+        )
+        raise InputError(_SOURCE, cause, "Check that the two belong together; if they do, train again")
+
+
+def _require_near(moved: Movement) -> None:
+    for what, size, limit, unit in (
+        ("the patient has shifted", np.linalg.norm(moved.shift_mm), MOST_SHIFT_MM, " mm"),
+        ("the patient has turned", np.linalg.norm(moved.turn_deg), MOST_TURN_DEG, "°"),
+        ("the organs have drifted", moved.drift_mm, MOST_DRIFT_MM, " mm"),
+    ):
+        if not size <= limit:
+            cause = (
+                f"{what} by {size:.1f}{unit} since training, and an update is trusted up to {limit:g}{unit}"
+            )
+            raise InputError(_SOURCE, cause, "Reposition the patient, or train again")
