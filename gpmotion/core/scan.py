@@ -8,7 +8,7 @@ noise.
 from dataclasses import dataclass
 from typing import Annotated
 
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.core.geometry import Grid
 
 NAVIGATOR_NAMES = ("feet-head", "anterior-posterior", "left-right")
@@ -41,6 +41,12 @@ class Setup:
     Samples are evenly spaced and run toward the head, the back and the left respectively.
     """
     signature: Signature | None = None
+    patient_position: str | None = since(2, None)
+    """Such as ``HFS``. This and the table's positions are ``None`` where unknown."""
+    table_mm: tuple[float, ...] | None = since(2, None)
+    """The readouts' ``patient_table_position``, as stored: not every converter writes millimetres."""
+    relative_table_mm: tuple[float, ...] | None = since(2, None)
+    """The header's ``relativeTablePosition``."""
 
 
 @dataclass(frozen=True, eq=False)

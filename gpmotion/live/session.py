@@ -96,6 +96,8 @@ class Session:
             log.info(
                 "%s: ended; %d of %d dynamics accepted", self._client, self._n_accepted, self._n_dynamics
             )
+            if self._assembler:
+                self._assembler.warn()
             self._save()
         finally:
             self._link.send(CLOSE_MESSAGE)

@@ -7,7 +7,9 @@ from gpmotion.core.errors import InputError
 
 MAX_COILS = 128
 MAX_SAMPLES = 16_384
+_MAX_UNUSED_SAMPLES = 65_535  # all that the format holds; Philips' noise readouts have 19,968
 _MAX_TRAJECTORY_COLUMNS = 16
+SENSELESS_K = 1e9  # no trajectory reaches this in any unit
 
 
 def _flags(*numbers: int) -> int:
@@ -23,6 +25,8 @@ _CALIBRATION_AND_IMAGING = _flags(21)
 _CORRECTION = _flags(24, 26, 28, 30, 31)
 _SURFACE_COIL = _flags(29)  # Siemens sets it on imaging data too
 _COMPRESSED = _flags(53, 54, 55, 56)
+_NO_SPOKE = NOISE | DUMMY | _CALIBRATION | _CORRECTION | _SURFACE_COIL
+OTHER_ECHO = _flags(65)  # our own mark, past the 64 that a file has
 
 
 class Acquisition(NamedTuple):
@@ -41,15 +45,26 @@ class Acquisition(NamedTuple):
     """(n_samples, n_columns) float32; no columns where the file has no trajectory."""
     data: Array
     """(n_coils, n_samples) complex64."""
+    table: bytes = bytes(12)
+    """Three float32: ``patient_table_position``."""
+    echo: int = 0
+    """``idx.contrast``."""
 
     @property
     def is_noise(self) -> bool:
         return bool(self.flags & NOISE)
 
     @property
+    def takes_tr(self) -> bool:
+        """Whether it stands for an excitation, and so moves the clock."""
+        return not self.flags & (NOISE | OTHER_ECHO)
+
+    @property
     def is_signal(self) -> bool:
         """Whether it may be a navigator or an imaging spoke."""
-        return not self.flags & (NOISE | DUMMY) and self.data.size > 0 and self.n_kept > 1
+        if self.flags & (NOISE | DUMMY | OTHER_ECHO):
+            return False
+        return self.data.size > 0 and 1 < self.n_kept <= MAX_SAMPLES
 
     @property
     def is_auxiliary(self) -> bool:
@@ -74,9 +89,10 @@ class Acquisition(NamedTuple):
 
 def check_limits(source: str, flags: int, n_coils: int, n_samples: int, n_columns: int) -> None:
     """Refuse a readout from its header alone, before its samples are read."""
+    is_unused = flags & _NO_SPOKE and not flags & _CALIBRATION_AND_IMAGING
     for count, limit, name in (
         (n_coils, MAX_COILS, "coils"),
-        (n_samples, MAX_SAMPLES, "samples"),
+        (n_samples, _MAX_UNUSED_SAMPLES if is_unused else MAX_SAMPLES, "samples"),
         (n_columns, _MAX_TRAJECTORY_COLUMNS, "trajectory columns"),
     ):
         if not 0 <= count <= limit:

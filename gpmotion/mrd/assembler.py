@@ -17,9 +17,12 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Setup
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.clock import Clock
+from gpmotion.mrd.couch import CouchCheck
+from gpmotion.mrd.echoes import EchoChoice
 from gpmotion.mrd.faults import TripletCheck
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import Likeness, LikenessFinder
+from gpmotion.mrd.losses import Losses
 from gpmotion.mrd.placement import acquired_grid, grid_difference, settle_grid
 from gpmotion.mrd.repeats import RepeatCheck
 from gpmotion.mrd.triplets import MismatchError, Navigator, TrajectoryFinder
@@ -27,7 +30,8 @@ from gpmotion.mrd.units import unit_scales
 
 _MATCH_MODEL = "Use a scan with the training scan's coils, readout and geometry, or train a model on this one"
 _KEEP_STILL = "Coils and geometry must not change within a scan: choose a part with --to"
-_TR_TOLERANCE = 0.02
+_TR_TOLERANCE = 0.02  # a share; rounding in a header is less, and more changes the contrast
+_MANY_DYNAMICS = 3  # missing or repeated; the two ends of a sound scan may each cost one
 
 log = logging.getLogger(__name__)
 
@@ -70,6 +74,10 @@ class Assembler:
         self.n_dynamics = 0
         self.fits = False
         """Whether the last readout was signal with the expected coils and geometry."""
+        self.losses = Losses()
+        self._n_repeated = 0
+        self._echoes = EchoChoice(source, options.echo)
+        self._couch = CouchCheck(source, self._header, expected, _MATCH_MODEL)
         self._check = TripletCheck(expected)
         self._repeats = RepeatCheck(expected.n_coils, expected.navigator_k.shape[1])
         self._finder: TrajectoryFinder | LikenessFinder | None = None
@@ -100,7 +108,8 @@ class Assembler:
     def push(self, acquisition: Acquisition) -> Dynamic | None:
         """Take the scan's next readout; return the dynamic that it completes, if any."""
         self.fits = False
-        if acquisition.is_noise:
+        acquisition = self._echoes(acquisition)
+        if not acquisition.takes_tr:
             return None
         self.clock.advance(acquisition)
         if not acquisition.is_signal:
@@ -118,14 +127,38 @@ class Assembler:
             if not acquisition.may_differ:
                 raise InputError(self._source, str(error), self._remedy) from None
             self._excused = str(error)
+            self.losses.readout(self.clock.count, is_navigator=False)
             return None
         self.fits = True
+        self.losses.readout(self.clock.count, self._finder.is_navigator)
         return self._dynamic(triplet) if triplet else None
+
+    @property
+    def concerns(self) -> list[str]:
+        """What the dynamics so far do not show by themselves."""
+        concerns = []
+        if (n_missing := self.losses.count) >= _MANY_DYNAMICS:
+            causes = "their readouts were lost, or are not known as navigators"
+            concerns.append(
+                f"about {n_missing} of {n_missing + self.n_dynamics} dynamics are missing up to "
+                f"{self.time_s:.1f} s: {self._excused or causes}"
+            )
+        if self.clock.n_restarts:
+            concerns.append("its counter or clock starts again; was a scan written twice into one file?")
+        elif self._n_repeated >= _MANY_DYNAMICS:
+            concerns.append(f"{self._n_repeated} dynamics repeat earlier ones; was a scan written twice?")
+        return concerns
+
+    def warn(self) -> None:
+        """Log the concerns. Call it once, however the reading ends."""
+        for concern in self.concerns:
+            log.warning("%s: %s", self._source, concern)
 
     def finish(self) -> None:
         """At the scan's end, refuse one that had no dynamic."""
         if self.n_dynamics:
             return
+        self._echoes.finish()
         if self._excused:
             raise InputError(self._source, self._excused, _MATCH_MODEL)
         how = "resemble the" if isinstance(self._finder, LikenessFinder) else "lie along the"
@@ -137,6 +170,7 @@ class Assembler:
     def _compare(self, acquisition: Acquisition) -> None:
         if (n_coils := len(acquisition.data)) != self._setup.n_coils:
             raise MismatchError(f"it has {n_coils} coils where the training scan has {self._setup.n_coils}")
+        self._couch(acquisition.table)
         if acquisition.pose != self._pose:
             grid = settle_grid(self._source, self._header, acquisition.pose, self._options, self._setup.grid)
             if difference := grid_difference(grid, self._setup.grid):
@@ -171,9 +205,11 @@ class Assembler:
         fault = self._check(samples)
         if not fault and self._repeats(samples):
             fault = Reason.REPEATED
+            self._n_repeated += 1
         if fault:
             samples[...] = 0
-        slots = triplet[0].slot + triplet[1].slot + triplet[2].slot
+        slots = triplet[0].slot + triplet[1].slot + triplet[2].slot + 3 * self.clock.end_triplet()
+        self.losses.dynamic(self.clock.count)
         self._digest.update(slots.to_bytes(8, "little"))
         self._digest.update(samples.data)
         self.n_dynamics += 1

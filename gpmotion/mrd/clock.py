@@ -2,14 +2,20 @@
 
 Readouts are one TR apart. Stamps and counters only tell where some are missing or the scanner paused: a
 stamp's tick is unspecified and coarse, and some converters write zeros or the time of conversion.
+
+A counter may also count labels that are no readouts, as Philips' does. So a short skip that no stamp bears
+out is taken for a loss only if the next triplet then comes early.
 """
 
 from gpmotion.mrd.acquisition import Acquisition
 
 _USUAL_TICKS_S = (2.5e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 _WRAPS = (34_560_000, 86_400_000, 864_000_000, 1 << 32)  # midnight in the usual ticks, and the field's width
-_LEAST_TICKS_PER_TR = 0.25
-_LONGEST_GAP_S = 3600.0
+_COUNTER_WRAPS = (1 << 16, 1 << 32)  # Philips' label numbers, and the field's width
+_LEAST_TICKS_PER_TR = 0.25  # a coarser stamp cannot show a missing triplet
+_LONGEST_GAP_S = 3600.0  # a longer one is a damaged stamp or counter
+_USUAL_LABELS = 2  # between two readouts; a skip of three may be a whole triplet
+_MOST_LABELS = 16  # where the scan's very first step shows more than the usual
 _ROUNDING_TICKS = 1e-6  # of floating point, where a stamp falls right on a tick
 
 
@@ -22,7 +28,7 @@ def ticks_between(earlier: int, later: int) -> int | None:
 
 
 class Clock:
-    """Feed it every readout that is not noise."""
+    """Feed it every readout that takes a TR."""
 
     def __init__(self, tr_s: float) -> None:
         self.tr_s = tr_s
@@ -31,6 +37,12 @@ class Clock:
         self.count = -1
         """Readouts that the scanner played since the first, the missing ones included."""
         self.n_restarts = 0
+        self.n_labels = 0
+        """Skipped counts that were not taken for missing readouts."""
+        self._most_labels = _USUAL_LABELS
+        self._stamps_deny_counter = False
+        self._triplet: tuple[int, int] | None = None  # the slot and n_labels at the last one
+        self._period = self._interval = 0  # TRs between triplets: the usual, and the last
         self._counter = self._stamp = 0
         self._counts_by_one = False
         self._ticks = self._steps = 0  # totals over the regular steps
@@ -62,13 +74,43 @@ class Clock:
         if self.slot < 0:
             self.slot = self.count = 0
             return 0.0
-        self.n_restarts += counted < 0 and ticks is None
+        if counted < 0:
+            counted = next(
+                (counted + wrap for wrap in _COUNTER_WRAPS if 0 < counted + wrap < wrap // 100), -1
+            )
+        # One of the two runs backward, and the other does too or says nothing.
+        self.n_restarts += (counted <= 0) if ticks is None else (counted < 0 and not self.ticks_per_tr)
+        if self.slot == 0 and counted - 1 <= _MOST_LABELS:
+            self._most_labels = max(counted - 1, _USUAL_LABELS)
         if not (self._counts_by_one and 1 <= counted < _LONGEST_GAP_S / self.tr_s):
             self._counts_by_one, counted = counted == 1, 0
-        steps = self._steps_taken(ticks, counted)
+        may_be_labels = 0 < counted - 1 <= self._most_labels
+        if may_be_labels and (self._stamps_deny_counter or ticks is None or not self.ticks_per_tr):
+            steps = self._steps_taken(ticks, 1)
+        else:
+            steps = self._steps_taken(ticks, counted)
+            self._stamps_deny_counter |= may_be_labels and steps == 1
+        self.n_labels += max(counted - steps, 0)
         self.slot += steps
         self.count += min(counted, steps) or steps
         return self.slot * self.tr_s
+
+    def end_triplet(self) -> int:
+        """Note that the last readout completed a triplet. Returns the TRs that this shows to be lost."""
+        missing = 0
+        if self._triplet:
+            interval = self.slot - self._triplet[0]
+            if self._period and -interval % self._period <= self.n_labels - self._triplet[1]:
+                missing = -interval % self._period
+            interval += missing
+            if not self._period or interval == self._interval:
+                self._period = interval
+            self._interval = interval
+        self.slot += missing
+        self.count += missing
+        self.n_labels -= missing
+        self._triplet = self.slot, self.n_labels
+        return missing
 
     def _steps_taken(self, ticks: int | None, counted: int) -> int:
         """TRs since the last readout. ``counted`` is the counter's opinion, or 0."""

@@ -12,6 +12,7 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import silent
 from gpmotion.core.scan import NAVIGATOR_NAMES, Scan
 from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
 from gpmotion.mrd.header import Header, parse_header
 from gpmotion.mrd.interleave import repeating_period
@@ -32,7 +33,7 @@ def describe_scan(
     preview: list[Acquisition] = []
     tr_s, tr_origin = None, ""
     with suppress(InputError):  # reading for training meets the same refusal, and reports it
-        preview = next(previews(source.name, source))
+        preview = next(previews(source.name, OneEcho(source, options.echo)))
         tr_s, tr_origin = settle_tr(source.name, header, preview, options)
 
     reading, n_breaths, refusal = Reading(), None, None
@@ -68,6 +69,7 @@ def describe_scan(
         "rates_hz": census.rates_hz,
         "n_breaths": n_breaths,
         "geometry": grid_facts(survey.setup.grid) if survey else _claimed_geometry(header, preview, options),
+        "patient_position": header.patient_position,
         "trajectory": options.trajectory or ("stored" if preview and preview[0].trajectory.size else None),
         "trajectory_unit": survey.unit if survey and not options.trajectory else None,
         "navigators": [NAVIGATOR_NAMES[axis] for axis in survey.order] if survey else [],
@@ -125,12 +127,18 @@ def _assumptions(
             notes.append(
                 "Readouts are one TR apart; the stamps are of no use, so only the counter shows gaps"
             )
-    if n_gaps := clock.slot + 1 - (census.kinds.total() - census.kinds["noise"]):
+    if n_gaps := clock.slot + 1 - census.n_played:
         notes.append(f"{n_gaps} TRs have no readout")
-    if clock.n_restarts:
+    if clock.n_labels:
         notes.append(
-            "Counter and clock start again within the file; a scan may have been written into it twice"
+            f"The counter skips {clock.n_labels} numbers that are taken for labels, not for readouts"
         )
+    if len(census.echoes) > 1:
+        chosen = "the first" if options.echo is None else f"number {options.echo}"
+        notes.append(f"Of {len(census.echoes)} echoes (idx.contrast) only {chosen} is read; see scan.echo")
+    if clock.n_restarts and not census.concerns:
+        notes.append("Its counter or clock starts again; was a scan written twice into one file?")
+    notes += [concern[0].upper() + concern[1:] for concern in census.concerns]
     if configured := [key for key, value in options if value != ScanOptions.model_fields[key].default]:
         notes.append(f"The configuration sets {', '.join(configured)}")
     if survey and not options.trajectory:

@@ -1,40 +1,53 @@
-"""What the samples at the centre of k-space tell: the approach to steady state, and negated readouts."""
+"""Choosing one echo where each excitation has several, told apart by ``idx.contrast``."""
 
-import numpy as np
+from collections.abc import Iterator
 
-from gpmotion.core.arrays import Array
-
-_LONGEST_APPROACH_S = 10.0
-_COMPARED_S = 30.0
-_PHASE_WINDOW = 101
+from gpmotion.core.errors import InputError
+from gpmotion.mrd.acquisition import NAVIGATION, OTHER_ECHO, Acquisition
+from gpmotion.mrd.source import Source
 
 
-def steady_from_s(time_s: Array, level: Array) -> float:
-    """When the (n,) magnitude at k = 0 has settled into the range that breathing gives it later."""
-    split_s = time_s[0] + min(_LONGEST_APPROACH_S, (time_s[-1] - time_s[0]) / 3)
-    later = level[(time_s >= split_s) & (time_s < split_s + _COMPARED_S)]
-    if len(later) < 8:
-        return -np.inf
-    low, high = np.quantile(later, [0.01, 0.99])
-    margin = max(0.5 * (high - low), 0.01 * high)
-    settled = (level >= low - margin) & (level <= high + margin)
-    if settled[0]:
-        return -np.inf
-    # The approach is exponential, so its tail goes on under the breathing for about as long again.
-    return float(min(2 * time_s[settled.argmax()] - time_s[0], split_s))
+class EchoChoice:
+    """Marks the readouts of every echo but the wanted one, which by default is the lowest so far."""
+
+    def __init__(self, source: str, wanted: int | None) -> None:
+        self._source, self._wanted = source, wanted
+        self._lowest: dict[tuple[bool, bool, int], int] = {}  # each kind of readout may have its own numbers
+        self.seen: set[int] = set()
+
+    def __call__(self, acquisition: Acquisition) -> Acquisition:
+        if acquisition.is_noise:
+            return acquisition
+        echo, wanted = acquisition.echo, self._wanted
+        self.seen.add(echo)
+        if wanted is None:
+            kind = acquisition.is_signal, acquisition.is_auxiliary, acquisition.flags & NAVIGATION
+            wanted = self._lowest[kind] = min(self._lowest.get(kind, echo), echo)
+        return acquisition if echo == wanted else acquisition._replace(flags=acquisition.flags | OTHER_ECHO)
+
+    def finish(self) -> None:
+        """Refuse a scan that lacked the wanted echo."""
+        if self.seen and self._wanted is not None and self._wanted not in self.seen:
+            cause = (
+                f"it has no echo {self._wanted}: idx.contrast runs from {min(self.seen)} to {max(self.seen)}"
+            )
+            raise InputError(self._source, cause, "Correct scan.echo")
 
 
-def negated(centres: Array) -> Array:
-    """(n,) marks the readouts whose (n, n_coils) samples at k = 0 have the other sign than the first's.
+class OneEcho:
+    """A ``Source`` in which the other echoes are marked."""
 
-    Philips negates every second readout. The receiver's phase may drift meanwhile.
-    """
-    centres = centres.astype(complex)
-    pattern = np.linalg.eigh(centres.T @ centres.conj())[1][:, -1]
-    echo = centres @ pattern.conj()
-    window = np.ones(min(_PHASE_WINDOW, len(echo)))
-    drift = np.unwrap(np.angle(np.convolve(echo**2, window, "same"))) / 2
-    cosine = np.cos(np.angle(echo) - drift)
-    if np.quantile(np.abs(cosine), 0.1) < 0.7:  # no two clear signs
-        return np.zeros(len(echo), bool)
-    return cosine * cosine[0] < 0
+    def __init__(self, source: Source, wanted: int | None) -> None:
+        self.name, self.format, self.xml = source.name, source.format, source.xml
+        self._source, self._wanted = source, wanted
+
+    def __iter__(self) -> Iterator[Acquisition]:
+        choice = EchoChoice(self.name, self._wanted)
+        yield from map(choice, self._source)
+        choice.finish()
+
+    def capacity(self, readout_bytes: int) -> int:
+        return self._source.capacity(readout_bytes)
+
+    def other_noise(self) -> Iterator[Acquisition]:
+        return self._source.other_noise()

@@ -45,6 +45,10 @@ def usual_pose(preview: list[Acquisition]) -> bytes:
     return Counter(each.pose for each in preview).most_common(1)[0][0]
 
 
+def usual_table(preview: list[Acquisition]) -> bytes:
+    return Counter(each.table for each in preview).most_common(1)[0][0]
+
+
 def usual_length(preview: list[Acquisition]) -> int:
     return Counter(each.n_kept for each in preview).most_common(1)[0][0]
 

@@ -29,6 +29,10 @@ class Header:
     measurement: str
     """SHA-256 of the measurement ID, or empty."""
     frame_of_reference_uid: str
+    patient_position: str | None
+    """Such as ``HFS``."""
+    relative_table_mm: Triple | None
+    """The table's place from the landmark, which some converters give beside each readout's own field."""
     notes: tuple[str, ...]
     """Liberties taken in reading it."""
 
@@ -60,6 +64,8 @@ def parse_header(xml: bytes, source: str) -> Header:
         notes["The header lists several TRs, and the first is taken"] = None
     measurement = text("measurementInformation/measurementID")
     uid = text("measurementInformation/frameOfReferenceUID")
+    position = text("measurementInformation/patientPosition").upper()
+    table = tuple(_number(text(f"measurementInformation/relativeTablePosition/{axis}")) for axis in "xyz")
     return Header(
         fov_mm=fov_mm("reconSpace") or fov_mm("encodedSpace"),
         matrix=triple("reconSpace/matrixSize") or triple("encodedSpace/matrixSize"),
@@ -71,16 +77,23 @@ def parse_header(xml: bytes, source: str) -> Header:
         noise_bandwidth=_positive(text("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")) or 1.0,
         measurement=hashlib.sha256(measurement.encode()).hexdigest() if measurement else "",
         frame_of_reference_uid=uid if re.fullmatch(r"[0-9.]{1,64}", uid) else "",
+        patient_position=position if re.fullmatch(r"[HF]F(S|P|DR|DL)", position) else None,
+        relative_table_mm=table if all(map(math.isfinite, table)) else None,
         notes=tuple(notes),
     )
 
 
+def _number(text: str) -> float:
+    """The number in ``text``, or NaN."""
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
 def _positive(text: str) -> float:
     """The number in ``text``, or 0."""
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        return 0.0
+    value = _number(text)
     return value if math.isfinite(value) and value > 0 else 0.0
 
 

@@ -13,9 +13,9 @@ from gpmotion.core.scan import Setup
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.first_readouts import usual_length
 from gpmotion.mrd.likeness import LikenessFinder, centre_window, measure_signature
+from gpmotion.mrd.losses import LONGEST_PERIOD
 
 _TRIPLETS_SEEN = 40
-_LONGEST_PERIOD = 128
 
 
 def find_triplets(
@@ -40,7 +40,7 @@ def find_triplets(
         between = ~_in_navigator_train(centres)
         counts, samples, centres = counts[between], samples[between], centres[between]
         # A multiple of the true period repeats too, so the shortest one counts.
-        if (found := _shortest_period(counts, centres, max(_LONGEST_PERIOD, period))) == period:
+        if (found := _shortest_period(counts, centres, max(LONGEST_PERIOD, period))) == period:
             break
         if found:
             cause = f"its navigators come back after {found - 3} imaging spokes, not after {period - 3}"
@@ -80,7 +80,7 @@ def repeating_period(preview: list[Acquisition]) -> int | None:
     centres = _centres(samples, slice(near[0], near[-1] + 1), distance[near])
     if _in_navigator_train(centres).mean() > 0.5:
         return 3
-    return _shortest_period(np.arange(len(samples)), centres, _LONGEST_PERIOD)
+    return _shortest_period(np.arange(len(samples)), centres, LONGEST_PERIOD)
 
 
 def _finite_samples(readouts: list[Acquisition]) -> Array:

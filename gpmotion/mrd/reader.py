@@ -70,6 +70,7 @@ class DynamicsReader:
                     break
             else:
                 assembler.finish()
+            assembler.warn()
             if not self.identity:
                 raise self._span.empty(source.name, assembler.time_s)
             if block:

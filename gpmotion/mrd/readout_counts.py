@@ -9,6 +9,7 @@ from gpmotion.core.reasons import Reason
 from gpmotion.mrd.acquisition import DUMMY, REVERSE, Acquisition
 from gpmotion.mrd.assembler import Assembler
 from gpmotion.mrd.clock import Clock
+from gpmotion.mrd.echoes import EchoChoice
 from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.source import Source
 
@@ -23,6 +24,11 @@ class Census:
     clock: Clock
     kinds: Counter[str] = field(default_factory=Counter)
     """By the names in ``KINDS``; unclassified are those of a scan whose navigators are not known."""
+    n_played: int = 0
+    """Readouts that take a TR."""
+    echoes: set[int] = field(default_factory=set)
+    concerns: list[str] = field(default_factory=list)
+    """As ``Assembler.concerns``."""
     n_reversed: int = 0
     n_trimmed: int = 0
     """Readouts with samples marked for discarding."""
@@ -51,9 +57,11 @@ def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Surve
     assembler = Assembler(source.name, source.xml, options, survey.setup, survey.order) if survey else None
     last_s = None
     n_spare = 2  # navigators since the last triplet, or more than one once a spoke has come
-    for acquisition in source:
-        if not acquisition.is_noise:
+    choice = EchoChoice(source.name, options.echo)
+    for acquisition in map(choice, source):
+        if acquisition.takes_tr:
             census.clock.advance(acquisition)
+            census.n_played += 1
             census.n_reversed += bool(acquisition.flags & REVERSE)
             census.n_trimmed += acquisition.n_kept != acquisition.data.shape[1]
         try:
@@ -61,12 +69,15 @@ def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Surve
         except InputError as error:
             census.refusal, assembler, dynamic = error, None, None
         census.kinds[kind := _kind(acquisition, assembler)] += 1
+        if not acquisition.takes_tr:
+            continue
         if (
             kind == "imaging" and n_spare == 1
         ):  # that was a spoke along an axis, as the first golden-means one is
             census.kinds.update(navigator=-1, imaging=1)
         n_spare = 0 if dynamic else n_spare + 1 if kind == "navigator" else 2
         if dynamic:
+            census.clock.end_triplet()
             census.faults[dynamic.fault] += 1
             if last_s is not None:
                 census.intervals[round((dynamic.time_s - last_s) / tr_s)] += 1
@@ -74,6 +85,7 @@ def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Surve
             if assembler and not assembler.is_navigator:  # known by likeness, only now
                 moved = min(3, census.kinds["imaging"]) if not acquisition.is_auxiliary else 0
                 census.kinds.update(navigator=3, imaging=-moved, other=moved - 3)
+    census.echoes, census.concerns = choice.seen, assembler.concerns if assembler else []
     return census
 
 

@@ -12,7 +12,8 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Setup
 from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
+from gpmotion.mrd.couch import table_mm
+from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose, usual_table
 from gpmotion.mrd.header import Header
 from gpmotion.mrd.placement import acquired_grid, settle_grid
 from gpmotion.mrd.triplets import PARALLEL
@@ -72,7 +73,15 @@ def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], op
     along = np.abs(directions @ directions[first : first + 3].T) > PARALLEL
     axes = np.where(along.any(axis=1), np.array(names)[along.argmax(axis=1)], -1)
     spokes = [each for each, axis in zip(traced, axes, strict=True) if axis < 0 and not each.is_auxiliary]
-    setup = Setup(grid, len(preview[0].data), tr_s, navigator_k)
+    setup = Setup(
+        grid,
+        len(preview[0].data),
+        tr_s,
+        navigator_k,
+        patient_position=header.patient_position,
+        table_mm=table_mm(usual_table(preview)),
+        relative_table_mm=header.relative_table_mm,
+    )
     return Survey(
         setup, _acquired_order(axes.tolist(), names), unit, scale, usual_length(spokes) if spokes else None
     )

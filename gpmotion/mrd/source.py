@@ -187,12 +187,14 @@ class _Hdf5Source:
         if not any(head[name].any() for name in ("version", *_SIZES)) and len(rows) == _BLOCK_ROWS:
             raise ValueError("its rows were never written")
         poses = np.hstack([head[name] for name in _POSE]).astype("<f4").view("V48").ravel().tolist()
+        tables = np.ascontiguousarray(head["patient_table_position"], "<f4").view("V12").ravel().tolist()
+        echoes = head["idx"]["contrast"].tolist()
         scalars, sizes = (
             zip(*(head[name].tolist() for name in names), strict=True) for names in (_SCALARS, _SIZES)
         )
         block, checked = [], None
-        for fields, size, pose, trajectory, data in zip(
-            scalars, sizes, poses, rows["traj"], rows["data"], strict=True
+        for fields, size, pose, trajectory, data, table, echo in zip(
+            scalars, sizes, poses, rows["traj"], rows["data"], tables, echoes, strict=True
         ):
             if size != checked:
                 check_limits(self.name, *(checked := size))
@@ -204,9 +206,8 @@ class _Hdf5Source:
             if data.size != 2 * n_coils * n_samples or trajectory.size != n_samples * n_columns:
                 raise ValueError(f"a readout's length is not that of {n_coils} coils and {n_samples} samples")
             samples = data.view(np.complex64).reshape(n_coils, n_samples)
-            block.append(
-                Acquisition._make((*fields, pose, trajectory.reshape(n_samples, n_columns), samples))
-            )
+            k = trajectory.reshape(n_samples, n_columns)
+            block.append(Acquisition._make((*fields, pose, k, samples, table, echo)))
         return block
 
     def __iter__(self) -> Iterator[Acquisition]:

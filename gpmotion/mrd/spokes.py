@@ -9,7 +9,7 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Dynamics, Spokes
 from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.mrd.echoes import negated
+from gpmotion.mrd.centre_samples import negated
 from gpmotion.mrd.faults import coil_power, faulty_readouts
 from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.units import delayed

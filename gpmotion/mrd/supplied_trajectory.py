@@ -84,12 +84,12 @@ class SuppliedScan:
         else:
             self._line = self._from_file(Path(str(options.trajectory)), preview[0], acquired, header)
 
-    def _readouts(self) -> Iterator[tuple[int, int, Acquisition]]:
+    def _readouts(self, clock: Clock | None = None) -> Iterator[tuple[int, int, Acquisition]]:
         """Each readout with its place in the file and its ``Clock.count``."""
-        clock = Clock(self._tr_s)
+        clock = clock or Clock(self._tr_s)
         readouts = self._source if self._shift is None else turned_forward(self._source, self._shift)
         for place, acquisition in enumerate(readouts):
-            if not acquisition.is_noise:
+            if acquisition.takes_tr:
                 clock.advance(acquisition)
             yield place, clock.count, acquisition
 
@@ -163,12 +163,25 @@ class SuppliedScan:
         extent, uncut = np.abs(k[:, [0, -1]]).max(axis=(0, 1)), example.data.shape[1] / self._length
         unit, scale = settle_unit(str(path), extent, grid, header, self._options, uncut)
         self.assumptions.append(f"The trajectory comes from {path}, in {unit}")
+        clock = Clock(self._tr_s)
         every = [
-            (place, count, each.is_noise, self._is_usual(each)) for place, count, each in self._readouts()
+            (place, count, count + clock.n_labels, each.is_noise, self._is_usual(each))
+            for place, count, each in self._readouts(clock)
         ]
-        places, counts, noise, usual = np.array(every).T
+        places, counts, claimed, noise, usual = np.array(every).T
         since_first = counts - counts[usual.argmax()]
-        for rows in (np.cumsum(usual) - 1, since_first, np.cumsum(1 - noise) - 1, counts, places):
+        as_counted = (
+            claimed - claimed[usual.argmax()],
+            claimed,
+        )  # if the counter's skips were losses after all
+        for rows in (
+            np.cumsum(usual) - 1,
+            since_first,
+            np.cumsum(1 - noise) - 1,
+            counts,
+            places,
+            *as_counted,
+        ):
             if rows[-1] + 1 == len(k):
                 return lambda place, _: k[rows[place]] * scale
 

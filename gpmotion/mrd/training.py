@@ -16,7 +16,8 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
 from gpmotion.mrd.acquisition import REVERSE, Acquisition
 from gpmotion.mrd.assembler import Assembler, Dynamic, gather
-from gpmotion.mrd.echoes import steady_from_s
+from gpmotion.mrd.centre_samples import steady_from_s
+from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.faults import TripletCheck, cycles_per_fov
 from gpmotion.mrd.header import Header, parse_header
 from gpmotion.mrd.likeness import measure_signature
@@ -52,7 +53,7 @@ def read_training_scan(
     """See ``read_scan``. ``reading`` is filled in along the way, also when the scan is refused."""
     # A stored trajectory should follow the stored samples and a supplied one the nominal direction; where
     # the data deny that, reversed readouts are read the other way.
-    flip = options.trajectory is not None
+    flip, source = options.trajectory is not None, OneEcho(source, options.echo)
     try:
         return _read(source, options, span, reading, progress, flip)
     except _MisfitError as error:
@@ -149,10 +150,7 @@ def _collect(
         log.warning(
             "%s: left out %d readouts that have not the spokes' %d samples", source.name, n_unusual, n_samples
         )
-    if assembler.clock.n_restarts:
-        log.warning(
-            "%s: its counter and clock start again; was a scan written twice into one file?", source.name
-        )
+    assembler.warn()
     if not store.time_s:
         where = span.qualifier if span.start_s or assembler.time_s > span.stop_s else ""
         raise InputError(

@@ -9,14 +9,15 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.scan import Setup
-from gpmotion.mrd.acquisition import REVERSE, Acquisition
+from gpmotion.mrd.acquisition import REVERSE, SENSELESS_K, Acquisition
 from gpmotion.mrd.units import delayed
 
 PARALLEL = math.cos(math.radians(0.1))
 """Readouts closer in direction than this are the same navigator."""
 FLIP_MARGIN = 0.02
 """By how much more a readout must resemble its navigator backward to be turned round."""
-_REMEMBERED = 64
+_REMEMBERED = 64  # stored trajectories of navigators; a scan has a few
+_UNPLACED = -1  # the axis of a readout whose trajectory is lost
 _MOST_SURPLUS = 1.3  # in reach, of a readout whose outer samples the training scan discarded
 
 
@@ -76,6 +77,11 @@ def _resampler(found: Array, wanted: Array, leeway: float) -> Callable[[Array], 
     return interpolate
 
 
+def _is_lost(trajectory: Array) -> bool:
+    """Whether an (n_samples, 3) trajectory holds NaN, senseless numbers or only zeros."""
+    return not 0 < np.abs(trajectory).max() < SENSELESS_K
+
+
 class TrajectoryFinder:
     """Knows a navigator by its direction, and a triplet by three in a row."""
 
@@ -96,7 +102,8 @@ class TrajectoryFinder:
         spans = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
         self._directions = (spans / np.linalg.norm(spans, axis=1, keepdims=True)).tolist()
         self._known: dict[bytes, tuple[int, Callable[[Array], Array]]] = {}
-        self._order = order
+        self._order = self._last_order = order
+        self._flagged = False  # whether this scan's navigators are auxiliary readouts
         self._run: list[Navigator] = []
         self._after_spoke = False
         self._n_unused = 0
@@ -109,12 +116,16 @@ class TrajectoryFinder:
         known = self._known.get(key := trajectory.tobytes()) or self._recognise(trajectory)
         self.is_navigator = known is not None
         if known is None:
+            if acquisition.is_auxiliary == self._flagged and _is_lost(trajectory):
+                self.is_navigator = any(each.axis != _UNPLACED for each in self._run)
+                return self._extend(Navigator(_UNPLACED, samples, slot))
             if not acquisition.is_auxiliary:
                 self._run, self._after_spoke, self._n_unused = [], True, 0
             return None
         if len(self._known) < _REMEMBERED:
             self._known[key] = known
         axis, resample = known
+        self._flagged = acquisition.is_auxiliary
         placed = resample(samples)
         if (
             acquisition.flags & REVERSE and self._likeness
@@ -154,7 +165,7 @@ class TrajectoryFinder:
         run = self._run
         if run and navigator.slot - run[-1].slot > 3:  # the rest of this triplet is missing
             run.clear()
-        while any(each.axis == navigator.axis for each in run):
+        while navigator.axis != _UNPLACED and any(each.axis == navigator.axis for each in run):
             del run[0]
             self._after_spoke = False
         run.append(navigator)
@@ -162,13 +173,33 @@ class TrajectoryFinder:
         if len(run) < 3:
             return None
         order = tuple(each.axis for each in run)
+        if _UNPLACED in order:
+            return self._spoiled()
         # In a train of navigators only the training scan's order tells where a triplet starts.
         if order != self._order and not self._after_spoke:
             if self._order is not None and self._n_unused < 9 and order in self._turns(self._order):
                 return None
             self._order = order
-        self._run, self._after_spoke, self._n_unused = [], False, 0
+        self._run, self._after_spoke, self._n_unused, self._last_order = [], False, 0, order
         return run
+
+    def _spoiled(self) -> list[Navigator] | None:
+        """A triplet of NaN, if the three readouts, some without a trajectory, stand where navigators do."""
+        run, order, signature = self._run, self._last_order or (0, 1, 2), self._setup.signature
+        shape = self._setup.n_coils, self._setup.navigator_k.shape[1]
+        if any(each.axis != _UNPLACED for each in run):
+            is_triplet = all(each.axis in (axis, _UNPLACED) for each, axis in zip(run, order, strict=True))
+        elif signature and self._likeness and all(each.samples.shape == shape for each in run):
+            match = self._likeness(np.stack([each.samples for each in run]))
+            is_triplet = match[range(3), order].min() >= signature.least_match
+        else:
+            is_triplet = False
+        if not is_triplet:
+            del run[0]
+            return None
+        self._run, self._after_spoke, self._n_unused = [], False, 0
+        nothing = np.full(shape, np.nan, np.complex64)
+        return [Navigator(axis, nothing, each.slot) for each, axis in zip(run, order, strict=True)]
 
     @staticmethod
     def _turns(order: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:

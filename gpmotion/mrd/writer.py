@@ -97,10 +97,11 @@ def _header(grid: Grid, tr_s: float, n_coils: int, measurement_id: str) -> str:
         encodingLimits=xsd.encodingLimitsType(),
         trajectory=xsd.trajectoryType.RADIAL,
     )
+    measurement = xsd.measurementInformationType(
+        measurementID=measurement_id, patientPosition=xsd.patientPositionType.HFS
+    )
     header = xsd.ismrmrdHeader(
-        measurementInformation=xsd.measurementInformationType(
-            measurementID=measurement_id or None, patientPosition=xsd.patientPositionType.HFS
-        ),
+        measurementInformation=measurement if measurement_id else None,  # bare arrays tell no position
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(receiverChannels=n_coils),
         experimentalConditions=xsd.experimentalConditionsType(H1resonanceFrequency_Hz=_LARMOR_HZ),
         encoding=[encoding],

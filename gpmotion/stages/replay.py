@@ -7,6 +7,7 @@ from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError
 from gpmotion.live.player import Playback, play
 from gpmotion.mrd.clock import Clock
+from gpmotion.mrd.echoes import EchoChoice
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.source import Source, open_source
 from gpmotion.mrd.stream import acquisition_message
@@ -30,9 +31,13 @@ def replay(
             raise InputError(
                 scan, "its header gives no TR, so its pace is unknown", "Give a --config that sets scan.tr_ms"
             )
-        return play(host, port, source.xml, _timed(source, Clock(tr_s)), tr_s, speed)
+        return play(host, port, source.xml, _timed(source, Clock(tr_s), options.echo), tr_s, speed)
 
 
-def _timed(source: Source, clock: Clock) -> Iterator[tuple[float, bytes]]:
+def _timed(source: Source, clock: Clock, echo: int | None) -> Iterator[tuple[float, bytes]]:
+    chosen = EchoChoice(source.name, echo)
     for readout in source:
-        yield clock.time_s if readout.is_noise else clock.advance(readout), acquisition_message(readout)
+        yield (
+            clock.advance(readout) if chosen(readout).takes_tr else clock.time_s,
+            acquisition_message(readout),
+        )

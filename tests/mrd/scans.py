@@ -29,6 +29,7 @@ HEADER = """<?xml version="1.0" encoding="utf-8"?>
 </encoding>
 <sequenceParameters><TR>4.8</TR></sequenceParameters>
 </ismrmrdHeader>"""
+GOLDEN = {"trajectory": "golden-means", "spokes_per_triplet": 28}
 NAVIGATORS = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
 
 
@@ -103,6 +104,10 @@ def scan(
     ]
 
 
+def untraced(readouts, **changes):
+    return [each.but(k=None, **changes) for each in readouts]
+
+
 def noise_readout(n_coils=2, n_samples=32, seed=0, **head):
     data = np.random.default_rng(seed).normal(size=(n_coils, n_samples, 2)).view(complex)[..., 0]
     return Readout(data, None, {"flags": flag(19), **head})
@@ -111,10 +116,11 @@ def noise_readout(n_coils=2, n_samples=32, seed=0, **head):
 def write(path, readouts, xml=HEADER, group="dataset", dtype=acquisition_dtype, **storage):
     """Add a group to an HDF5 file."""
     rows = np.zeros(len(readouts), acquisition_dtype)
-    for row, readout in enumerate(readouts):
-        each = readout.acquisition()
-        head = np.frombuffer(each.getHead(), acquisition_header_dtype)[0]
-        rows[row] = head, each.traj.ravel(), each.data.ravel().view(np.float32)
+    made = [readout.acquisition() for readout in readouts]
+    heads = b"".join(bytes(each.getHead()) for each in made)
+    rows["head"] = np.frombuffer(heads, acquisition_header_dtype)
+    rows["traj"] = np.fromiter((each.traj.ravel() for each in made), object)
+    rows["data"] = np.fromiter((each.data.ravel().view(np.float32) for each in made), object)
     with h5py.File(path, "a") as file:
         file.create_dataset(f"{group}/data", data=rows.astype(dtype), maxshape=(None,), **storage)
         content = xml.encode() if isinstance(xml, str) else xml

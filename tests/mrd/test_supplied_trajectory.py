@@ -8,6 +8,7 @@ from gpmotion.files.cfl import write_cfl
 from gpmotion.stages.inspect import inspect
 from tests.mrd.scans import (
     FOV_MM,
+    GOLDEN,
     NAVIGATORS,
     TR_S,
     assert_same,
@@ -16,14 +17,9 @@ from tests.mrd.scans import (
     noise_readout,
     read,
     scan,
+    untraced,
     write,
 )
-
-GOLDEN = {"trajectory": "golden-means", "spokes_per_triplet": 28}
-
-
-def untraced(readouts, **changes):
-    return [each.but(k=None, **changes) for each in readouts]
 
 
 @pytest.fixture(scope="module")

@@ -26,6 +26,8 @@ class ScanOptions(Section):
     """Overrides for the reader. An unset key is taken from the file. docs/your-data.md explains each."""
 
     group: str | None = None
+    echo: int | None = Field(default=None, ge=0, le=65_535)
+    """The ``idx.contrast`` to read; by default the lowest."""
     fov_mm: tuple[Length, Length, Length] | None = None
     matrix: tuple[Count, Count, Count] | None = None
     tr_ms: float | None = Field(default=None, ge=0.1, le=1000)

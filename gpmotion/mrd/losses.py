@@ -1,0 +1,61 @@
+"""Counting the dynamics that a scan should have given and did not, whatever the cause."""
+
+from collections import Counter
+
+LONGEST_PERIOD = 128  # readouts from one triplet to the next; with more, breathing is undersampled
+_RHYTHM_REPEATS = 8  # equal intervals in a row that make a rhythm; chance losses are not so regular
+
+
+class Losses:
+    """Judges the intervals between dynamics against the scan's own rhythms. Places are ``Clock.count``."""
+
+    def __init__(self) -> None:
+        self._intervals: Counter[int] = Counter()
+        self._rhythms: set[int] = set()
+        self._interval = self._repeats = self._n_navigators = self._n_dynamics = 0
+        self._start: int | None = None
+        self._first = self._last = self._end = 0
+
+    def readout(self, place: int, is_navigator: bool) -> None:
+        """Note a readout with signal."""
+        if self._start is None:
+            self._start = place
+        self._end = place
+        self._n_navigators += is_navigator
+
+    def dynamic(self, place: int) -> None:
+        """Note the dynamic that the readout at ``place`` completed."""
+        if self._n_dynamics:
+            interval = place - self._last
+            self._intervals[interval] += 1
+            self._repeats = self._repeats + 1 if interval == self._interval else 1
+            self._interval = interval
+            if self._repeats == _RHYTHM_REPEATS:
+                self._rhythms.add(interval)
+        else:
+            self._first = place
+        self._last = place
+        self._n_dynamics += 1
+
+    @property
+    def count(self) -> int:
+        """An estimate of how many dynamics are missing so far."""
+        if self._start is None or not self._n_dynamics:
+            return 0
+        rhythms = self._rhythms or {min(self._intervals) if self._intervals.total() > 1 else LONGEST_PERIOD}
+        # An interval that no rhythm divides and that recurs is another sequence's, too brief to be a rhythm.
+        rhythms = rhythms | {
+            interval
+            for interval, times in self._intervals.items()
+            if times > 1 and interval <= LONGEST_PERIOD and all(interval % each for each in rhythms)
+        }
+
+        def n_periods(interval: int) -> float:
+            return interval / max((each for each in rhythms if each <= interval), default=interval + 1)
+
+        between = sum(times * max(round(n_periods(each)) - 1, 0) for each, times in self._intervals.items())
+        at_ends = int(n_periods(max(self._first - self._start - 2, 0))) + int(
+            n_periods(self._end - self._last)
+        )
+        incomplete = (self._n_navigators - 3 * self._n_dynamics) // 2
+        return max(between + at_ends, incomplete)
