@@ -12,11 +12,12 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.mrd.writer import Readouts
-from gpmotion.numerics.threads import n_threads, parallel_map
+from gpmotion.numerics.threads import n_threads, parallel_imap, parallel_map
 from gpmotion.simulation.breathing import Breathing
 from gpmotion.simulation.coils import Coils
+from gpmotion.simulation.dft import COIL_GROUP
 from gpmotion.simulation.hardware import Hardware
-from gpmotion.simulation.nufft import COIL_GROUP, SpokeTransform
+from gpmotion.simulation.nufft import SpokeTransform
 from gpmotion.simulation.postures import Blend, Postures, Share
 from gpmotion.simulation.renderer import FINENESS, State
 from gpmotion.simulation.sequence import TR_S, Sequence
@@ -72,6 +73,8 @@ class Scanner:
         self._postures = Postures(settings, breathing, float(subject.grid.spacing_mm.min()))
         self._triplets: dict[State, Array] = {}
         self._slopes: dict[State, Array] = {}
+        self._wanted_triplets: list[State] = []
+        self._wanted_slopes: list[State] = []
 
     def acquire(self, scratch: Path, progress: Progress) -> Iterator[Readouts]:
         """Yield the noise readouts, then the scan in blocks. Memory grows with neither duration nor coils."""
@@ -92,11 +95,12 @@ class Scanner:
         for number, block in enumerate(blocks):
             task = "simulating" + (f" part {number + 1} of {len(blocks)}" if len(blocks) > 1 else "")
             is_spoke = sequence.navigator_axis(block) < 0
-            self._render_navigators(block[~is_spoke], f"{task}, navigators", progress)
+            self._plan_navigators(block[~is_spoke], forget=block[0] in (part[0] for part in parts))
             with tempfile.TemporaryFile(dir=scratch) as file:  # (group, spoke, sample, coil)
                 for group in groups if is_spoke.any() else []:
                     name = f"{task}, spokes of coils {group[0] + 1}-{group[-1] + 1}"
                     file.write(self.spokes(block[is_spoke], group, name, progress).data)
+                self._render_navigators(f"{task}, navigators", progress)
                 done = 0
                 for readouts in _chunks(block, max(1, _WRITE_VALUES // (settings.coils * n_samples))):
                     navigator = sequence.navigator_axis(readouts) >= 0
@@ -135,7 +139,7 @@ class Scanner:
     def spokes(self, readouts: Array, coils: Array, task: str, progress: Progress) -> Array:
         """(n, n_samples, COIL_GROUP) noiseless imaging spokes of up to a group of coils."""
         samples = np.zeros((len(readouts), len(self.sequence.radius), COIL_GROUP), np.complex64)
-        maps = [self.renderer.sensitivity(coil) for coil in coils]
+        maps = map(self.renderer.sensitivity, coils)
         directions, offsets = self.sequence.directions(readouts), self.hardware.offsets(readouts) / FINENESS
         transform = SpokeTransform(maps, self.sequence.radius / FINENESS, np.abs(offsets).max())
         time_s = readouts * TR_S
@@ -146,7 +150,7 @@ class Scanner:
         for first in range(0, len(shares), n_threads()):
             batch = shares[first : first + n_threads()]
             missing = [state for state in _states(batch) if state not in images]
-            images.update(zip(missing, parallel_map(self._image, missing), strict=True))
+            images.update(zip(missing, parallel_map(self._shared_image, missing), strict=True))
             for blend, rows, weights in batch:
                 image = _mix(blend, images, self._image)
                 transform.add(image, directions[rows], weights, rows, samples, offsets[rows])
@@ -164,13 +168,29 @@ class Scanner:
     def _slope_shares(self, readouts: Array) -> list[Share]:
         return self._postures.rough(readouts * TR_S) if "previous-spoke" in self.settings.realism else []
 
-    def _render_navigators(self, readouts: Array, task: str, progress: Progress) -> None:
-        """Fill the caches on all threads."""
-        jobs = [(state, self._triplets, self._triplet) for state in _states(self._navigator_shares(readouts))]
-        jobs += [(state, self._slopes, self._slope) for state in _states(self._slope_shares(readouts))]
-        for first in range(0, len(jobs), 16):
-            parallel_map(lambda job: _cached(*job), jobs[first : first + 16])
-            progress(task, min(first + 16, len(jobs)), len(jobs))
+    def _plan_navigators(self, readouts: Array, forget: bool) -> None:
+        """Note the postures that these navigators need, and perhaps forget all others."""
+        self._wanted_triplets = _states(self._navigator_shares(readouts))
+        self._wanted_slopes = _states(self._slope_shares(readouts))
+        if forget:
+            self._triplets = {s: self._triplets[s] for s in self._triplets.keys() & self._wanted_triplets}
+            self._slopes = {}
+
+    def _render_navigators(self, task: str, progress: Progress) -> None:
+        """On all threads, what the spokes' renderings have not given already."""
+        missing = [state for state in self._wanted_triplets if state not in self._triplets]
+        missing += [state for state in self._wanted_slopes if state not in (*self._slopes, *missing)]
+        for done, _ in enumerate(parallel_imap(self._shared_image, missing), 1):
+            progress(task, done, len(missing))
+
+    def _shared_image(self, state: State) -> Array:
+        """A posture's image, from which the planned navigators also take what they need."""
+        image = self._image(state)
+        if state in self._wanted_triplets and state not in self._triplets:
+            self._triplets[state] = self._read_axes(image)
+        if state in self._wanted_slopes and state not in self._slopes:
+            self._slopes[state] = self._read_slopes(image)
+        return image
 
     def _image(self, state: State) -> Array:
         image = self.renderer.image(state)
@@ -182,8 +202,10 @@ class Scanner:
         return self._read_axes(self._image(state))
 
     def _slope(self, state: State) -> Array:
+        return self._read_slopes(self._image(state))
+
+    def _read_slopes(self, image: Array) -> Array:
         """(3, 3, n_coils, n_samples) the triplet's derivative by k along each axis, in cycles per voxel."""
-        image = self._image(state)
         ramps = [(-2j * np.pi * voxels).astype(np.complex64) for voxels in np.ix_(*_voxels(image))]
         return np.array([self._read_axes(image * ramp) for ramp in ramps])
 

@@ -6,7 +6,8 @@ from scipy import ndimage
 
 from gpmotion.core.progress import silent
 from gpmotion.simulation.breathing import make_breathing
-from gpmotion.simulation.nufft import COIL_GROUP, SpokeTransform
+from gpmotion.simulation.dft import COIL_GROUP
+from gpmotion.simulation.nufft import SpokeTransform
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.scanner import Scanner
 from gpmotion.simulation.sequence import TR_S, Sequence
