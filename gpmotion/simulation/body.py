@@ -23,7 +23,9 @@ from gpmotion.simulation.settings import Settings
 
 _FITTED_BREATHS = (-0.3, 0.4, 1.2, 2.0)  # abdominal waveforms at which the cubic follows the deformation
 _SHIFT_MM = (1.0, 10.0)
+_SHIFT_SHARES = (1, 0.4, 1)  # along each axis: the couch leaves little room toward the back
 _ROLL_DEG = (1.0, 3.0)
+_SKIN_MM = 50  # the farthest that a rolling patient's skin lies outside the cavity
 
 
 class Mode(NamedTuple):
@@ -123,13 +125,13 @@ def make_body(settings: Settings, anatomy: Anatomy, deformation: Deformation) ->
 
     shift_mm, roll = np.zeros(3), 0.0
     if rng := effect("shift"):
-        heading = unit_vector(rng) * [1, 0.4, 1]  # the couch leaves little room toward the back
+        heading = unit_vector(rng) * _SHIFT_SHARES
         shift_mm = rng.uniform(*_SHIFT_MM) * heading / np.linalg.norm(heading)
     if rng := effect("roll"):
         roll = np.radians(rng.uniform(*_ROLL_DEG)) * rng.choice([-1, 1])
     if roll or shift_mm.any():
         modes += _settling_modes(modes, rest_mm - anatomy.cavity.pivot_mm, shift_mm, roll)
-    settling_mm = float(np.linalg.norm(shift_mm) + abs(roll) * (anatomy.cavity.half_width_mm + 50))
+    settling_mm = float(np.linalg.norm(shift_mm) + abs(roll) * (anatomy.cavity.half_width_mm + _SKIN_MM))
     return Body(
         canvas, anatomy.cavity, bend, modes, brightenings, bend.apply(target_mm[None])[0], settling_mm
     )

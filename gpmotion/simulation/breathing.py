@@ -10,16 +10,21 @@ from gpmotion.core.errors import InputError
 from gpmotion.simulation.deformation import DIAPHRAGM_MM
 from gpmotion.simulation.movements import COUGH_S, Movements
 from gpmotion.simulation.settings import BULK_SHIFT_MM, TEST_S, TRAINING_S, Settings
-from gpmotion.simulation.traces import CHEST_DELAY_S, Recording
+from gpmotion.simulation.traces import CHEST_DELAY_S, RecordedBreathing
 
 DRIFT_MM = 5.0
 _PATTERNS = ("normal", "abdominal", "chest", "drift", "bulk")
 _CYCLES = 12_000  # enough heartbeats for the longest scan; always drawn in full, so duration changes nothing
-_CHANGE_S = 2.0
+_CHANGE_S = 2.0  # for a waveform to fade when a pattern starts
+_PERIOD_S, _BEAT_S = (3.6, 4.6), (0.8, 1.0)  # the ranges of a subject's breath and heartbeat
+_PERIOD_SD, _BEAT_SD = 0.1, 0.04  # from cycle to cycle, as a share
+_EXHALE_SD, _INHALE_SD = 0.01, 0.05  # from breath to breath, as a share of a typical one
+SYSTOLE_SHARE = 0.7
+"""Of a beat, in which the heart contracts and relaxes again."""
 
 
 @dataclass(frozen=True, eq=False)
-class Breathing:
+class BreathingCourse:
     """One scan's course. A shorter scan of normal breathing is the start of a longer one."""
 
     pattern: str
@@ -51,10 +56,10 @@ class Breathing:
     def systole(self, time_s: Array) -> Array:
         """(n,) the heart's contraction, from 0 to 1."""
         phase = np.interp(time_s, self.beats_s, np.arange(len(self.beats_s))) % 1
-        return np.sin(np.pi * np.minimum(phase / 0.7, 1)) ** 2
+        return np.sin(np.pi * np.minimum(phase / SYSTOLE_SHARE, 1)) ** 2
 
 
-def make_breathing(settings: Settings, recording: Recording | None) -> Breathing:
+def make_breathing(settings: Settings, recording: RecordedBreathing | None) -> BreathingCourse:
     """The subject's pace follows from the seed; every mode and pattern has breaths of its own."""
     subject = np.random.default_rng([settings.seed, 1])
     rng = np.random.default_rng(
@@ -66,8 +71,8 @@ def make_breathing(settings: Settings, recording: Recording | None) -> Breathing
             *settings.occasion,
         ]
     )
-    period_s, beat_s = subject.uniform(3.6, 4.6), subject.uniform(0.8, 1.0)
-    beats_s = _cycle_starts(rng, beat_s, 0.04)
+    period_s, beat_s = subject.uniform(*_PERIOD_S), subject.uniform(*_BEAT_S)
+    beats_s = _cycle_starts(rng, beat_s, _BEAT_SD)
     training_s = min(TRAINING_S, max(recording.duration_s - TEST_S, TEST_S / 3)) if recording else TRAINING_S
     usual_s = (
         TEST_S + (settings.switch_at_s or 0)
@@ -90,7 +95,7 @@ def make_breathing(settings: Settings, recording: Recording | None) -> Breathing
         normal = _regular(rng, period_s)
     shift_mm = (settings.shift_mm or BULK_SHIFT_MM) if settings.pattern == "bulk" else (0.0, 0.0, 0.0)
     onset_s, movements = settings.switch_at_s or 0.0, _movements(settings, duration_s)
-    return Breathing(settings.pattern, duration_s, onset_s, normal, beats_s, shift_mm, movements)
+    return BreathingCourse(settings.pattern, duration_s, onset_s, normal, beats_s, shift_mm, movements)
 
 
 def _movements(settings: Settings, duration_s: float) -> Movements:
@@ -103,7 +108,7 @@ def _movements(settings: Settings, duration_s: float) -> Movements:
     )
 
 
-def _from(recording: Recording, start_s: float) -> Callable[[Array], Array]:
+def _from(recording: RecordedBreathing, start_s: float) -> Callable[[Array], Array]:
     return lambda time_s: recording(start_s + time_s)
 
 
@@ -113,9 +118,9 @@ def _cycle_starts(rng: np.random.Generator, period_s: float, variation: float) -
 
 
 def _regular(rng: np.random.Generator, period_s: float) -> Callable[[Array], Array]:
-    """cos⁴ breaths, whose period varies by 10%, end-exhale by 1% and end-inhale by 5%; the chest is late."""
-    starts_s = _cycle_starts(rng, period_s, 0.1)
-    exhale, inhale = rng.normal(0, 0.01, (2, _CYCLES)), rng.normal(1, 0.05, (2, _CYCLES))
+    """cos⁴ breaths whose period and ends vary; the chest is late."""
+    starts_s = _cycle_starts(rng, period_s, _PERIOD_SD)
+    exhale, inhale = rng.normal(0, _EXHALE_SD, (2, _CYCLES)), rng.normal(1, _INHALE_SD, (2, _CYCLES))
 
     def waveforms(time_s: Array) -> Array:
         columns = []

@@ -7,9 +7,17 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.simulation.anatomy import Anatomy
 
+_RADIUS_MM = 130.0  # of a loop
+_GAP_MM = (50, 80)  # from the cavity's wall to the loops: at the sides, and in front and behind
+_LENGTH_MM = 280  # of the array, from feet to head
+_ANGLE_SD, _HEIGHT_SD_MM = 0.08, 8  # how unevenly the loops lie; the angle is in radians
+_GAINS = (0.8, 1.2)  # the range of each coil's signal, and of its noise
+_SHARED_NOISE, _SHARED_MM = 0.4, 150  # the correlation of close loops' noise, and how far it reaches
+_PHASE_SD = 0.005  # rad/mm
+
 
 @dataclass(frozen=True, eq=False)
-class Coils:
+class CoilArray:
     """Positions are in the subject's frame."""
 
     centres_mm: Array
@@ -41,19 +49,19 @@ class Coils:
         return np.linalg.norm(np.linalg.solve(self.noise_mixer, self.sensitivities(position_mm)), axis=0)
 
 
-def make_coils(anatomy: Anatomy, n_coils: int, rng: np.random.Generator) -> Coils:
+def make_coils(anatomy: Anatomy, n_coils: int, rng: np.random.Generator) -> CoilArray:
     """Spread ``n_coils`` loops over one to four rings around the body, with unequal and correlated noise."""
     n_rings = int(np.clip(np.round(np.sqrt(n_coils / 2)), 1, 4))
     ring, place = np.arange(n_coils) % n_rings, np.arange(n_coils) // n_rings
-    angle = 2 * np.pi * (place + 0.5) / np.ceil(n_coils / n_rings) + rng.normal(0, 0.08, n_coils)
+    angle = 2 * np.pi * (place + 0.5) / np.ceil(n_coils / n_rings) + rng.normal(0, _ANGLE_SD, n_coils)
     centres_mm = np.column_stack([
-        (anatomy.cavity.half_width_mm + 50) * np.sin(angle),
-        -(anatomy.cavity.half_depth_mm + 80) * np.cos(angle),
-        280 * ((ring + 0.5) / n_rings - 0.5) + rng.normal(0, 8, n_coils),
+        (anatomy.cavity.half_width_mm + _GAP_MM[0]) * np.sin(angle),
+        -(anatomy.cavity.half_depth_mm + _GAP_MM[1]) * np.cos(angle),
+        _LENGTH_MM * ((ring + 0.5) / n_rings - 0.5) + rng.normal(0, _HEIGHT_SD_MM, n_coils),
     ])  # fmt: skip
-    gains = rng.uniform(0.8, 1.2, n_coils) * np.exp(2j * np.pi * rng.random(n_coils))
+    gains = rng.uniform(*_GAINS, n_coils) * np.exp(2j * np.pi * rng.random(n_coils))
     distance_mm = np.linalg.norm(centres_mm[:, None] - centres_mm, axis=-1)
-    correlation = 0.6 * np.eye(n_coils) + 0.4 * np.exp(-distance_mm / 150)
-    scale = rng.uniform(0.8, 1.2, n_coils) * np.exp(2j * np.pi * rng.random(n_coils))
+    correlation = (1 - _SHARED_NOISE) * np.eye(n_coils) + _SHARED_NOISE * np.exp(-distance_mm / _SHARED_MM)
+    scale = rng.uniform(*_GAINS, n_coils) * np.exp(2j * np.pi * rng.random(n_coils))
     mixer = np.linalg.cholesky(scale[:, None] * correlation * scale.conj())
-    return Coils(centres_mm, 130.0, gains, rng.normal(0, 0.005, (n_coils, 3)), mixer)
+    return CoilArray(centres_mm, _RADIUS_MM, gains, rng.normal(0, _PHASE_SD, (n_coils, 3)), mixer)

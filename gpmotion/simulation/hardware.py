@@ -13,7 +13,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.simulation.anatomy import DOME_MM
-from gpmotion.simulation.breathing import Breathing
+from gpmotion.simulation.breathing import BreathingCourse
 from gpmotion.simulation.realism import generator, unit_vector, wander
 from gpmotion.simulation.sequence import TR_S, Sequence
 from gpmotion.simulation.settings import TRAINING_S, Settings
@@ -27,6 +27,7 @@ _STEP_SHARE = 0.02
 _RAMP_SHARE, _RAMP_S = 0.04, 1200.0
 _LOADING_SHARE = 0.01  # in a typical breath
 _BREATH_HZ = 8.0  # in a typical breath, at the diaphragm
+_BREATH_HEIGHT_MM, _BREATH_DEPTH_MM = 110, 400  # it fades within the first, and doubles over the second
 _FIELD_DRIFT_HZ_PER_MIN = (0.1, 1.0)
 _ECHO_S, _READOUT_S = TR_S / 2, 0.4 * TR_S
 
@@ -34,7 +35,7 @@ _ECHO_S, _READOUT_S = TR_S / 2, 0.4 * TR_S
 class Hardware:
     """One scanner with the flaws that the settings name. The seed and the treatment clock fix them."""
 
-    def __init__(self, settings: Settings, sequence: Sequence, breathing: Breathing) -> None:
+    def __init__(self, settings: Settings, sequence: Sequence, breathing: BreathingCourse) -> None:
         self._settings, self._sequence, self._breathing = settings, sequence, breathing
         grid = sequence.grid
         delays, self._eddy = np.zeros(3), np.zeros(3)
@@ -99,9 +100,9 @@ class Hardware:
         for axis in {int(back), up}:
             along_mm = (np.arange(image.shape[axis]) - image.shape[axis] // 2) * spacing_mm[axis]
             if axis == up:
-                share = np.exp(-(((along_mm * fine.direction[2, up] - DOME_MM) / 110) ** 2))
+                share = np.exp(-(((along_mm * fine.direction[2, up] - DOME_MM) / _BREATH_HEIGHT_MM) ** 2))
             else:
-                share = -along_mm * fine.direction[1, back] / 400
+                share = -along_mm * fine.direction[1, back] / _BREATH_DEPTH_MM
             phasor = np.exp(2j * np.pi * _BREATH_HZ * _ECHO_S * abdomen * share).astype(np.complex64)
             image *= phasor.reshape(np.where(np.arange(3) == axis, -1, 1))
 

@@ -28,6 +28,7 @@ _TARGET_BEAT_MM = (1.0, 2.0)
 _INFLOW = 0.3  # how much brighter fresh blood is
 _WAVE_MM, _WAVELENGTH_MM = 7.0, 65.0  # from crest to trough, and from crest to crest
 _DRIFT_MM, _BOWEL_DRIFT_MM = (2.0, 5.0), 7.0  # in 20 minutes: in the liver, and on top of that in the bowel
+_DRIFT_UPWARD, _DRIFT_UNEVEN = 0.7, 0.35  # shares of the liver's drift: along feet-head at most; deforming
 _GAS_RADIUS_MM = (15.0, 20.0)
 _GAS_PLACES = ((55, -32, -72), (-45, -48, -150), (15, -50, -135), (80, -8, -150))  # stomach and colon
 _LUNG_LESION = 0.65  # its signal
@@ -114,11 +115,11 @@ class Organs:
         The target goes ``size_mm`` in the bent body. Without a size, the seed draws one for the liver.
         """
         heading = unit_vector(rng)
-        heading[2] = np.clip(heading[2], -0.7, 0.7)
+        heading[2] = np.clip(heading[2], -_DRIFT_UPWARD, _DRIFT_UPWARD)
         heading[:2] *= np.sqrt(1 - heading[2] ** 2) / np.linalg.norm(heading[:2])
         liver_mm, uneven = self._anatomy.lesion_mm, self._noise(rng, 60)
         reach = 1 / (1 + np.exp((self._height_mm[..., None] - 60) / 30))  # the lungs' tops stay
-        field = self._tangential(reach * (heading + 0.35 * (uneven - self._at(uneven, liver_mm))))
+        field = self._tangential(reach * (heading + _DRIFT_UNEVEN * (uneven - self._at(uneven, liver_mm))))
         field *= rng.uniform(*_DRIFT_MM) / np.linalg.norm(self._at(field, liver_mm))
         if size_mm:
             for _ in range(2):  # the bend is not quite linear

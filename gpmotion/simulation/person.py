@@ -15,8 +15,8 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.simulation.anatomy import Anatomy, Canvas, Cavity
-from gpmotion.simulation.breathing import Breathing
-from gpmotion.simulation.coils import Coils, make_coils
+from gpmotion.simulation.breathing import BreathingCourse
+from gpmotion.simulation.coils import CoilArray, make_coils
 from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
 from gpmotion.simulation.matching import Sampled
 from gpmotion.simulation.morph import Morph, make_morph
@@ -24,7 +24,8 @@ from gpmotion.simulation.movements import undo_pose
 from gpmotion.simulation.renderer import FINENESS, Renderer, State, slab_profile
 from gpmotion.simulation.scanner import Scanner
 from gpmotion.simulation.settings import Settings
-from gpmotion.simulation.traces import Recording
+from gpmotion.simulation.subject import CANVAS_SHARE, PHASE_RAD, PHASE_SCALE_MM
+from gpmotion.simulation.traces import RecordedBreathing
 from gpmotion.simulation.truth import kindred_subjects, make_poses, make_timelines, subject_identity
 from gpmotion.simulation.volume import SOLID, WALL_MM, read_states
 
@@ -53,7 +54,7 @@ class Person:
     """The exhale volume, coarsely. Its lesion is the target: the point deepest inside ``moving``."""
     phase: Array
     """(*outline.canvas.shape) rad; it stays with the scanner."""
-    coils: Coils
+    coils: CoilArray
 
     @property
     def liver_signal(self) -> float:
@@ -64,7 +65,7 @@ class Person:
         """A renderer with room for a bulk shift of this length."""
         return MorphRenderer(self, shift_mm)
 
-    def scanner(self, settings: Settings, breathing: Breathing) -> Scanner:
+    def scanner(self, settings: Settings, breathing: BreathingCourse) -> Scanner:
         """A scanner whose rendered postures suit this person's breath, and include exhale and inhale."""
         n_steps = np.ceil(self.morph.excursion_mm / self.grid.spacing_mm.min())
         # The scanner spaces its postures by the settings' voxel, as a share of the phantom's breath.
@@ -74,7 +75,9 @@ class Person:
             breathing = dataclasses.replace(breathing, normal=lambda time_s: normal(time_s) * [1, 0])
         return Scanner(spaced, self, breathing)
 
-    def truth(self, settings: Settings, breathing: Breathing, recording: Recording | None) -> Truth:
+    def truth(
+        self, settings: Settings, breathing: BreathingCourse, recording: RecordedBreathing | None
+    ) -> Truth:
         """The morph's motion as a polynomial in the abdominal waveform; a straight line for two volumes."""
         grid, target_mm = self.grid, self.grid.centre_mm + self.outline.lesion_mm
         timelines = make_timelines(settings, self.identity, breathing, recording)
@@ -158,13 +161,14 @@ def make_person(settings: Settings, progress: Progress) -> Person:
 
     near = solid & (np.linalg.norm(position_mm - target_mm, axis=-1) <= _LIVER_MM)
     liver = np.median(morph.image(position_mm[near], 0))
-    smooth = [each.blurred(0.8 * grid.spacing_mm.min() / FINENESS) for each in volumes]  # as --anatomy is
+    smooth = [each.blurred(CANVAS_SHARE * grid.spacing_mm.min() / FINENESS) for each in volumes]
     morph = dataclasses.replace(morph, volumes=[Sampled(each.grid, each.values / liver) for each in smooth])
     outline = _outline(morph, grid, target_mm)
     phase, coils = np.random.default_rng([settings.seed, 0]).spawn(2)
     return Person(
         content_identity(*volumes, settings.seed, grid), grid, morph, solid, moving, outline,
-        0.5 * outline.canvas.noise(phase, 70), make_coils(outline, settings.coils, coils),
+        PHASE_RAD * outline.canvas.noise(phase, PHASE_SCALE_MM),
+        make_coils(outline, settings.coils, coils),
     )  # fmt: skip
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.simulation.breathing import Breathing
+from gpmotion.simulation.breathing import SYSTOLE_SHARE, BreathingCourse
 from gpmotion.simulation.realism import SETTLING, generator, wander
 from gpmotion.simulation.settings import TEST_S, TRAINING_S, Settings
 
@@ -13,25 +13,31 @@ SLOW_KNOT_S = 90.0
 """Slow waveforms are linear between multiples of this on the treatment clock."""
 GAS = ("gas-1", "gas-2", "gas-3", "gas-4")
 EXTRA_MODES = ("breath-3", "breath-4")
-_WAVE_S = 23.0
+_WAVE_S, _WAVE_SD = 23.0, 0.15  # the stomach's period, and the cycles by which its phase wanders
+_EXTRA_MODE_S, _EXTRA_MODE_LAGS_S = 4.0, (0.0, 0.6)  # their shares change from breath to breath
+_GAS_MEAN, _GAS_SD = 0.4, 0.7  # before clipping, so that a pocket is often absent or full
 _GAS_S = 150.0  # the time scale on which a pocket comes and goes
 _DRIFT_S, _DRIFT_LIMIT = 1200.0, 1.5  # the drift waveform is 1 by then, and levels off before tissue folds
 _PULSE_LAG = 0.15  # of a beat: the pressure wave reaches lungs and liver after the heart contracts
+_PULSE_SHARE, _PULSE_SKEW = 0.8, 0.8  # it lasts this share of a beat, and rises faster than it falls
+_RATE_PER_MIN = (60, 80)
+_RATE_MINUTE_SD, _RATE_BEAT_SD = 0.06, 0.04  # shares by which the rate wanders
+_RATE_PER_BREATH, _MEAN_BREATH = 0.08, 0.4  # the share by which a breath raises it, about this depth
 _RATE_STEP_S = 0.05
 
 
 def cardiac_waveforms(phase: Array) -> dict[str, Array]:
     """The heart's contraction and the pulse that follows it, from 0 to 1, at (n,) phases counted in beats."""
     return {
-        "systole": np.sin(np.pi * np.minimum(phase % 1 / 0.7, 1)) ** 2,
-        "pulse": np.sin(np.pi * np.minimum((phase - _PULSE_LAG) % 1 / 0.8, 1) ** 0.8) ** 2,
+        "systole": np.sin(np.pi * np.minimum(phase % 1 / SYSTOLE_SHARE, 1)) ** 2,
+        "pulse": np.sin(np.pi * np.minimum((phase - _PULSE_LAG) % 1 / _PULSE_SHARE, 1) ** _PULSE_SKEW) ** 2,
     }
 
 
 class Physiology:
     """One scan's course. Times count from the scan's start, unless they are named ``clock_s``."""
 
-    def __init__(self, settings: Settings, breathing: Breathing) -> None:
+    def __init__(self, settings: Settings, breathing: BreathingCourse) -> None:
         self._settings, self._breathing = settings, breathing
         self._scan = f"{settings.mode} {settings.pattern} {settings.clock_s}"
         self._beats = self._count_beats() if "heartbeat" in settings.realism else None
@@ -48,11 +54,13 @@ class Physiology:
         waveforms = cardiac_waveforms(np.interp(time_s, *self._beats)) if self._beats else {}
         if "peristalsis" in realism:
             rng, clock_s = generator(seed, "peristalsis course"), self._settings.clock_s + time_s
-            cycles = clock_s / _WAVE_S + rng.random() + 0.15 * wander(rng, clock_s, 3 * _WAVE_S)[:, 0]
+            cycles = clock_s / _WAVE_S + rng.random() + _WAVE_SD * wander(rng, clock_s, 3 * _WAVE_S)[:, 0]
             waveforms |= {"wave-cos": np.cos(2 * np.pi * cycles), "wave-sin": np.sin(2 * np.pi * cycles)}
         if "extra-modes" in realism:  # each breath has its own share of each; the second comes late
-            shares = wander(generator(seed, f"extra-modes {self._scan}"), time_s, 4.0, len(EXTRA_MODES))
-            for name, share, lag_s in zip(EXTRA_MODES, shares.T, (0.0, 0.6), strict=True):
+            shares = wander(
+                generator(seed, f"extra-modes {self._scan}"), time_s, _EXTRA_MODE_S, len(EXTRA_MODES)
+            )
+            for name, share, lag_s in zip(EXTRA_MODES, shares.T, _EXTRA_MODE_LAGS_S, strict=True):
                 waveforms[name] = share * self._breathing.waveforms(time_s - lag_s).mean(axis=1)
         return waveforms
 
@@ -62,7 +70,7 @@ class Physiology:
         knots: dict[str, Array] = {}
         if "gas" in self._settings.realism:
             curves = wander(generator(self._settings.seed, "gas course"), knots_s, _GAS_S, len(GAS))
-            knots |= dict(zip(GAS, np.clip(0.4 + 0.7 * curves.T, 0, 1), strict=True))
+            knots |= dict(zip(GAS, np.clip(_GAS_MEAN + _GAS_SD * curves.T, 0, 1), strict=True))
         if "organ-drift" in self._settings.realism:
             knots["drift"] = _DRIFT_LIMIT * np.tanh(np.arctanh(1 / _DRIFT_LIMIT) * knots_s / _DRIFT_S)
         return {name: np.interp(clock_s, knots_s, values) for name, values in knots.items()}
@@ -84,9 +92,9 @@ class Physiology:
         subject, scan = generator(seed, "heart rate"), generator(seed, f"heart rate {self._scan}")
         time_s = np.arange(0, self._breathing.duration_s + 2, _RATE_STEP_S)
         change = (
-            0.06 * wander(subject, self._settings.clock_s + time_s, 60.0)[:, 0]
-            + 0.04 * wander(scan, time_s, 1.0)[:, 0]
-            + 0.08 * (self._breathing.waveforms(time_s)[:, 0] - 0.4)
+            _RATE_MINUTE_SD * wander(subject, self._settings.clock_s + time_s, 60.0)[:, 0]
+            + _RATE_BEAT_SD * wander(scan, time_s, 1.0)[:, 0]
+            + _RATE_PER_BREATH * (self._breathing.waveforms(time_s)[:, 0] - _MEAN_BREATH)
         )
-        rate_hz = subject.uniform(60, 80) / 60 * np.exp(change)
+        rate_hz = subject.uniform(*_RATE_PER_MIN) / 60 * np.exp(change)
         return time_s, scan.random() + np.cumsum(rate_hz) * _RATE_STEP_S

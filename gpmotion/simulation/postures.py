@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.simulation.breathing import Breathing
+from gpmotion.simulation.breathing import BreathingCourse
 from gpmotion.simulation.deformation import CHEST_WALL_MM, DIAPHRAGM_MM
 from gpmotion.simulation.interpolation import lagrange_stencil
 from gpmotion.simulation.movements import travel_mm
@@ -25,9 +25,8 @@ from gpmotion.simulation.settings import Settings
 
 EPOCH_S = 2 * SLOW_KNOT_S
 """For this long the lattice holds the slow waveforms at their values in its middle."""
-_CHEST_SLACK = (
-    0.5  # of a breath: the coarse lattice lets the chest follow the abdomen, unless they differ more
-)
+_CHEST_SLACK = 0.5  # of a breath; within it, the coarse lattice's chest follows the abdomen
+_ROUGH_STEP = 2.0  # voxels between a movement's postures, for a small correction
 _PASSING_S = 0.08  # the most between a movement's renderings, so that they follow a heartbeat too
 _SPEED_SAMPLES = 200  # times at which a movement's speed is measured
 
@@ -74,7 +73,7 @@ _TERMS = {
 class Postures:
     """Plans the renderings of one scan. Times count from its start."""
 
-    def __init__(self, settings: Settings, breathing: Breathing, voxel_mm: float) -> None:
+    def __init__(self, settings: Settings, breathing: BreathingCourse, voxel_mm: float) -> None:
         """``voxel_mm`` is the scan's. That of the settings spaces the breath, and may have been adapted."""
         self._settings, self._breathing = settings, breathing
         self._voxel_mm = min(voxel_mm, settings.grid.spacing_mm.min())
@@ -121,7 +120,7 @@ class Postures:
 
     def rough(self, time_s: Array) -> list[Share]:
         """Linear between few postures, which is enough for a small correction."""
-        return self._coarse(time_s, 2) + self._passing(time_s, 2.0, 2)
+        return self._coarse(time_s, 2) + self._passing(time_s, _ROUGH_STEP, 2)
 
     def _epochs(self, time_s: Array) -> Array:
         return ((self._settings.clock_s + time_s) // EPOCH_S).astype(int) * self._has_slow

@@ -11,7 +11,7 @@ from gpmotion.core.geometry import Grid
 from gpmotion.numerics.compiled import compiled
 from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.body import Body
-from gpmotion.simulation.coils import Coils
+from gpmotion.simulation.coils import CoilArray
 from gpmotion.simulation.deformation import Deformation
 from gpmotion.simulation.interpolation import apply_matrices, look_up, spline_matrix, trilinear
 from gpmotion.simulation.movements import undo_pose
@@ -22,6 +22,9 @@ _SLAB = (0.43, 0.53)  # the slab profile falls from 1 to 0 between these shares 
 _MARGIN_MM = 18.0  # room around the resting body for breathing
 _MAP_MM = 6.0  # the smooth inverse maps are solved this far apart, and are linear between
 _KNOT_MM = 20.0  # coil sensitivities are cubic splines with knots this far apart
+_HEART_MM, _CONTRACTION_MM = 45, 4  # --heartbeat: the heart's radius, and how far its wall draws in
+_HEART_BOX_MM, _HEART_BLUR_MM = 100, 2.0  # half the box outside which it changes nothing; its edges' blur
+_INFLOW, _CHAMBER = 0.25, 0.7  # how much brighter fresh blood is, within this share of the radius
 
 
 class State(NamedTuple):
@@ -65,7 +68,7 @@ class Renderer:
         anatomy: Anatomy,
         phase: Array,
         deformation: Deformation,
-        coils: Coils,
+        coils: CoilArray,
         shift_mm: float,
         body: Body | None = None,
     ) -> None:
@@ -185,19 +188,19 @@ def _fine_grid(grid: Grid, anatomy: Anatomy, margin_mm: float) -> Grid:
 
 
 def _heartbeat(anatomy: Anatomy) -> Array:
-    """What systole adds to the image: the heart's wall draws in by 4 mm and fresh blood is brighter."""
+    """What systole adds to the image: the heart's wall draws in and fresh blood is brighter."""
     canvas = anatomy.canvas
-    box, coordinates = canvas.box(anatomy.heart_mm - 100, anatomy.heart_mm + 100)
+    box, coordinates = canvas.box(anatomy.heart_mm - _HEART_BOX_MM, anatomy.heart_mm + _HEART_BOX_MM)
     offset_mm = np.stack(np.broadcast_arrays(*coordinates), axis=-1) - anatomy.heart_mm
-    radius = np.linalg.norm(offset_mm, axis=-1) / 45
-    source_mm = anatomy.heart_mm + offset_mm * (1 + 4 / 45 * np.exp((1 - radius**4) / 4))[..., None]
+    radius = np.linalg.norm(offset_mm, axis=-1) / _HEART_MM
+    stretch = 1 + _CONTRACTION_MM / _HEART_MM * np.exp((1 - radius**4) / 4)
+    source_mm = anatomy.heart_mm + offset_mm * stretch[..., None]
     contracted = look_up(anatomy.image[..., None], canvas.to_index(source_mm).reshape(-1, 3))
     change = np.zeros_like(anatomy.image)
-    change[box] = (
-        contracted.reshape(radius.shape) * (1 + 0.25 * np.exp(-((radius / 0.7) ** 4))) - anatomy.image[box]
-    )
+    brightness = 1 + _INFLOW * np.exp(-((radius / _CHAMBER) ** 4))
+    change[box] = contracted.reshape(radius.shape) * brightness - anatomy.image[box]
     change *= canvas.soft(anatomy.cavity.depth_mm(canvas.x, canvas.y))
-    return ndimage.gaussian_filter(change, 2.0 / canvas.spacing_mm)
+    return ndimage.gaussian_filter(change, _HEART_BLUR_MM / canvas.spacing_mm)
 
 
 @compiled()

@@ -13,8 +13,8 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.mrd.writer import Readouts
 from gpmotion.numerics.threads import n_threads, parallel_imap, parallel_map
-from gpmotion.simulation.breathing import Breathing
-from gpmotion.simulation.coils import Coils
+from gpmotion.simulation.breathing import BreathingCourse
+from gpmotion.simulation.coils import CoilArray
 from gpmotion.simulation.dft import COIL_GROUP
 from gpmotion.simulation.hardware import Hardware
 from gpmotion.simulation.nufft import SpokeTransform
@@ -51,7 +51,7 @@ class Scannable(Protocol):
     def grid(self) -> Grid: ...
 
     @property
-    def coils(self) -> Coils: ...
+    def coils(self) -> CoilArray: ...
 
     @property
     def liver_signal(self) -> float: ...
@@ -62,7 +62,7 @@ class Scannable(Protocol):
 class Scanner:
     """Acquires one scan."""
 
-    def __init__(self, settings: Settings, subject: Scannable, breathing: Breathing) -> None:
+    def __init__(self, settings: Settings, subject: Scannable, breathing: BreathingCourse) -> None:
         self.settings, self.subject, self.breathing = settings, subject, breathing
         self.renderer = subject.renderer(
             float(np.linalg.norm(breathing.shift_mm)) + breathing.movements.reach_mm

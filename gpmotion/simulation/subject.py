@@ -9,12 +9,18 @@ from gpmotion.core.geometry import Grid
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.simulation.anatomy import Anatomy
 from gpmotion.simulation.body import Body, make_body
-from gpmotion.simulation.coils import Coils, make_coils
+from gpmotion.simulation.coils import CoilArray, make_coils
 from gpmotion.simulation.deformation import Deformation, make_deformation
 from gpmotion.simulation.realism import BODY
 from gpmotion.simulation.renderer import FINENESS, Renderer
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.torso import make_torso
+
+CANVAS_SHARE = 0.8
+"""Of a rendered voxel: the finest detail that an anatomy keeps."""
+PHASE_RAD, PHASE_SCALE_MM = 0.5, 70
+"""The size and smoothness of the tissue's phase."""
+_CANVAS_MM = (1.2, 5.0)  # a finer canvas costs too much memory, and a coarser one loses the vessels
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +34,7 @@ class Subject:
     phase: Array
     """(*anatomy.canvas.shape) rad; it moves with the tissue."""
     deformation: Deformation
-    coils: Coils
+    coils: CoilArray
     body: Body | None = None
     """With any of the effects in ``realism.BODY``; it then moves the subject in place of the deformation."""
 
@@ -48,7 +54,7 @@ def make_subject(settings: Settings) -> Subject:
     """Draw the subject of a seed."""
     body, breath, phase, coils = np.random.default_rng([settings.seed, 0]).spawn(4)
     grid = settings.grid
-    spacing_mm = float(np.clip(0.8 * grid.spacing_mm.min() / FINENESS, 1.2, 5.0))
+    spacing_mm = float(np.clip(CANVAS_SHARE * grid.spacing_mm.min() / FINENESS, *_CANVAS_MM))
     if settings.anatomy:
         from gpmotion.simulation.volume import fit_anatomy, read_volume  # SimpleITK is slow to import
 
@@ -64,7 +70,7 @@ def make_subject(settings: Settings) -> Subject:
         content_identity(identity, settings.seed, grid),
         grid,
         anatomy,
-        0.5 * anatomy.canvas.noise(phase, 70),
+        PHASE_RAD * anatomy.canvas.noise(phase, PHASE_SCALE_MM),
         deformation,
         make_coils(anatomy, settings.coils, coils),
         make_body(settings, anatomy, deformation) if set(BODY) & set(settings.realism) else None,

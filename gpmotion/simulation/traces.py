@@ -15,7 +15,7 @@ _RANGES = {"abdomen": (-2, 3), "chest": (-5, 5)}  # typical breaths, over which 
 _STEP_S = 0.05
 
 
-class Recording:
+class RecordedBreathing:
     """Abdominal and chest signals, scaled so that a typical breath runs from 0 to 1. Drift and sighs stay."""
 
     def __init__(self, paths: Sequence[Path]) -> None:

@@ -11,7 +11,7 @@ from gpmotion.artifacts.truth import Poses, Timeline, Truth
 from gpmotion.core.arrays import Array
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.simulation.anatomy import Anatomy
-from gpmotion.simulation.breathing import Breathing, make_breathing
+from gpmotion.simulation.breathing import BreathingCourse, make_breathing
 from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
 from gpmotion.simulation.interpolation import look_up
 from gpmotion.simulation.movements import Movements, turns
@@ -20,13 +20,13 @@ from gpmotion.simulation.realism import EVENTS
 from gpmotion.simulation.renderer import slab_profile
 from gpmotion.simulation.settings import TRAINING_S, Settings
 from gpmotion.simulation.subject import Subject
-from gpmotion.simulation.traces import Recording
+from gpmotion.simulation.traces import RecordedBreathing
 
 _STEP_S, _MOVING_STEP_S = 0.02, 0.005  # between the timeline's samples, and during movements
 _TRAINING_S = 1800.0  # how much of the training scan's breathing a test scan's truth keeps
 
 
-def measurement_id(settings: Settings, identity: str, breathing: Breathing) -> str:
+def measurement_id(settings: Settings, identity: str, breathing: BreathingCourse) -> str:
     """Equal for scans in which the subject of this identity does the same, for as long as both last."""
     course = None if breathing.pattern == "normal" else (breathing.onset_s, breathing.duration_s)
     first_breaths = np.round(breathing.normal(np.arange(0, 60, 0.25)), 6) + 0.0
@@ -65,8 +65,8 @@ def make_poses(movements: Movements, pivot_mm: Array) -> Poses | None:
 def make_timelines(
     settings: Settings,
     identity: str,
-    breathing: Breathing,
-    recording: Recording | None,
+    breathing: BreathingCourse,
+    recording: RecordedBreathing | None,
     names: Sequence[str] = ("abdomen", "chest"),
 ) -> tuple[Timeline, Timeline]:
     """The named waveforms in this scan and in the subject's usual training scan, which no event disturbs."""
@@ -76,7 +76,7 @@ def make_timelines(
 
 
 def make_truth(
-    settings: Settings, subject: Subject, breathing: Breathing, recording: Recording | None
+    settings: Settings, subject: Subject, breathing: BreathingCourse, recording: RecordedBreathing | None
 ) -> Truth:
     """Sample the subject and its motion on the scan's grid."""
     grid, anatomy, body = subject.grid, subject.anatomy, subject.body
@@ -146,7 +146,7 @@ def _without_drift(settings: Settings) -> Settings:
     return settings.model_copy(update={"realism": realism, "drift_mm": None})
 
 
-def _usual_training(settings: Settings, recording: Recording | None) -> Settings:
+def _usual_training(settings: Settings, recording: RecordedBreathing | None) -> Settings:
     duration_s = min(_TRAINING_S, recording.duration_s) if recording else _TRAINING_S
     return Settings(
         seed=settings.seed,
@@ -156,7 +156,7 @@ def _usual_training(settings: Settings, recording: Recording | None) -> Settings
     )
 
 
-def _measurement(settings: Settings, identity: str, breathing: Breathing) -> str:
+def _measurement(settings: Settings, identity: str, breathing: BreathingCourse) -> str:
     return hashlib.sha256(measurement_id(settings, identity, breathing).encode()).hexdigest()
 
 
@@ -167,7 +167,9 @@ def _moving_times_s(movements: Movements) -> Array:
     return np.unique(np.concatenate(spans_s))
 
 
-def _timeline(settings: Settings, identity: str, breathing: Breathing, names: Sequence[str]) -> Timeline:
+def _timeline(
+    settings: Settings, identity: str, breathing: BreathingCourse, names: Sequence[str]
+) -> Timeline:
     """It runs on for a second and more past the scan, as far as a forecast can look."""
     time_s, physiology = np.arange(0, breathing.duration_s + 1.5, _STEP_S), Physiology(settings, breathing)
     if np.ptp(physiology.settled(time_s).get("settled", 0)):  # keep the step sharp

@@ -18,7 +18,7 @@ from gpmotion.simulation.scanner import Scanner
 from gpmotion.simulation.sequence import TR_S
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
-from gpmotion.simulation.traces import Recording
+from gpmotion.simulation.traces import RecordedBreathing
 from gpmotion.simulation.truth import make_truth, measurement_id
 
 _REPEATED = {"moves": "move", "coughs": "cough"}  # options that take one value at a time
@@ -35,7 +35,7 @@ class Simulation(NamedTuple):
 def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: Any) -> Simulation:
     """Write ``scan.h5`` and ``truth.h5`` into ``output_dir``. ``options`` are the fields of ``Settings``."""
     settings = _settings(options)
-    recording = Recording(settings.trace) if settings.trace else None
+    recording = RecordedBreathing(settings.trace) if settings.trace else None
     breathing = make_breathing(settings, recording)
     folder = Path(output_dir)
     try:

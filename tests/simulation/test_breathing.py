@@ -5,7 +5,7 @@ from scipy.signal import find_peaks
 from gpmotion.core.errors import InputError
 from gpmotion.simulation.breathing import make_breathing
 from gpmotion.simulation.settings import Settings
-from gpmotion.simulation.traces import Recording
+from gpmotion.simulation.traces import RecordedBreathing
 from tests.support import PUBLIC_DATA, needs_public_data
 
 TIME_S = np.arange(0, 30, 0.01)
@@ -60,7 +60,7 @@ def test_a_pattern_waits_for_the_switch():
 
 def test_a_recording_is_scaled_keeps_its_drift_and_continues_after_training(tmp_path):
     path = write_trace(tmp_path / "t.csv", abdomen_mm=lambda t: 100 + 4 * breaths(t) + t / 120)
-    values = waveforms(Recording([path]), mode="navigators")
+    values = waveforms(RecordedBreathing([path]), mode="navigators")
     for column, time_s in zip(values.T, (180 + TIME_S, 179.7 + TIME_S), strict=True):
         np.testing.assert_allclose(column, breaths(time_s) + (time_s - 120) / 480, atol=0.02)
 
@@ -76,7 +76,7 @@ def test_two_columns_or_two_files_give_abdomen_and_chest(tmp_path):
     ]
     for paths in ([both], apart):
         expected = np.column_stack([breaths(TIME_S), breaths(TIME_S - 1)])
-        np.testing.assert_allclose(waveforms(Recording(paths)), expected, atol=0.02)
+        np.testing.assert_allclose(waveforms(RecordedBreathing(paths)), expected, atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -90,12 +90,12 @@ def test_two_columns_or_two_files_give_abdomen_and_chest(tmp_path):
 )
 def test_unusable_recordings_are_refused(tmp_path, columns, message):
     with pytest.raises(InputError, match=message):
-        waveforms(Recording([write_trace(tmp_path / "t.csv", **columns)]), duration_s=300)
+        waveforms(RecordedBreathing([write_trace(tmp_path / "t.csv", **columns)]), duration_s=300)
 
 
 @needs_public_data
 def test_public_recordings_breathe_at_the_standard_depth():
     for abdomen in sorted(PUBLIC_DATA.glob("traces/*UAC*")):
-        recording = Recording([abdomen, abdomen.with_name(abdomen.name.replace("UAC", "UCC"))])
+        recording = RecordedBreathing([abdomen, abdomen.with_name(abdomen.name.replace("UAC", "UCC"))])
         windows = recording(np.arange(0, 120, 0.05)).reshape(20, -1, 2)
         np.testing.assert_allclose(np.median(np.ptp(windows, axis=1), axis=0), 1.15, atol=0.3)
