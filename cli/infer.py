@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .options import Average, ModelFile, Output, PredictMs, ScanFile, Start, Stop, Threads
+from .options import Average, ModelFile, Output, PredictMs, Refresh, ScanFile, Start, Stop, Threads
 from .terminal import show_facts
 
 
@@ -20,6 +20,11 @@ def command(
     config: Annotated[
         Path | None, typer.Option(help="A TOML file with the reader's options, if not those of training.")
     ] = None,
+    refresh: Refresh = False,
+    refresh_as: Annotated[
+        Path | None,
+        typer.Option(metavar="MOTION", help="Repeat a run on this scan, with its range and refreshes."),
+    ] = None,
     threads: Threads = None,
 ) -> None:
     """Estimate the motion and its uncertainty at every navigator triplet.
@@ -28,9 +33,11 @@ def command(
     """
     from gpmotion.stages.infer import infer
 
-    estimates = infer(
-        model, scan, output, start_s=start, stop_s=stop, average=average, predict_ms=predict_ms, config=config
-    ).estimates
+    motion = infer(
+        model, scan, output, start_s=start, stop_s=stop, average=average, predict_ms=predict_ms, config=config,
+        refresh=refresh, refresh_as=refresh_as,
+    )  # fmt: skip
+    estimates = motion.estimates
     first_s, last_s = estimates.time_s[[0, -1]]
     facts: list[tuple[str, object]] = [
         ("dynamics", f"{len(estimates)}, from {first_s:.2f} to {last_s:.2f} s")
@@ -44,4 +51,7 @@ def command(
         )
     if predict_ms:
         facts.append(("forecast", f"each row describes {predict_ms:g} ms after its time"))
+    if refresh or refresh_as:
+        at_s = ", ".join(f"{estimates.time_s[each.dynamic]:.0f}" for each in motion.refreshes)
+        facts.append(("refreshes", f"{len(motion.refreshes)}, at {at_s} s" if at_s else "none"))
     show_facts(facts)

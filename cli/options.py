@@ -20,6 +20,9 @@ Average = Annotated[
 PredictMs = Annotated[
     float, typer.Option(min=0, max=1000, help="Forecast this far past each dynamic, to cover latency.")
 ]
+Refresh = Annotated[
+    bool, typer.Option("--refresh", help="Update the model from the imaging spokes, about once a minute.")
+]
 Alpha = Annotated[
     float | None,
     typer.Option(help="Use the paper's criterion: reject above this quantile of the training uncertainty."),

@@ -16,6 +16,7 @@ from .options import (
     ModelFile,
     PointsFile,
     PredictMs,
+    Refresh,
     Structure,
     Threads,
     ToleranceMm,
@@ -56,6 +57,7 @@ def command(
     config: Annotated[
         Path | None, typer.Option(help="A configuration whose scan table replaces the model's.")
     ] = None,
+    refresh: Refresh = False,
     threads: Threads = None,
 ) -> None:
     """Answer each dynamic of a live MRD stream with the target's position and a verdict. Ctrl-C stops it.
@@ -81,5 +83,6 @@ def command(
             tolerance_mm=tolerance_mm,
             gate_at_points=gate_at_points,
             config=config,
+            refresh=refresh,
             ready=_announce,
         )

@@ -16,6 +16,18 @@ class Correction:
     """Those that ``motion.slow.UPDATE`` names."""
 
 
+@dataclass(frozen=True, eq=False)
+class Refresh:
+    """A correction that was learnt while tracking."""
+
+    dynamic: int
+    """The first for which it was in force."""
+    start_s: float
+    stop_s: float
+    """It was learnt from the readouts between these times."""
+    correction: Correction
+
+
 def corrected(model: Model, correction: Correction) -> Model:
     """``model`` with the correction in force. Its provenance stays, and its large arrays are shared."""
     assert model.motion.slow

@@ -1,18 +1,21 @@
 """The motion file: what ``infer`` writes and ``reject`` completes."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 
+from gpmotion.artifacts.correction import Refresh
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array, Unit
 from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Estimate, Verdict
 from gpmotion.core.reasons import Reason
 from gpmotion.files.hdf5 import Provenance, content_identity, open_artifact, read_record, write_artifact
+from gpmotion.motion.model import MotionModel
+from gpmotion.motion.slow import SlowModes
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,25 +101,73 @@ class Motion:
     estimates: Estimates
     verdicts: Verdicts | None
     """``None`` before ``reject``."""
+    refreshes: tuple[Refresh, ...] = ()
+    """In order of time. Each adds its modes' columns to the estimates, zero where it was not in force."""
+
+    def fields(self, model: Model) -> MotionModel:
+        """What the estimates are coefficients of: ``model.motion``, followed by the modes of each refresh."""
+        if not self.refreshes:
+            return model.motion
+        assert model.motion.slow
+        parts = [model.motion.slow, *(each.correction.modes for each in self.refreshes)]
+        slow = SlowModes(
+            [name for part in parts for name in part.names],
+            np.concatenate([part.layers for part in parts]),
+            np.concatenate([part.variance for part in parts]),
+        )
+        return replace(model.motion, slow=slow)
+
+    def as_tracked(self, model: Model) -> Estimates:
+        """The estimates as the tracker gave them: for ``model`` under the correction then in force."""
+        rank, wide = model.motion.rank, (self.estimates.mean, self.estimates.variance)
+        mean, variance = (each[:, :rank].copy() for each in wide)
+        for rows, shared, own in _stretches(model, self.refreshes):
+            mean[rows, shared], variance[rows, shared] = (each[rows, own] for each in wide)
+        return replace(self.estimates, mean=mean, variance=variance)
+
+
+def _stretches(model: Model, refreshes: Sequence[Refresh]) -> Iterator[tuple[slice, list[int], slice]]:
+    """For each refresh, its rows, its modes' columns in the model, and its own columns."""
+    first, ends = model.motion.rank, [*(each.dynamic for each in refreshes), None][1:]
+    for refresh, end in zip(refreshes, ends, strict=True):
+        shared = model.motion.columns(*refresh.correction.modes.names)
+        yield slice(refresh.dynamic, end), shared, slice(first, first := first + len(shared))
+
+
+def _widened(values: Array, model: Model, refreshes: Sequence[Refresh]) -> Array:
+    """(n, rank) means or variances, with each refresh's moved to columns of their own."""
+    wide = np.pad(values, [(0, 0), (0, sum(len(each.correction.modes.names) for each in refreshes))])
+    for rows, shared, own in _stretches(model, refreshes):
+        wide[rows, own], wide[rows, shared] = values[rows, shared], 0
+    wide[np.isnan(values).all(axis=1)] = np.nan
+    return wide
 
 
 def save_motion(
-    path: Path, model: Model, inputs: dict[str, str], estimates: Estimates, verdicts: Verdicts | None = None
-) -> Motion:
-    """Write a motion file that names ``model`` and the other ``inputs``."""
+    path: Path, model: Model, inputs: dict[str, str], estimates: Estimates, verdicts: Verdicts | None = None,
+    refreshes: Sequence[Refresh] = (),
+) -> Motion:  # fmt: skip
+    """Write a motion file that names ``model`` and the other ``inputs``. ``estimates`` are as tracked."""
+    if refreshes:
+        mean, variance = (_widened(each, model, refreshes) for each in (estimates.mean, estimates.variance))
+        estimates = replace(estimates, mean=mean, variance=variance)
     source = model.provenance
     inputs = inputs | {"model": source.identity}
-    identity = content_identity(source.identity, estimates, verdicts)
+    identity = content_identity(source.identity, estimates, verdicts, *refreshes)
     provenance = Provenance(identity, inputs, source.config, source.bart_version)
-    write_artifact(path, "motion", provenance, estimates=estimates, verdicts=verdicts)
-    return Motion(provenance, estimates, verdicts)
+    numbered = {f"refreshes/{number}": each for number, each in enumerate(refreshes)}
+    write_artifact(path, "motion", provenance, estimates=estimates, verdicts=verdicts, **numbered)
+    return Motion(provenance, estimates, verdicts, tuple(refreshes))
 
 
 def load_motion(path: str | Path, model: Model | None = None) -> Motion:
     """Read a motion file; given a ``model``, refuse a file that another model made."""
     with open_artifact(Path(path), "motion") as file:
         verdicts = read_record(file["verdicts"], Verdicts) if "verdicts" in file else None
-        motion = Motion(read_record(file, Provenance), read_record(file["estimates"], Estimates), verdicts)
+        count = len(file["refreshes"]) if "refreshes" in file else 0
+        refreshes = tuple(read_record(file[f"refreshes/{number}"], Refresh) for number in range(count))
+        estimates = read_record(file["estimates"], Estimates)
+        motion = Motion(read_record(file, Provenance), estimates, verdicts, refreshes)
     if model and (maker := motion.provenance.inputs["model"]) != (given := model.provenance.identity):
         cause = f"it was inferred with model {maker[:12]}, not with the given model {given[:12]}"
         raise InputError(path, cause, "Give the model that made it, or run gpmotion infer again")

@@ -2,14 +2,17 @@
 
 import itertools
 import logging
+import pickle
 import struct
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
+from gpmotion.artifacts.correction import Refresh
 from gpmotion.artifacts.model import Model
 from gpmotion.artifacts.motion import Estimates, Verdicts, save_motion
 from gpmotion.core.estimate import Estimate, Verdict
@@ -38,26 +41,35 @@ def _unused_name(path: Path) -> Iterator[Path]:
 
 
 class Recorder:
-    """Spools one row per dynamic to a scratch file."""
+    """Spools one row per dynamic to a scratch file, and the refreshes to another."""
 
     def __init__(self, model: Model, average: int, horizon_s: float) -> None:
         self._model, self._average, self._horizon_s = model, average, horizon_s
         self._row = struct.Struct(f"{2 * model.motion.rank + 9}d")
         self._spool = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  (``close`` closes it)
-        self._full = False
+        self._refreshes = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        self._n_refreshes, self._time_s, self._full = 0, 0.0, False
 
     def add(self, estimate: Estimate, verdict: Verdict) -> None:
         """Keep one dynamic. A full disk ends the recording, not the tracking."""
+        time_s, mean, variance, misfit, shift_mm, fault = estimate
+        self._time_s = time_s
+        self._write(self._spool, self._row.pack(time_s, misfit, fault, *verdict, *shift_mm, *mean, *variance))
+
+    def add_refresh(self, refresh: Refresh) -> None:
+        """Keep a refresh, before its first dynamic."""
+        self._write(self._refreshes, pickle.dumps(refresh, pickle.HIGHEST_PROTOCOL))
+        self._n_refreshes += not self._full
+
+    def _write(self, spool: IO[bytes], content: bytes) -> None:
         if self._full:
             return
-        time_s, mean, variance, misfit, shift_mm, fault = estimate
-        row = self._row.pack(time_s, misfit, fault, *verdict, *shift_mm, *mean, *variance)
         try:
-            self._full = self._spool.write(row) != len(row)
+            self._full = spool.write(content) != len(content)
         except OSError:
             self._full = True
         if self._full:
-            log.warning("the recording stops at %.1f s: no room in %s", time_s, tempfile.gettempdir())
+            log.warning("the recording stops at %.1f s: no room in %s", self._time_s, tempfile.gettempdir())
 
     def save(self, path: Path, inputs: dict[str, str], gate: Gate) -> Path:
         """Write the motion file under ``path``, or the next free name after it, and return that name."""
@@ -72,10 +84,14 @@ class Recorder:
         estimates = Estimates.collect(rows, rank, self._average, self._horizon_s)
         decisions = (Verdict(Reason(int(row[3])), row[4], bool(row[5])) for row in table)
         verdicts = Verdicts.collect(decisions, gate.criterion, gate.threshold)
+        self._refreshes.seek(0)
+        refreshes = [pickle.load(self._refreshes) for _ in range(self._n_refreshes)]
+        in_force = [each for each in refreshes if each.dynamic < len(estimates)]
         with _unused_name(path) as name:
-            save_motion(name, self._model, inputs, estimates, verdicts)
+            save_motion(name, self._model, inputs, estimates, verdicts, in_force)
         return name
 
     def close(self) -> None:
-        """Drop the scratch file."""
+        """Drop the scratch files."""
         self._spool.close()
+        self._refreshes.close()

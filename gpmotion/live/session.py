@@ -5,6 +5,7 @@ import math
 import re
 import socket
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpmotion.artifacts.correction import Correction, Refresh
 from gpmotion.artifacts.model import Model
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import GpmotionError, InputError
@@ -19,9 +21,12 @@ from gpmotion.core.reasons import Reason
 from gpmotion.live import replies
 from gpmotion.live.link import Ended, Link
 from gpmotion.live.recording import Recorder
+from gpmotion.live.refreshing import Prepared, Refreshing
 from gpmotion.motion.model import PointModel
 from gpmotion.mrd.assembler import Assembler, Dynamic
 from gpmotion.mrd.stream import CLOSE_MESSAGE, read_messages
+from gpmotion.refreshing.advice import remedy
+from gpmotion.refreshing.refresher import Refresher
 from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 
@@ -32,6 +37,7 @@ _RUN_UP_S = 2.0  # of dummy or imaging readouts before the first dynamic is over
 _LONGEST_PERIOD_S = 0.5  # from one dynamic to the next; a longer step is a pause
 _VANISHED_S = 60.0  # of stall, after which the client is given up
 _POLL_S = 0.1
+_ADVISING = 64  # the latest verdicts, which decide between an update and training again
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,7 @@ class Service:
     average: int = 1
     horizon_s: float = 0.0
     record: Path | None = None
+    refreshing: Refreshing | None = None
 
 
 @contextmanager
@@ -63,6 +70,10 @@ class Session:
         self._link = Link(connection, self._watch)
         self._assembler: Assembler | None = None
         self._recording: Recorder | None = None
+        self._refresher: Refresher[Prepared] | None = None
+        self._correction: Correction | None = None
+        self._points = service.points
+        self._reasons: deque[Reason] = deque(maxlen=_ADVISING)
         self._ending: Ended | None = None
         self._n_dynamics = self._n_accepted = 0
         self._active_at_s = time.monotonic()
@@ -93,6 +104,9 @@ class Session:
             self._alarm("server_error", "the server failed; its log has the details")
             log.exception("%s: this is a bug", self._client)
         try:
+            if self._refresher:
+                self._refresher.close()
+                self._refresher = None  # the server holds on to a session until the next one
             log.info(
                 "%s: ended; %d of %d dynamics accepted", self._client, self._n_accepted, self._n_dynamics
             )
@@ -115,10 +129,20 @@ class Session:
             return
         with _as_wrong_scan():
             self._assembler = assembler = Assembler(self._client, xml, service.scan_options, model.setup)
+        if refreshing := service.refreshing:
+            self._refresher = Refresher(
+                self._client,
+                model,
+                service.scan_options,
+                lambda each: refreshing.begin(self._correction, each),
+            )
+            self._refresher.recent.begin(self._client, xml, assembler.clock.tr_s)
         for readout in messages:
             assert not isinstance(readout, bytes), "the parser refuses a second header"
             with _as_wrong_scan():
                 dynamic = assembler.push(readout)
+            if self._refresher:
+                self._refresher.recent.add(readout, assembler)
             if dynamic:
                 self._answer(dynamic)
             elif not readout.is_noise:
@@ -132,16 +156,27 @@ class Session:
     def _answer(self, dynamic: Dynamic) -> None:
         estimate = self._tracker.update(dynamic.time_s, dynamic.samples, dynamic.fault)
         verdict = self._gate.update(estimate)
-        self._link.send(replies.answer(self._service.points, estimate, verdict))
+        self._link.send(replies.answer(self._points, estimate, verdict))
         if self._recording:
             self._recording.add(estimate, verdict)
-        if verdict.retrain:
-            self._warn("retrain", "most dynamics are rejected; check the patient's position and retrain")
+        self._reasons.append(verdict.reason)
+        if verdict.retrain and "retrain" not in self._warned:
+            self._warn("retrain", f"most dynamics are rejected; {remedy(self._service.model, self._reasons)}")
         self._n_dynamics += 1
         self._n_accepted += verdict.accepted
         self._active_at_s = time.monotonic()
         self._overdue_at_s, self._stalled = self._active_at_s + STALL_S, False
         self._dynamic_overdue_at_s = self._overdue_at_s + self._period_s(dynamic.time_s)
+        if self._refresher and (found := self._refresher.step(estimate, verdict)):
+            self._adopt(*found)
+
+    def _adopt(self, start_s: float, stop_s: float, prepared: Prepared) -> None:
+        """Right after a reply, when the next is furthest off."""
+        self._correction, self._points = prepared.correction, prepared.points
+        self._tracker.adopt(prepared.model)
+        self._gate.adopt(prepared.model)
+        if self._recording:
+            self._recording.add_refresh(Refresh(self._n_dynamics, start_s, stop_s, prepared.correction))
 
     def _period_s(self, time_s: float) -> float:
         """How long the scanner needs for the next dynamic: as for this one, or at first as in training."""

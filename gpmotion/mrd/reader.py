@@ -8,6 +8,7 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.progress import Progress, silent
 from gpmotion.core.scan import Dynamics, Scan, Setup
 from gpmotion.mrd.assembler import Assembler, Dynamic, gather
+from gpmotion.mrd.recent import RecentReadouts
 from gpmotion.mrd.source import open_source
 from gpmotion.mrd.span import Span
 
@@ -44,7 +45,10 @@ class DynamicsReader:
         expected: Setup,
         start_s: float | None = None,
         stop_s: float | None = None,
+        recent: RecentReadouts | None = None,
     ) -> None:
+        """``recent`` is given the readouts. So that it is never ahead, a block is then one dynamic."""
+        self._recent = recent
         self._path, self._options, self._expected = path, options, expected
         self._span = Span.of(str(path), start_s, stop_s)
         self.identity = ""
@@ -58,12 +62,16 @@ class DynamicsReader:
             self.measurement = assembler.measurement
             block: list[Dynamic] = []
             self.identity = ""
+            if self._recent:
+                self._recent.begin(source.name, source.xml, assembler.clock.tr_s, source.other_noise())
             for acquisition in source:
                 dynamic = assembler.push(acquisition)
+                if self._recent:
+                    self._recent.add(acquisition, assembler)
                 if dynamic and dynamic.time_s in self._span:
                     block.append(dynamic)
                     self.identity = assembler.identity
-                    if len(block) * dynamic.samples.nbytes >= _BLOCK_BYTES:
+                    if self._recent or len(block) * dynamic.samples.nbytes >= _BLOCK_BYTES:
                         yield gather(block)
                         block = []
                 if self._span.is_over(assembler.time_s, assembler.clock.tr_s):

@@ -49,7 +49,7 @@ def write_report(
 
 
 def _scan_pictures(model: Model, motion: Motion, evaluation: Evaluation | None) -> list[Picture]:
-    series = evaluation.series if evaluation else make_series(model.motion, motion)
+    series = evaluation.series if evaluation else make_series(motion.fields(model), motion)
     errors, projections = (evaluation.errors, evaluation.projections) if evaluation else (None, None)
     pictures = [traces.feet_head(series, errors, projections), traces.uncertainty(series, motion)]
     return [*pictures, traces.centre_of_mass(series, projections)] if projections else pictures

@@ -70,7 +70,8 @@ def dose(
     contours = [load_contour(Path(mask), trained, name, crop=n > 0) for n, name in enumerate(names) if mask]
 
     accepted, target = moved.verdicts.accepted, contours[0] if contours else None
-    steered = steer(beam, trained.motion, moved.estimates.mean, accepted, target, margin_mm)
+    fields = moved.fields(trained)
+    steered = steer(beam, fields, moved.estimates.mean, accepted, target, margin_mm)
     if not accepted.any():
         raise InputError(
             motion, "no dynamic was accepted, so no dose is known", "See why with gpmotion reject"
@@ -78,7 +79,7 @@ def dose(
     if not steered.known.any():
         cause = f"the whole target is never within {margin_mm:g} mm of its contour, so the beam stays off"
         raise InputError("--margin-mm", cause, "Give a wider margin")
-    delivery = Delivery(cloud, trained.motion, moved.estimates, steered)
+    delivery = Delivery(cloud, fields, moved.estimates, steered)
     doses = [structure_dose(delivery, contour) for contour in contours]
     result = DoseResult(steered, cloud.unit, doses, _cautions(trained, moved, steered, doses))
     _write(output, trained, moved, delivery)

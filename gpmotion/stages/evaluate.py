@@ -78,20 +78,21 @@ def evaluate(
 
     inputs = {"model": trained.provenance.identity, "motion": moved.provenance.identity}
     labels = read_landmarks(tables[0], tables[1], trained.motion.grid) if tables else None
-    series = make_series(trained.motion, moved)
+    joined = dataclasses.replace(trained, motion=moved.fields(trained))
+    series = make_series(joined.motion, moved)
     errors = accuracy = projections = scored = None
     agreement = math.nan
     if truth:
         true = load_truth(truth)
         _check_truth(Path(truth), true, moved)
         training = _training_timeline(Path(truth), true, trained, training_truth)
-        errors = measure_errors(trained, moved.estimates, true, training)
+        errors = measure_errors(joined, moved.estimates, true, training)
         accuracy = summarise_errors(errors, series, true)
         inputs["truth"] = truth_identity(Path(truth))
         if labels:
-            scored = score_with_truth(labels, trained, moved.estimates, series, true, training)
+            scored = score_with_truth(labels, joined, moved.estimates, series, true, training)
     elif labels:
-        scored = score_without_truth(labels, trained, moved.estimates, series)
+        scored = score_without_truth(labels, joined, moved.estimates, series)
     if labels:
         inputs["landmarks"] = content_identity(*labels)
     if scan:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,7 @@ def export(
         return
 
     labels = _select(inputs[1], moved, dynamic)
+    trained = replace(trained, motion=moved.fields(trained))
     paths = (
         [_beside(output, f"{label.dynamic:06d}") for label in labels]
         if isinstance(dynamic, range)

@@ -3,10 +3,14 @@
 from pathlib import Path
 
 from gpmotion.artifacts.model import load_model
-from gpmotion.artifacts.motion import Estimates, Motion, save_motion
+from gpmotion.artifacts.motion import Estimates, Motion, load_motion, save_motion
 from gpmotion.core.config.load import load_config
+from gpmotion.core.errors import InputError
 from gpmotion.files.atomic import check_output
 from gpmotion.mrd.reader import DynamicsReader
+from gpmotion.refreshing.batch import BatchRefresher, as_recorded
+from gpmotion.refreshing.learning import check_refreshable
+from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 
 
@@ -20,22 +24,47 @@ def infer(
     average: int = 1,
     predict_ms: float = 0.0,
     config: str | Path | None = None,
+    refresh: bool = False,
+    refresh_as: str | Path | None = None,
 ) -> Motion:
     """Estimate every dynamic of ``scan`` and write the motion file ``output``.
 
     ``average`` dynamics are averaged, causally; ``predict_ms`` forecasts that far past each dynamic. Only
     the ``[scan]`` table of ``config`` is used, for a scan that must be read otherwise than in training.
+    ``refresh`` updates the model from the scan's imaging spokes as it goes. ``refresh_as`` names a motion
+    file of the same scan, whose dynamics are estimated again under its own corrections.
     """
-    check_output(Path(output), [Path(model), Path(scan), Path(config) if config else None])
-    trained = load_model(model)
-    tracker = Tracker(trained, average, predict_ms / 1000)
+    if refresh_as and (refresh or start_s is not None or stop_s is not None):
+        cause = "the recording settles both the range and the refreshes"
+        raise InputError("--refresh-as", cause, "Leave out --from, --to and --refresh")
+    check_output(Path(output), [Path(each) for each in (model, scan, config, refresh_as) if each])
+    trained, horizon_s = load_model(model), predict_ms / 1000
+    tracker = Tracker(trained, average, horizon_s)
     options = load_config(config).scan if config else trained.config.scan
-    reader = DynamicsReader(Path(scan), options, trained.setup, start_s, stop_s)
-    rows = (
-        tracker.update(*dynamic)
+    refresher, recorded = None, load_motion(refresh_as, trained) if refresh_as else None
+    if refresh:
+        check_refreshable(trained, options)
+        refresher = BatchRefresher(str(scan), trained, options, tracker, Gate(trained, horizon_s=horizon_s))
+    if recorded:
+        first_s, last_s = recorded.estimates.time_s[[0, -1]]
+        start_s, stop_s = first_s - trained.setup.tr_s / 2, last_s + trained.setup.tr_s / 2
+    recent = refresher.recent if refresher else None
+    reader = DynamicsReader(Path(scan), options, trained.setup, start_s, stop_s, recent)
+
+    refreshes = recorded.refreshes if recorded else ()
+    dynamics = (
+        dynamic
         for block in reader
         for dynamic in zip(block.time_s.tolist(), block.samples, block.fault.tolist(), strict=True)
     )
-    estimates = Estimates.collect(rows, trained.motion.rank, average, predict_ms / 1000)
+    rows = (tracker.update(*each) for each in as_recorded(dynamics, trained, refreshes, tracker.adopt))
+    estimates = Estimates.collect(
+        refresher.follow(rows) if refresher else rows, trained.motion.rank, average, horizon_s
+    )
+    if recorded and reader.identity != recorded.provenance.inputs.get("scan"):
+        remedy = "Give the scan that was tracked, and its --config if it had one"
+        raise InputError(scan, f"{refresh_as} did not come from this scan", remedy)
     inputs = {"scan": reader.identity, "measurement": reader.measurement}
-    return save_motion(Path(output), trained, inputs, estimates)
+    return save_motion(
+        Path(output), trained, inputs, estimates, refreshes=refresher.refreshes if refresher else refreshes
+    )

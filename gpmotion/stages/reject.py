@@ -7,6 +7,8 @@ from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import Motion, Verdicts, load_motion, save_motion
 from gpmotion.core.errors import InputError
 from gpmotion.files.atomic import check_output
+from gpmotion.refreshing.advice import refreshed_since, remedy
+from gpmotion.refreshing.batch import as_recorded
 from gpmotion.targets.read import load_contour, load_points, target_file
 from gpmotion.tracking.gate import Gate
 
@@ -41,12 +43,18 @@ def reject(
     elif mask:
         points_mm = load_contour(Path(mask), trained, structure).gate_points_mm()
     gate = Gate(trained, alpha, tolerance_mm, points_mm, inferred.estimates.horizon_s)
-    verdicts = Verdicts.collect(map(gate.update, inferred.estimates), gate.criterion, gate.threshold)
+    estimates, refreshes = inferred.as_tracked(trained), inferred.refreshes
+    rows = map(gate.update, as_recorded(estimates, trained, refreshes, gate.adopt))
+    verdicts = Verdicts.collect(rows, gate.criterion, gate.threshold)
+    inputs = inferred.provenance.inputs | {"motion": inferred.provenance.identity}
+    gated = save_motion(Path(output), trained, inputs, estimates, verdicts, refreshes)
     if verdicts.retrain.any():
         _log.warning(
-            "most dynamics were rejected for %g s, first at %.1f s: check the patient's position and retrain",
+            "most dynamics were rejected for %g s, first at %.1f s: %s",
             trained.config.gate.retrain_after_s,
-            inferred.estimates.time_s[verdicts.retrain.argmax()],
+            estimates.time_s[verdicts.retrain.argmax()],
+            "a refresh ended that"
+            if refreshed_since(gated)
+            else remedy(trained, verdicts.reason[verdicts.retrain].tolist()),
         )
-    inputs = inferred.provenance.inputs | {"motion": inferred.provenance.identity}
-    return save_motion(Path(output), trained, inputs, inferred.estimates, verdicts)
+    return gated

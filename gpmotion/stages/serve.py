@@ -1,6 +1,7 @@
 """Serve: ``infer``, ``reject`` and ``track`` on a live MRD stream."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -8,8 +9,12 @@ from gpmotion.artifacts.model import load_model
 from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError
 from gpmotion.files.atomic import check_output
+from gpmotion.live.refreshing import Refreshing
 from gpmotion.live.server import listen, serve_forever
 from gpmotion.live.session import Service
+from gpmotion.motion.model import MotionModel, PointModel
+from gpmotion.refreshing.learning import check_refreshable
+from gpmotion.refreshing.worker import Worker
 from gpmotion.targets.read import load_contour, load_points, target_file
 from gpmotion.tracking.gate import Gate
 
@@ -29,6 +34,7 @@ def serve(
     tolerance_mm: float | None = None,
     gate_at_points: bool = False,
     config: str | Path | None = None,
+    refresh: bool = False,
     ready: Callable[[str, int], None] = lambda host, port: None,
 ) -> None:
     """Answer clients until interrupted. ``ready`` is told the address once the port is open.
@@ -45,16 +51,21 @@ def serve(
     if record:
         check_output(Path(record), [Path(model), target, Path(config) if config else None])
     trained = load_model(model)
+    options = load_config(config).scan if config else trained.config.scan
+    if refresh:
+        check_refreshable(trained, options)
+    locate: Callable[[MotionModel], PointModel]
     if points:
         gate_points_mm = load_points(target, trained, structure).positions_mm
-        reported = trained.motion.at(gate_points_mm)
+        locate = partial(MotionModel.at, positions_mm=gate_points_mm)
     else:
         contour = load_contour(target, trained, structure)
-        gate_points_mm, reported = contour.gate_points_mm(), contour.centroid(trained.motion)
+        gate_points_mm, locate = contour.gate_points_mm(), contour.centroid
+    worker = Worker(trained) if refresh else None
     service = Service(
         trained,
-        load_config(config).scan if config else trained.config.scan,
-        reported,
+        options,
+        locate(trained.motion),
         partial(
             Gate,
             trained,
@@ -66,8 +77,9 @@ def serve(
         average,
         predict_ms / 1000,
         Path(record) if record else None,
+        Refreshing(trained, worker, locate) if worker else None,
     )
     service.new_gate()  # refuses contradictory options now rather than at the first scan
-    with listen(host, port) as listener:
+    with listen(host, port) as listener, worker or nullcontext():
         ready(*listener.getsockname()[:2])
         serve_forever(listener, service)

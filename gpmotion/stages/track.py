@@ -38,7 +38,8 @@ def track(
     output = Path(output)
     check_output(output, [Path(model), Path(motion), source])
     trained = load_model(model)
-    moved, fields = load_motion(motion, trained), trained.motion
+    moved = load_motion(motion, trained)
+    fields = moved.fields(trained)
 
     if points:
         table = load_points(source, trained, structure)

@@ -1,0 +1,39 @@
+"""A connection's refreshes. All that takes long is done by the worker's process and thread."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpmotion.artifacts.correction import Correction, corrected
+from gpmotion.artifacts.model import Model
+from gpmotion.motion.model import MotionModel, PointModel
+from gpmotion.mrd.recent import Excerpt
+from gpmotion.refreshing.worker import Worker
+
+
+class Prepared(NamedTuple):
+    """A correction, ready to be put in force."""
+
+    correction: Correction
+    model: Model
+    points: PointModel
+
+
+@dataclass(frozen=True)
+class Refreshing:
+    """What every connection needs to refresh itself."""
+
+    model: Model
+    worker: Worker
+    locate: Callable[[MotionModel], PointModel]
+    """The model of the points that are reported."""
+
+    def begin(self, current: Correction | None, excerpt: Excerpt) -> Future[Prepared]:
+        """Returns at once."""
+        return self.worker.submit(current, excerpt, self._prepare)
+
+    def _prepare(self, correction: Correction) -> Prepared:
+        model = corrected(self.model, correction)
+        _ = model.motion.tissue  # the gate will ask for it, and it is kept
+        return Prepared(correction, model, self.locate(model.motion))

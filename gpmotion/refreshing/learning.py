@@ -1,0 +1,36 @@
+"""A correction from the latest readouts, in the form in which a motion file keeps it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpmotion.artifacts.correction import Correction
+from gpmotion.artifacts.model import Model
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.motion.slow import SlowModes
+from gpmotion.mrd.recent import Excerpt
+
+
+def check_refreshable(model: Model, options: ScanOptions) -> None:
+    """Refuse at once what no scan could be refreshed with."""
+    if model.baseline is None:
+        cause = "this model cannot be updated: it is of format 1, or follows the paper's method"
+        raise InputError("--refresh", cause, "Train again with --config default, or leave the option out")
+    if options.trajectory:
+        cause = "it needs each spoke's trajectory in the scan, and scan.trajectory supplies it from outside"
+        raise InputError(
+            "--refresh", cause, "Store the trajectory in the scan, and give a --config without it"
+        )
+
+
+def learn(model: Model, excerpt: Excerpt) -> Correction:
+    """Rounded to float16 before any use, so that what is stored is exactly what was in force."""
+    from gpmotion.fitting.updating import learn_correction  # slow to import
+
+    correction, _ = learn_correction(model, excerpt.scan())
+    modes, largest = correction.modes, np.finfo(np.float16).max
+    layers, variance = (
+        np.minimum(each, largest).astype(np.float16) for each in (modes.layers, modes.variance)
+    )
+    return replace(correction, modes=SlowModes(modes.names, layers, variance))

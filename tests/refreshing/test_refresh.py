@@ -1,0 +1,103 @@
+"""Real refreshes of the tiny scan, which lasts 40 s, with the schedule shortened to fit."""
+
+import os
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from gpmotion import InputError, infer, load_model, load_motion, reject
+from gpmotion.core.errors import GpmotionError
+from gpmotion.live.refreshing import Refreshing
+from gpmotion.live.session import Service, Session
+from gpmotion.mrd.recent import Excerpt
+from gpmotion.refreshing import batch, schedule
+from gpmotion.refreshing.worker import Worker
+from gpmotion.tracking.gate import Gate
+from tests.live.client import CLOSE, Client, read_scan
+
+LEARNT_S, DELAY_S = 24, 3
+
+
+@pytest.fixture(autouse=True)
+def short_schedule(monkeypatch):
+    monkeypatch.setattr(schedule, "LONGEST_S", LEARNT_S)
+    monkeypatch.setattr(batch, "DELAY_S", DELAY_S)
+
+
+def test_infer_refreshes_from_the_past_alone(tiny, tmp_path):
+    plain = infer(tiny.model, tiny.scan, tmp_path / "plain.h5", start_s=4, stop_s=33).estimates
+    motion = infer(tiny.model, tiny.scan, tmp_path / "motion.h5", start_s=4, stop_s=33, refresh=True)
+    (refresh,) = motion.refreshes
+    span_s = refresh.start_s, refresh.stop_s, plain.time_s[refresh.dynamic]
+    assert span_s == pytest.approx((4, 4 + LEARNT_S, 4 + LEARNT_S + DELAY_S), abs=0.7)
+    tracked = motion.as_tracked(load_model(tiny.model))
+    np.testing.assert_array_equal(tracked.mean[: refresh.dynamic], plain.mean[: refresh.dynamic])
+    assert (motion.estimates.mean[refresh.dynamic :, -3] == 1).all()
+
+
+def test_a_live_run_is_repeated_exactly_in_batch(tiny, tmp_path, monkeypatch):
+    model, scan = load_model(tiny.model), read_scan(tiny.scan, 5500)
+    points_mm = model.motion.grid.to_patient(np.argwhere(model.motion.moving)[::200])
+    jobs, begin = [], Refreshing.begin
+    monkeypatch.setattr(Refreshing, "begin", lambda *given: jobs.append(begin(*given)) or jobs[-1])
+    with (
+        Worker(model) as worker,
+        socket.create_server(("127.0.0.1", 0)) as port,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        refreshing = Refreshing(model, worker, lambda fields: fields.at(points_mm))
+        service = Service(
+            model, model.config.scan, model.motion.at(points_mm), lambda: Gate(model),
+            record=tmp_path / "live.h5", refreshing=refreshing,
+        )  # fmt: skip
+        pool.submit(lambda: Session(service, port.accept()[0], "test").run())
+        with Client(SimpleNamespace(port=port.getsockname()[1])) as client:
+            client.send(scan.header, *scan.noise, *scan.readouts[:5300])
+            answers = client.replies()
+            replies = [next(answers) for _ in range(170)]
+            jobs[0].result()
+            client.send(*scan.readouts[5300:], CLOSE)
+            replies += answers
+    live = load_motion(tmp_path / "live.h5", model)
+    (refresh,) = live.refreshes
+    assert 170 <= refresh.dynamic < len(replies)
+    again = infer(tiny.model, tiny.scan, tmp_path / "again.h5", refresh_as=tmp_path / "live.h5")
+    gated = reject(tiny.model, tmp_path / "again.h5", tmp_path / "gated.h5")
+    np.testing.assert_equal(vars(again.estimates), vars(live.estimates))
+    np.testing.assert_equal(vars(gated.verdicts), vars(live.verdicts))
+    points, estimates = live.fields(model).at(points_mm), live.estimates
+    sent_mm, sent_sd_mm = ([reply[key] for reply in replies] for key in ("positions_mm", "sd_mm"))
+    np.testing.assert_allclose(sent_mm, points.positions_mm(estimates.mean), atol=1e-9)
+    np.testing.assert_allclose(sent_sd_mm, points.sd_mm(estimates.mean, estimates.variance), atol=1e-9)
+    with pytest.raises(InputError, match="did not come from this scan"):
+        infer(tiny.model, tiny.test_scan, tmp_path / "other.h5", refresh_as=tmp_path / "live.h5")
+
+
+def test_a_dead_worker_is_replaced_and_none_is_left_behind(tiny):
+    model = load_model(tiny.model)
+    nothing = Excerpt("scan", b"", model.config.scan, 0, 1, [], [])
+    with Worker(model) as worker:
+        worker._thread.submit(int).result()
+        first = worker._process
+        assert os.getpriority(os.PRIO_PROCESS, first.pid) > os.getpriority(os.PRIO_PROCESS, 0)
+        first.kill()
+        with pytest.raises(GpmotionError, match="ended with status -9"):
+            worker.submit(None, nothing, id).result()
+        with pytest.raises(InputError):
+            worker.submit(None, nothing, id).result()
+        second = worker._process
+    assert second is not first and second.returncode is not None
+
+
+def test_what_cannot_be_refreshed_says_why(tiny, tmp_path, caplog):
+    assert not infer(tiny.model, tiny.test_scan, tmp_path / "m.h5", stop_s=1, refresh=True).refreshes
+    assert "no imaging spokes" in caplog.text
+    old = Path(__file__).parents[1] / "artifacts" / "format-1" / "model.h5"
+    with pytest.raises(InputError, match="cannot be updated"):
+        infer(old, tiny.scan, tmp_path / "m.h5", refresh=True)
+    with pytest.raises(InputError, match="Leave out --from"):
+        infer(tiny.model, tiny.scan, tmp_path / "m.h5", refresh_as=tiny.motion, start_s=1)
