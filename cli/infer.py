@@ -34,8 +34,8 @@ def command(
     from gpmotion.stages.infer import infer
 
     motion = infer(
-        model, scan, output, start_s=start, stop_s=stop, average=average, predict_ms=predict_ms, config=config,
-        refresh=refresh, refresh_as=refresh_as,
+        model, scan, output, start_s=start, stop_s=stop, average=average, predict_ms=predict_ms,
+        config=config, refresh=refresh, refresh_as=refresh_as,
     )  # fmt: skip
     estimates = motion.estimates
     first_s, last_s = estimates.time_s[[0, -1]]

@@ -11,6 +11,7 @@ from gpmotion.report import accuracy, anatomy, facts, fits, traces
 from gpmotion.report.html import write_page
 from gpmotion.report.scene import Scene
 from gpmotion.report.style import Picture, house_style
+from gpmotion.report.treatment import treatment
 from gpmotion.report.verdict import judge
 
 
@@ -49,9 +50,14 @@ def write_report(
 
 
 def _scan_pictures(model: Model, motion: Motion, evaluation: Evaluation | None) -> list[Picture]:
-    series = evaluation.series if evaluation else make_series(motion.fields(model), motion)
+    fields = motion.fields(model)
+    series = evaluation.series if evaluation else make_series(fields, motion)
     errors, projections = (evaluation.errors, evaluation.projections) if evaluation else (None, None)
-    pictures = [traces.feet_head(series, errors, projections), traces.uncertainty(series, motion)]
+    pictures = [
+        traces.feet_head(series, errors, projections),
+        *([treatment(fields, motion, series)] if fields.slow else []),
+        traces.uncertainty(series, motion, with_shift=not fields.slow),
+    ]
     return [*pictures, traces.centre_of_mass(series, projections)] if projections else pictures
 
 

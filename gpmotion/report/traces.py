@@ -25,6 +25,7 @@ from gpmotion.report.style import (
 _CLOSE_UP_S = 30.0
 _COLUMNS = 1500
 _GAP_S = 1.0
+_DIRECTIONS = ("to the left", "to the back", "to the head")
 _ON_IMAGE = "#00b4f0"
 
 
@@ -100,12 +101,13 @@ def feet_head(series: Series, errors: Errors | None, projections: Projections | 
     return plot_picture(figure, "Feet-head motion", caption)
 
 
-def uncertainty(series: Series, motion: Motion) -> Picture:
+def uncertainty(series: Series, motion: Motion, with_shift: bool = True) -> Picture:
     """The paper's uncertainty, and the evidence that the gate acts on."""
     verdicts, time_s = motion.verdicts, series.time_s
     tested = bool(np.any(motion.estimates.misfit > 0))  # a model may have no such test
-    figure = new_figure(6.0 if tested else 3.8)
-    variance, error, *others = figure.subplots(4 if tested else 2, sharex=True)
+    n_panels = 2 + tested + (tested and with_shift)
+    figure = new_figure(1.6 + 1.1 * n_panels)
+    variance, error, *others = figure.subplots(n_panels, sharex=True)
     variance.plot(time_s, series.uncertainty, color=ESTIMATE, linewidth=0.6, alpha=0.55, label="each dynamic")
     variance.plot(time_s, series.uncertainty_average, color=INK, linewidth=1.4, label="10 s average")
     variance.set(title="Weighted posterior variance", ylabel="mm⁴")
@@ -125,13 +127,14 @@ def uncertainty(series: Series, motion: Motion) -> Picture:
         "trained."
     )
     if tested:
-        misfit, shift = others
+        misfit = others[0]
         misfit.plot(time_s, motion.estimates.misfit, color=ESTIMATE, linewidth=0.9, label="misfit")
         misfit.axhline(1, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="violation")
         misfit.set(title="What no breathing explains in the navigators", ylabel="misfit")
         misfit.set_ylim(0, np.clip(1.2 * misfit.get_ylim()[1], 1.3, 10))
-        _draw_along_axes(shift, time_s, motion.estimates.shift_mm[:, :2])
-        shift.set(title="Sideways shift since training", ylabel="mm")
+        for shift in others[1:]:
+            draw_along_axes(shift, time_s, motion.estimates.shift_mm[:, :2])
+            shift.set(title="Sideways shift since training", ylabel="mm")
         caption += " A misfit that stays above 1 means that the patient or a coil has changed."
     for axes in figure.axes:
         axes.margins(x=0, y=0.14)
@@ -149,14 +152,14 @@ def centre_of_mass(series: Series, projections: Projections) -> Picture:
     if known.any():
         early = known & (series.time_s <= series.time_s[known][0] + 5)
         change_mm = projections.centre_of_mass_mm - projections.centre_of_mass_mm[early].mean(axis=0)
-        _draw_along_axes(axes, series.time_s, change_mm)
+        draw_along_axes(axes, series.time_s, change_mm)
     axes.set(xlabel="time (s)", ylabel="change (mm)")
     axes.margins(x=0, y=0.14)
     shade_rejections(axes, series)
     legend_above(axes)
     caption = (
         "The centre of mass of the three navigators' projections, relative to the first five seconds; it "
-        "owes nothing to the model. A step is a bulk shift, and rejection should begin with it."
+        "owes nothing to the model. A step is a bulk shift, and the gate should close with it."
     )
     return plot_picture(figure, "Centre of mass", caption)
 
@@ -171,10 +174,10 @@ def logarithmic(axes: Axes, axis: str, values: Array) -> None:
         which.set_ticks([], minor=True)
 
 
-def _draw_along_axes(axes: Axes, time_s: Array, vectors_mm: Array) -> None:
-    directions = {"to the left": TARGETS, "to the back": GREY, "to the head": PURPLE}
-    for trace_mm, (name, colour) in zip(vectors_mm.T, directions.items(), strict=False):
-        axes.plot(time_s, trace_mm, color=colour, linewidth=0.9, label=name)
+def draw_along_axes(axes: Axes, time_s: Array, vectors: Array, names: tuple[str, ...] = _DIRECTIONS) -> None:
+    """One trace for each of the patient's axes."""
+    for trace, name, colour in zip(vectors.T, names, (TARGETS, GREY, PURPLE), strict=False):
+        axes.plot(time_s, trace, color=colour, linewidth=0.9, label=name)
     axes.margins(y=0.14)
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, -1), max(high, 1))  # so that noise alone looks small

@@ -9,8 +9,10 @@ import numpy as np
 
 from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import Model, Training
-from gpmotion.artifacts.motion import Motion
+from gpmotion.artifacts.motion import Motion, Verdicts
 from gpmotion.core.reasons import Reason
+from gpmotion.motion.slow import SHIFT, TURN
+from gpmotion.refreshing.advice import refreshed_since, update_is_enough
 
 # Where the wording turns to caution. None of these takes part in gating.
 _GOOD_DUTY, _LEAST_DUTY = 0.8, 0.5
@@ -19,6 +21,7 @@ _LEAST_AGREEMENT = 0.9
 _LEAST_COVERAGE = 0.9
 _MOST_GROWTH = 2.0
 _MOST_SIDEWAYS_MM = 2.0
+_MOVED = 1.5  # mm or degrees
 _CHANGES = (Reason.UNEXPLAINED, Reason.BULK_SHIFT, Reason.COIL_FAILURE)
 
 
@@ -100,10 +103,7 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
             )
     else:
         if verdicts.retrain.any():
-            at_s = estimates.time_s[np.argmax(verdicts.retrain)]
-            yield Finding(
-                Level.STOP, f"Train again: by {at_s:.1f} s, rejection had lasted too long for this model."
-            )
+            yield _long_rejection(model, motion, verdicts)
         level = Level.FINE if verdicts.duty >= _GOOD_DUTY else Level.CAUTION
         hold_s = verdicts.longest_hold_s(estimates.time_s)
         text = f"The gate accepted {percent(verdicts.duty)} of {count:,} dynamics"
@@ -125,11 +125,38 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
             yield Finding(Level.CAUTION, text)
     if (scan := motion.provenance.inputs.get("scan")) and scan == model.provenance.inputs.get("scan"):
         yield Finding(Level.NOTE, "These are the model's own training data, which flatter it.")
+    yield from _of_slow_motion(model, motion)
     if estimates.delay_s:
         text = f"Averaging delays each estimate by {1000 * estimates.delay_s:.0f} ms."
         yield Finding(Level.NOTE, text)
     if estimates.horizon_s:
         yield Finding(Level.NOTE, f"Each estimate is a forecast, {1000 * estimates.horizon_s:.0f} ms ahead.")
+
+
+def _long_rejection(model: Model, motion: Motion, verdicts: Verdicts) -> Finding:
+    when = f"by {motion.estimates.time_s[np.argmax(verdicts.retrain)]:.1f} s, rejection had lasted too long"
+    if refreshed_since(motion):
+        return Finding(Level.CAUTION, f"A refresh was needed, and tracking resumed with it: {when}.")
+    enough = update_is_enough(model, verdicts.reason[verdicts.retrain].tolist())
+    return Finding(
+        Level.STOP, f"{'Run gpmotion update' if enough else 'Train again'}: {when} for this model."
+    )
+
+
+def _of_slow_motion(model: Model, motion: Motion) -> Iterator[Finding]:
+    if motion.verdicts and model.motion.slow:
+        accepted = motion.estimates.mean[motion.verdicts.accepted]
+        shift_mm, turn_deg = (
+            np.linalg.norm(accepted[:, model.motion.columns(*names)], axis=1).max(initial=0)
+            for names in (SHIFT, TURN)
+        )
+        if max(shift_mm, turn_deg) > _MOVED:
+            text = f"Tracking followed the patient by up to {shift_mm:.1f} mm and {turn_deg:.1f}°."
+            yield Finding(Level.NOTE, text)
+    if count := len(motion.refreshes):
+        times = "once" if count == 1 else f"{count} times"
+        last_s = motion.estimates.time_s[motion.refreshes[-1].dynamic]
+        yield Finding(Level.NOTE, f"The model refreshed itself {times}, last at {last_s:.0f} s.")
 
 
 def _of_evaluation(model: Model, motion: Motion, evaluation: Evaluation) -> Iterator[Finding]:
@@ -145,7 +172,10 @@ def _of_evaluation(model: Model, motion: Motion, evaluation: Evaluation) -> Iter
         yield Finding(Level.FINE if good else Level.CAUTION, f"{text} (correlation {agreement:.3f}).")
     if evaluation.projections and (accepted := evaluation.series.accepted).any():
         left_mm = evaluation.projections.centre_of_mass_mm[accepted, 0]  # which breathing hardly moves
-        if (sideways_mm := np.ptp(np.percentile(left_mm, (1, 99)))) > _MOST_SIDEWAYS_MM:
+        followed_mm = motion.estimates.mean[accepted][:, model.motion.columns(SHIFT[0])].sum(axis=1)
+        sideways_mm = np.ptp(np.percentile(left_mm - followed_mm, (1, 99)))
+        # The coils stay behind, so the centre of mass goes only part of the way.
+        if sideways_mm > _MOST_SIDEWAYS_MM + np.ptp(followed_mm) / 2:
             text = f"The centre of mass moved {sideways_mm:.1f} mm sideways without rejection: a bulk shift?"
             yield Finding(Level.CAUTION, text)
     if errors is None or (accuracy := summary.accuracy) is None or not accuracy.epe_accepted.n:

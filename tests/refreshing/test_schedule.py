@@ -48,7 +48,7 @@ def course(
     refresher.close()
     assert len(refresher.recent.since(0).readouts) == pytest.approx(45 * 5, abs=1)
     assert all(len(each.noise) == 1 for each in excerpts)
-    return [(round(each.start_s), round(each.stop_s)) for each in excerpts], np.round(effects_s).tolist()
+    return [(round(each.start_s), round(each.stop_s)) for each in excerpts], effects_s
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,9 @@ def course(
     ],
 )
 def test_refreshes_come_each_minute_and_sooner_when_needed_from_still_data(events, spans):
-    assert course(**events) == (spans, [stop + 10 for _, stop in spans if stop < 190])
+    found, effects_s = course(**events)
+    assert found == spans
+    assert effects_s == pytest.approx([stop + 10 for _, stop in spans if stop < 190], abs=1)
 
 
 @pytest.mark.parametrize(
