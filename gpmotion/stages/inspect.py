@@ -81,6 +81,7 @@ def _motion(path: Path) -> dict[str, Any]:
         "average": estimates.average,
         "delay_s": estimates.delay_s,
         "horizon_s": estimates.horizon_s,
+        "n_refreshes": len(motion.refreshes),
         "gated": verdicts is not None,
     }
     if verdicts is not None and len(estimates):

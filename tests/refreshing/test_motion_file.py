@@ -9,11 +9,13 @@ import SimpleITK as sitk
 
 from gpmotion import load_motion, reject
 from gpmotion.artifacts.correction import Correction, Refresh
-from gpmotion.artifacts.model import load_model
+from gpmotion.artifacts.model import load_model, load_training
 from gpmotion.artifacts.motion import Estimates, save_motion
 from gpmotion.core.reasons import Reason
 from gpmotion.motion.slow import UPDATE, SlowModes
 from gpmotion.refreshing.advice import remedy
+from gpmotion.report.treatment import organ_drift_mm
+from gpmotion.report.verdict import judge
 from gpmotion.stages.export import export
 from gpmotion.stages.track import track
 
@@ -69,6 +71,23 @@ def test_a_program_that_ignores_the_refreshes_gets_no_positions(case):
     for count in (1, 5000):
         with pytest.raises(ValueError, match="mismatch"):
             fields.at(np.zeros((count, 3))).positions_mm(estimates.mean)
+
+
+def test_the_report_tells_of_drift_and_refreshes(case, tiny):
+    motion, training = load_motion(case.gated), load_training(tiny.model)
+    along_mm, size_mm = organ_drift_mm(motion.fields(case.model), motion.estimates.mean)
+    np.testing.assert_allclose(along_mm, case.expected_mm, atol=1e-5)
+    np.testing.assert_allclose(size_mm, np.linalg.norm(case.expected_mm, axis=1), atol=1e-5)
+
+    def findings(rejecting):
+        retrain = np.isin(np.arange(12), rejecting)
+        reason = np.where(retrain, Reason.UNEXPLAINED, Reason.OK)
+        held = replace(motion, verdicts=replace(motion.verdicts, reason=reason, retrain=retrain))
+        return " ".join(each.text for each in judge(case.model, training, held, None).findings)
+
+    assert "refreshed itself 2 times, last at 8 s" in findings([])
+    assert "tracking resumed" in findings([2, 3, 4, 5]) and "gpmotion update" not in findings([2, 3, 4, 5])
+    assert "Run gpmotion update" in findings([2, 3, 4, 5, 10, 11])
 
 
 def test_an_update_is_advised_only_where_it_can_help(case):
