@@ -23,8 +23,9 @@ from gpmotion.mrd.faults import TripletCheck
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import Likeness, LikenessFinder
 from gpmotion.mrd.losses import Losses
-from gpmotion.mrd.placement import acquired_grid, grid_difference, settle_grid
+from gpmotion.mrd.placement import grid_difference, settle_grid
 from gpmotion.mrd.repeats import RepeatCheck
+from gpmotion.mrd.resolution import acquired_grid
 from gpmotion.mrd.triplets import MismatchError, Navigator, TrajectoryFinder
 from gpmotion.mrd.units import unit_scales
 

@@ -1,6 +1,7 @@
 """Bare arrays: BART's cfl and NumPy's npy."""
 
 from collections.abc import Collection
+from itertools import permutations
 from pathlib import Path
 from tokenize import TokenError
 
@@ -9,6 +10,13 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.files.cfl import read_cfl
+from gpmotion.mrd.acquisition import SENSELESS_K
+
+_LOOKED_AT = 64  # spokes or readouts that tell which axis is which
+_STRAIGHT = 1e-3  # of its length; a line that strays less is straight, but for rounding
+_ECHO_CONTRAST = 10.0  # peak over median power; an echo has far more, and one coil over the others seldom has
+_NEARLY_ALL = 0.9  # of the readouts; the rest may be faulty
+_BART_ECHO_AXIS = 5
 
 
 def is_npy(path: Path) -> bool:
@@ -36,7 +44,10 @@ def read_array(path: Path) -> Array:
 
 
 def as_trajectory(source: Path, array: Array, lengths: Collection[int] = ()) -> Array:
-    """(n_spokes, n_samples, 3) float32 from that layout or BART's; ``lengths`` are the possible n_samples."""
+    """(n_spokes, n_samples, 3) float32 from any order of those axes; ``lengths`` are the possible n_samples.
+
+    The axis along which the points lie on a line is that of the samples.
+    """
     shape = array.shape
     array = array.squeeze()
     readings = []
@@ -44,15 +55,27 @@ def as_trajectory(source: Path, array: Array, lengths: Collection[int] = ()) -> 
         readings.append(array.reshape(3, array.shape[1], -1, order="F").T)
     if array.ndim == 3 and array.shape[2] == 3:
         readings.append(array)
-    readings += [each.swapaxes(0, 1) for each in readings if lengths]
-    for k in readings:
-        if not lengths or k.shape[1] in lengths:
-            if not (np.abs(k) < 1e9).all():
-                raise InputError(source, "the trajectory holds NaN or senseless numbers", "Compute it again")
-            return np.ascontiguousarray(k.real, np.float32)
+    if array.ndim == 3 and array.shape[1] == 3:
+        readings.append(array.swapaxes(1, 2))
+    readings += [each.swapaxes(0, 1) for each in readings]
+    if readings := [k for k in readings if k.size and (not lengths or k.shape[1] in lengths)]:
+        if not (np.abs(array) < SENSELESS_K).all():
+            raise InputError(source, "the trajectory holds NaN or senseless numbers", "Compute it again")
+        return np.ascontiguousarray(min(readings, key=_crookedness).real, np.float32)
     samples = " or ".join(map(str, sorted(lengths))) or "samples"
     remedy = f"Give a 3D trajectory as [3, {samples}, spokes] or [spokes, {samples}, 3]"
     raise InputError(source, f"the trajectory's shape is {list(shape)}", remedy)
+
+
+def _some_rows(n: int) -> Array:
+    return np.unique(np.linspace(0, n - 1, _LOOKED_AT).astype(int))
+
+
+def _crookedness(k: Array) -> float:
+    """How much longer the path through a spoke's samples is than the way from its first to its last."""
+    k = k[_some_rows(len(k))].real.astype(float)
+    path = np.linalg.norm(np.diff(k, axis=1), axis=-1).sum()
+    return max(1 - np.linalg.norm(k[:, -1] - k[:, 0], axis=-1).sum() / path, _STRAIGHT) if path else np.inf
 
 
 def read_trajectory(path: Path, lengths: Collection[int] = ()) -> Array:
@@ -61,13 +84,16 @@ def read_trajectory(path: Path, lengths: Collection[int] = ()) -> Array:
 
 
 def as_samples(source: Path, array: Array, k: Array | None, *, bart_order: bool) -> Array:
-    """(n_readouts, n_coils, n_samples), from that layout or with samples first and coils last.
+    """(n_readouts, n_coils, n_samples), from any order of those axes that a trajectory ``k`` tells.
 
-    A trajectory ``k`` tells which; without one, ``bart_order`` or a fourth dimension means samples first.
+    Without one they are in that order, unless ``bart_order`` or a fourth dimension puts samples first.
     """
     if array.dtype.kind != "c":
         raise InputError(source, f"it holds {array.dtype}, not complex samples", "Save the raw complex data")
     shape = array.shape
+    if array.ndim > _BART_ECHO_AXIS and shape[0] == 1 and shape[_BART_ECHO_AXIS] > 1:
+        cause = f"it holds {shape[_BART_ECHO_AXIS]} echoes along BART's dimension {_BART_ECHO_AXIS}"
+        raise InputError(source, cause, f"Keep one, as with bart slice {_BART_ECHO_AXIS} 0")
     if array.ndim > 4 and shape[0] == 1:  # BART's further dimensions, such as time, continue the readouts
         array = np.moveaxis(array, 3, -1).reshape(shape[1], -1, shape[3], order="F")
     array, bart_order = array.squeeze(), bart_order or array.ndim > 3
@@ -75,16 +101,33 @@ def as_samples(source: Path, array: Array, k: Array | None, *, bart_order: bool)
     if array.ndim == 2:
         readings = [array[:, None], array.T[:, None]]
     elif array.ndim == 3:
-        readings = [array, array.transpose(1, 2, 0), array.transpose(1, 0, 2), array.transpose(0, 2, 1)]
+        readings = [array, array.transpose(1, 2, 0), *map(array.transpose, permutations(range(3)))]
     if bart_order:
         readings = readings[1:2] + readings
-    for samples in readings:
-        if samples.size and (k is None or samples.shape[::2] == k.shape[:2]):
-            return samples
+    if readings := [each for each in readings if each.size and (k is None or each.shape[::2] == k.shape[:2])]:
+        # Where two axes are equally long, the right reading has the echo at k = 0.
+        return readings[0] if k is None else max(readings, key=lambda each: _level_at_centre(each, k))
     n_readouts, n_samples = ("readouts", "samples") if k is None else k.shape[:2]
     remedy = f"Give [1, {n_samples}, {n_readouts}, coils] or [{n_readouts}, coils, {n_samples}]"
     fit = "" if k is None else ", which does not fit the trajectory"
     raise InputError(source, f"its shape is {list(shape)}{fit}", remedy)
+
+
+def _level_at_centre(samples: Array, k: Array) -> float:
+    """What nearly all readouts reach at k = 0, summed over coils."""
+    rows = _some_rows(len(k))
+    centres = samples[rows, :, np.linalg.norm(k[rows], axis=-1).argmin(axis=1)]
+    return float(np.quantile(np.nan_to_num(np.abs(centres)), 1 - _NEARLY_ALL, axis=0).sum())
+
+
+def check_echo_axis(source: Path, samples: Array) -> None:
+    """Refuse (n_readouts, n_coils, n_samples) whose echo runs along the coils."""
+    magnitude = np.median(np.nan_to_num(np.abs(samples[_some_rows(len(samples))])), axis=0).astype(float)
+    powers = [np.mean(magnitude**2, axis=axis) for axis in (1, 0)]
+    over_coils, over_samples = (each.max() > _ECHO_CONTRAST * np.median(each) for each in powers)
+    if over_coils and not over_samples:
+        cause = f"the echo runs along the axis of length {samples.shape[1]}, which is taken for the coils"
+        raise InputError(source, cause, "Give npy as [readouts, coils, samples], or give --trajectory")
 
 
 def as_noise(source: Path, array: Array, n_coils: int) -> Array:

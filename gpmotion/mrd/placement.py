@@ -8,9 +8,11 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.mrd.header import Header
 
-_POSITION_TOLERANCE_MM = 0.1
+_POSITION_TOLERANCE_MM = 0.1  # more than a converter's rounding
 _DIRECTION_TOLERANCE = 2e-3  # 0.3 mm at the edge of a 300 mm field of view
+_ORTHOGONAL_TOLERANCE = 0.02  # in a dot product; directions typed to two decimals pass
 _FOV_RANGE_MM = (10, 10_000)
+_THINNEST_SLAB = 0.1  # of the widest side; a header that says less gives one slice's thickness, as GE's does
 
 
 def listed(values: Array | tuple[float, ...], separator: str = ", ") -> str:
@@ -42,12 +44,16 @@ def settle_grid(
     if max(matrix) > MAX_MATRIX:
         cause = f"its matrix {listed(matrix, '×')} is past the limit of {MAX_MATRIX} along each axis"
         raise InputError(source, cause, "Set a smaller scan.matrix in the configuration")
-    if not _FOV_RANGE_MM[0] <= min(fov_mm) <= max(fov_mm) <= _FOV_RANGE_MM[1]:
+    is_one_slice = fov_mm is header.fov_mm and min(fov_mm) < _THINNEST_SLAB * max(fov_mm)
+    if is_one_slice or not _FOV_RANGE_MM[0] <= min(fov_mm) <= max(fov_mm) <= _FOV_RANGE_MM[1]:
         cause = f"a field of view of {listed(fov_mm, '×')} mm is not that of a 3D scan of a person"
         raise InputError(source, cause, "Set scan.fov_mm in the configuration")
     if not (np.abs(centre_mm) < _FOV_RANGE_MM[1]).all():
         raise InputError(source, "its position is senseless", "Set scan.centre_mm in the configuration")
-    if not ((np.abs(direction) < 2).all() and np.allclose(direction.T @ direction, np.eye(3), atol=0.02)):
+    if not (
+        (np.abs(direction) < 2).all()
+        and np.allclose(direction.T @ direction, np.eye(3), atol=_ORTHOGONAL_TOLERANCE)
+    ):
         cause = "its read, phase and slice directions are not orthogonal unit vectors"
         raise InputError(source, cause, "Set scan.orientation in the configuration")
     if not np.allclose(direction.T @ direction, np.eye(3), atol=1e-12):
@@ -55,37 +61,6 @@ def settle_grid(
         direction = left @ right
     shape = tuple(round(count) for count in matrix)
     return Grid(shape, np.array(fov_mm) / shape, centre_mm, direction)
-
-
-def acquired_grid(grid: Grid, header: Header, n_samples: int) -> Grid:
-    """The grid to whose edge the spokes reach.
-
-    A configured matrix corrects the header's, unless only the header's goes into the readout's length: then
-    it asks for another resolution than was acquired.
-    """
-    if not header.matrix or min(header.matrix) < 2:
-        return grid
-    shape = tuple(round(count * _encoded_share(header, n_samples)) for count in header.matrix)
-    is_configured = grid.shape != tuple(map(round, header.matrix))
-    if is_configured and (n_samples % max(shape) or not n_samples % max(grid.shape)):
-        return grid
-    return Grid(shape, grid.fov_mm / shape, grid.centre_mm, grid.direction)
-
-
-def _encoded_share(header: Header, n_samples: int) -> float:
-    """The acquired matrix over ``reconSpace``'s, which may ask for an interpolated or a coarser image.
-
-    Many writers put the samples or the spokes into ``encodedSpace``. So it counts only where phase and slice
-    agree, over the same field of view, and a finer one only where it is not the readout's own length.
-    """
-    if not (header.matrix and header.encoded_matrix and header.fov_mm and header.encoded_fov_mm):
-        return 1.0
-    phase, across = np.divide(header.encoded_matrix, header.matrix)[1:]
-    same_fov = np.allclose(header.encoded_fov_mm[1:], header.fov_mm[1:], rtol=1e-3)
-    fits_readout = phase < 1 or n_samples >= 1.5 * phase * max(header.matrix)
-    return (
-        float(phase) if same_fov and phase > 0.25 and abs(across / phase - 1) < 0.02 and fits_readout else 1.0
-    )
 
 
 def grid_difference(found: Grid, expected: Grid) -> str | None:

@@ -15,7 +15,8 @@ from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.couch import table_mm
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose, usual_table
 from gpmotion.mrd.header import Header
-from gpmotion.mrd.placement import acquired_grid, settle_grid
+from gpmotion.mrd.placement import settle_grid
+from gpmotion.mrd.resolution import acquired_grid, check_trajectory_scale
 from gpmotion.mrd.triplets import PARALLEL
 from gpmotion.mrd.units import delayed, settle_unit
 
@@ -68,6 +69,7 @@ def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], op
     triplet = [delayed(line * scale, options) for line in lines[first : first + 3]]
     if len({len(line) for line in triplet}) > 1:
         raise InputError(source, "its three navigators differ in length", "Acquire them with one readout")
+    check_trajectory_scale(source, np.array(triplet), unit, acquired, header, options)
     names, navigator_k = name_navigators(np.array(triplet), grid.direction)
 
     along = np.abs(directions @ directions[first : first + 3].T) > PARALLEL

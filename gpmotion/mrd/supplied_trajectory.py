@@ -17,14 +17,16 @@ from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
 from gpmotion.mrd.header import Header
 from gpmotion.mrd.interleave import find_triplets, number_spokes
-from gpmotion.mrd.placement import acquired_grid, settle_grid
+from gpmotion.mrd.placement import settle_grid
+from gpmotion.mrd.resolution import acquired_grid, check_trajectory_scale, is_per_voxel, settle_oversampling
 from gpmotion.mrd.scan_setup import name_navigators
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.triplets import shifted
 from gpmotion.mrd.units import settle_unit
 
 _GOLDEN_MEANS = (0.465571231876768, 0.6823278038280193)  # x² and x, where x³ + x = 1 (Chan et al., 2009)
-_USUAL_OVERSAMPLING = np.array([1, 2, 4])
+_ECHO_READOUTS = 512  # the last of a preview, which are past the approach to steady state
+_LEAST_ECHO_READOUTS = 16  # of each polarity, for a median that tells where their echo is
 
 Line = Callable[[int, int], Array | None]
 """From a readout's place in the file and its ``Clock.count`` to its (n_samples, 3) k in cycles/mm."""
@@ -65,6 +67,8 @@ class SuppliedScan:
         """``flip``: the trajectory does not yet run backward for readouts that are flagged as reversed."""
         self._source, self._options = source, options
         self.assumptions: list[str] = []
+        self.is_per_voxel = True
+        """Whether the matrix sets the spokes' scale."""
         preview = next(previews(source.name, source))
         self._length = usual_length(preview)
         preview = [each for each in preview if each.n_kept == self._length]
@@ -75,7 +79,7 @@ class SuppliedScan:
         preview = preview if self._shift is None else list(turned_forward(preview, self._shift))
         acquired = acquired_grid(self._grid, header, self._length)
         if options.trajectory == GOLDEN_MEANS:
-            steps = self._radial_steps(preview, acquired)
+            steps = self._radial_steps(preview, acquired, header)
 
             def spoke(index: int) -> Array:
                 return np.outer(steps, golden_means_direction(index) / acquired.spacing_mm)
@@ -108,18 +112,17 @@ class SuppliedScan:
             else:
                 yield acquisition._replace(flags=acquisition.flags | DUMMY)
 
-    def _radial_steps(self, preview: list[Acquisition], grid: Grid) -> Array:
+    def _radial_steps(self, preview: list[Acquisition], grid: Grid, header: Header) -> Array:
         """(n_samples,) signed distance from k = 0 in cycles per voxel."""
-        found = echo_centre(np.array([each.data[:, each.kept] for each in preview[-512:]]))
+        found = echo_centre(np.array([each.data[:, each.kept] for each in preview[-_ECHO_READOUTS:]]))
         delay = float(np.mean(self._options.gradient_delays_samples or 0))
         # Whether center_sample counts the discarded samples is unspecified, and converters invent it.
         stated = (preview[0].center_sample - preview[0].discard_pre, preview[0].center_sample)
         centre = next((each for each in stated if abs(each + delay - found) < 0.99), round(found - delay))
-        oversampling = 2 * max(centre, self._length - 1 - centre) / max(grid.shape)
-        usual = _USUAL_OVERSAMPLING[
-            np.abs(_USUAL_OVERSAMPLING / oversampling - 1) < 0.05 + 2 / max(grid.shape)
-        ]
-        oversampling = usual[0] if usual.size else oversampling
+        # A full echo's length, by the kept samples and by all of them.
+        sides = [(centre, self._length), (centre + preview[0].discard_pre, preview[0].data.shape[1])]
+        implied = [2 * max(echo, length - 1 - echo) / max(grid.shape) for echo, length in sides]
+        oversampling = settle_oversampling(self._source.name, implied, grid, header, self._options)
         self.assumptions.append(
             f"Spokes follow the golden means from index {self._options.first_spoke}, oversampled "
             f"{oversampling:.3g} times, with k = 0 at kept sample {centre}"
@@ -162,6 +165,10 @@ class SuppliedScan:
         k = k if k.shape[1] == self._length else k[:, example.kept]
         extent, uncut = np.abs(k[:, [0, -1]]).max(axis=(0, 1)), example.data.shape[1] / self._length
         unit, scale = settle_unit(str(path), extent, grid, header, self._options, uncut)
+        some = k[:: len(k) // _ECHO_READOUTS + 1]
+        if len(some := some[(some[:, 0] != some[:, -1]).any(axis=1)]):
+            check_trajectory_scale(self._source.name, some * scale, unit, grid, header, self._options)
+        self.is_per_voxel = is_per_voxel(unit)
         self.assumptions.append(f"The trajectory comes from {path}, in {unit}")
         clock = Clock(self._tr_s)
         every = [
@@ -210,6 +217,8 @@ def _reversal_shift(preview: list[Acquisition]) -> int:
     groups = [
         [each.data[:, each.kept] for each in preview if each.flags & REVERSE == flag] for flag in (0, REVERSE)
     ]
-    if min(map(len, groups)) < 16:
+    if min(map(len, groups)) < _LEAST_ECHO_READOUTS:
         return 0
-    return echo_centre(np.array(groups[0][-512:])) - echo_centre(np.array(groups[1][-512:])[..., ::-1])
+    return echo_centre(np.array(groups[0][-_ECHO_READOUTS:])) - echo_centre(
+        np.array(groups[1][-_ECHO_READOUTS:])[..., ::-1]
+    )

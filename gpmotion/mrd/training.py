@@ -21,6 +21,7 @@ from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.faults import TripletCheck, cycles_per_fov
 from gpmotion.mrd.header import Header, parse_header
 from gpmotion.mrd.likeness import measure_signature
+from gpmotion.mrd.resolution import check_body_size, is_per_voxel
 from gpmotion.mrd.scan_setup import Survey, survey_scan
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
@@ -104,6 +105,8 @@ def _read(
         raise _MisfitError(
             source.name, f"the data do not fit the trajectory: {fit.problem}", _misfit_remedy(options)
         )
+    if supplied.is_per_voxel if supplied else is_per_voxel(survey.unit):
+        check_body_size(source.name, setup, header, options)
     if fit:
         reading.assumptions.append(
             f"The data fit the trajectory: neighbouring spokes differ {fit.neighbours:.1%} as much as any two"

@@ -17,14 +17,18 @@ from gpmotion.files.atomic import check_output
 from gpmotion.files.cfl import cfl_pair
 from gpmotion.mrd import matlab
 from gpmotion.mrd.acquisition import check_limits
-from gpmotion.mrd.bare import as_noise, as_samples, as_trajectory, is_npy, read_array
+from gpmotion.mrd.bare import as_noise, as_samples, as_trajectory, check_echo_axis, is_npy, read_array
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.placement import settle_grid
+from gpmotion.mrd.resolution import sample_steps
 from gpmotion.mrd.units import settle_unit
 from gpmotion.mrd.writer import Readouts, write_scan
 
 _BLOCK_BYTES = 16 << 20
-_NOISE_SAMPLES = 256
+_NOISE_SAMPLES = 256  # in each noise readout that is written
+_OVERSAMPLING_RANGE = (0.95, 4.2)  # from none to four times, with rounding; another unit falls outside
+_EDGE_ROUNDING = 0.05  # cycles per field of view by which a spoke may pass the edge of its matrix
+_CHECKED_SPOKES = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +64,7 @@ def convert(
     check_output(output, [*given, *(part for each in given for part in cfl_pair(each))])
     fields = matlab.read_data_struct(data) if matlab.is_matlab(data) else {matlab.SAMPLES: read_array(data)}
 
-    k = None
+    k, is_unit_stated = None, trajectory_unit is not None
     if trajectory:
         k = as_trajectory(Path(trajectory), read_array(Path(trajectory)))
         trajectory_unit = trajectory_unit or (None if is_npy(Path(trajectory)) or matrix else "cycles/fov")
@@ -70,6 +74,10 @@ def convert(
     samples = as_samples(data, fields[matlab.SAMPLES], k, bart_order=not is_npy(data))
     n_readouts, n_coils, n_samples = samples.shape
     check_limits(str(data), 0, n_coils, n_samples, 3)
+    if k is None:
+        check_echo_axis(data, samples)
+    elif trajectory_unit and not is_unit_stated:
+        _check_assumed_unit(Path(trajectory or data), k)
     if tr_ms is None and matlab.REPETITION_TIME in fields:
         tr_ms = 1e3 * float(fields[matlab.REPETITION_TIME].real.flat[0])
     if tr_ms is None:
@@ -77,7 +85,7 @@ def convert(
     if matrix is None:
         if k is None or trajectory_unit != "cycles/fov":
             raise InputError(data, "its matrix size is unknown", "Give --matrix")
-        matrix = (2 * np.ceil(np.abs(k).max(axis=(0, 1)) - 0.05)).astype(int).tolist()
+        matrix = (2 * np.ceil(np.abs(k).max(axis=(0, 1)) - _EDGE_ROUNDING)).astype(int).tolist()
 
     stated = {"fov_mm": fov_mm, "matrix": matrix, "tr_ms": tr_ms, "orientation": orientation}
     try:
@@ -108,6 +116,14 @@ def convert(
     return Converted(
         n_readouts, n_coils, n_samples, grid, tr_ms / 1e3, None if k is None else trajectory_unit
     )
+
+
+def _check_assumed_unit(source: Path, k: Array) -> None:
+    """Refuse (n, n_samples, 3) whose samples are not spaced as in cycles per field of view."""
+    step = float(np.median(sample_steps(k[:: len(k) // _CHECKED_SPOKES + 1]))) if k.shape[1] > 1 else 0.0
+    if not _OVERSAMPLING_RANGE[0] * step <= 1 <= _OVERSAMPLING_RANGE[1] * step:
+        cause = f"in its format's usual unit, the samples are {step:.3g} cycles per field of view apart"
+        raise InputError(source, f"{cause}, so distances may be wrong", "Give --trajectory-unit and --matrix")
 
 
 def _noise_of_covariance(source: Path, covariance: Array, n_coils: int) -> Array:

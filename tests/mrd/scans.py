@@ -1,5 +1,6 @@
 """Small scans of an analytic object, written with the ismrmrd library and none of gpmotion's own code."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 import h5py
@@ -31,6 +32,14 @@ HEADER = """<?xml version="1.0" encoding="utf-8"?>
 </ismrmrdHeader>"""
 GOLDEN = {"trajectory": "golden-means", "spokes_per_triplet": 28}
 NAVIGATORS = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
+
+
+def with_space(space, matrix, fov_mm, xml=HEADER):
+    sizes = "".join(
+        f"<{tag}><x>{x}</x><y>{y}</y><z>{z}</z></{tag}>"
+        for tag, (x, y, z) in (("matrixSize", matrix), ("fieldOfView_mm", fov_mm))
+    )
+    return re.sub(f"(?<=<{space}>).*(?=</{space}>)", sizes, xml, flags=re.DOTALL)
 
 
 def flag(*numbers):

@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import h5py
 import ismrmrd
 import numpy as np
@@ -7,7 +9,7 @@ from scipy.io import savemat
 from gpmotion.core.errors import InputError
 from gpmotion.files.cfl import write_cfl
 from gpmotion.stages.convert import convert
-from tests.mrd.scans import assert_same, read, scan
+from tests.mrd.scans import assert_same, read, scan, write
 from tests.support import run
 
 GEOMETRY = {"fov_mm": 300, "orientation": "transverse", "centre_mm": (5, -10, 20)}
@@ -43,14 +45,34 @@ def test_cfl_with_readouts_along_time_too(tmp_path, base):
     assert_same(read(tmp_path / "s.h5"), base)
 
 
-@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 0, 1), (1, 0, 2)])
-def test_npy(tmp_path, base, axes):
-    np.save(tmp_path / "d.npy", SAMPLES.transpose(axes))
-    np.save(tmp_path / "k.npy", K / 16)
-    convert(
-        tmp_path / "d.npy", tmp_path / "s.h5", trajectory=tmp_path / "k.npy", matrix=16, tr_ms=4.8, **GEOMETRY
-    )
-    assert_same(read(tmp_path / "s.h5"), base)
+@pytest.mark.parametrize(("n_readouts", "n_coils"), [(62, 2), (16, 16)])
+def test_npy_with_axes_in_any_order(tmp_path, n_readouts, n_coils):
+    readouts = scan(n_readouts, n_coils=n_coils)
+    samples, k = (np.array([getattr(each, name) for each in readouts]) for name in ("data", "k"))
+    expected = read(write(tmp_path / "plain.h5", readouts))
+    data, trajectory, output = (tmp_path / name for name in ("d.npy", "k.npy", "s.h5"))
+    orders = list(permutations(range(3)))
+    for axes, k_axes in zip(orders, orders[-2:] + orders[:-2], strict=True):
+        np.save(data, samples.transpose(axes))
+        np.save(trajectory, k.transpose(k_axes) / 16)
+        convert(data, output, trajectory=trajectory, matrix=16, tr_ms=4.8, **GEOMETRY)
+        assert_same(read(output), expected)
+
+
+def test_samples_first_in_both_arrays(tmp_path, base):
+    np.save(data := tmp_path / "d.npy", SAMPLES.transpose(2, 0, 1))
+    np.save(trajectory := tmp_path / "k.npy", K.transpose(1, 0, 2))
+    convert(data, tmp_path / "s.h5", trajectory=trajectory, matrix=16, tr_ms=4.8, **GEOMETRY)
+    assert_same(found := read(tmp_path / "s.h5"), base)
+    assert found.setup.patient_position is None
+
+
+@pytest.mark.parametrize("factor", [1 / 16, 1e3 / 300], ids=["per voxel", "1/m"])
+def test_a_cfl_trajectory_in_another_unit_than_barts(tmp_path, factor):
+    write_cfl(tmp_path / "ksp", SAMPLES.transpose(2, 0, 1)[None])
+    write_cfl(tmp_path / "traj", K.T * factor)
+    with pytest.raises(InputError, match=r"distances may be wrong.*--trajectory-unit"):
+        convert(tmp_path / "ksp", tmp_path / "s.h5", trajectory=tmp_path / "traj", tr_ms=4.8, **GEOMETRY)
 
 
 def test_samples_alone_and_noise(tmp_path, long, long_readouts):
@@ -106,6 +128,8 @@ def test_matlab(tmp_path, base, save):
     ("samples", "k", "changes", "message"),
     [
         (SAMPLES[:60], K, {}, "does not fit the trajectory"),
+        (SAMPLES.transpose(0, 2, 1), K, {"trajectory": None}, "echo runs along the axis of length 16"),
+        (np.stack([SAMPLES.transpose(2, 0, 1)[None, ..., None]] * 2, -1), K, {}, "2 echoes"),
         (SAMPLES.real, K, {}, "not complex"),
         (SAMPLES, K[..., :2], {}, "3D trajectory"),
         (SAMPLES, K * np.nan, {}, "NaN"),

@@ -1,7 +1,5 @@
 """However a scan was written, it is read as the same scan."""
 
-import re
-
 import h5py
 import numpy as np
 import pytest
@@ -20,6 +18,7 @@ from tests.mrd.scans import (
     read,
     scan,
     signal,
+    with_space,
     write,
 )  # fmt: skip
 
@@ -236,14 +235,6 @@ def test_a_configured_matrix_corrects_the_header_or_changes_the_resolution(fresh
     coarse = read(write(fresh(), normalised), matrix=12)
     assert coarse.setup.grid.shape == (12, 12, 12)
     np.testing.assert_allclose(coarse.spokes.k, base.spokes.k, atol=1e-7)
-
-
-def with_space(space, matrix, fov_mm):
-    sizes = "".join(
-        f"<{tag}><x>{x}</x><y>{y}</y><z>{z}</z></{tag}>"
-        for tag, (x, y, z) in (("matrixSize", matrix), ("fieldOfView_mm", fov_mm))
-    )
-    return re.sub(f"(?<=<{space}>).*(?=</{space}>)", sizes, HEADER, flags=re.DOTALL)
 
 
 @pytest.mark.parametrize(
