@@ -14,6 +14,8 @@ _WRAPS = (34_560_000, 86_400_000, 864_000_000, 1 << 32)  # midnight in the usual
 _COUNTER_WRAPS = (1 << 16, 1 << 32)  # Philips' label numbers, and the field's width
 _LEAST_TICKS_PER_TR = 0.25  # a coarser stamp cannot show a missing triplet
 _LONGEST_GAP_S = 3600.0  # a longer one is a damaged stamp or counter
+_WRAP_SHARE = 0.01  # of a wrap's range; a step back that lands further on is a restart
+_LEAST_GAP_TRS = 1.5  # a longer step between stamps is nearer to two TRs than to one
 _USUAL_LABELS = 2  # between two readouts; a skip of three may be a whole triplet
 _MOST_LABELS = 16  # where the scan's very first step shows more than the usual
 _ROUNDING_TICKS = 1e-6  # of floating point, where a stamp falls right on a tick
@@ -24,7 +26,7 @@ def ticks_between(earlier: int, later: int) -> int | None:
     if later >= earlier:
         return later - earlier
     wrap = next((wrap for wrap in _WRAPS if wrap > earlier), 0)
-    return later + wrap - earlier if 0 < later + wrap - earlier < wrap // 100 else None
+    return later + wrap - earlier if 0 < later + wrap - earlier < _WRAP_SHARE * wrap else None
 
 
 class Clock:
@@ -75,9 +77,8 @@ class Clock:
             self.slot = self.count = 0
             return 0.0
         if counted < 0:
-            counted = next(
-                (counted + wrap for wrap in _COUNTER_WRAPS if 0 < counted + wrap < wrap // 100), -1
-            )
+            wrapped = (counted + wrap for wrap in _COUNTER_WRAPS if 0 < counted + wrap < _WRAP_SHARE * wrap)
+            counted = next(wrapped, -1)
         # One of the two runs backward, and the other does too or says nothing.
         self.n_restarts += (counted <= 0) if ticks is None else (counted < 0 and not self.ticks_per_tr)
         if self.slot == 0 and counted - 1 <= _MOST_LABELS:
@@ -121,7 +122,7 @@ class Clock:
             first, self._ticks = self._ticks, ticks
             return round(first / self.ticks_per_tr)
         # Rounding hides under one tick, both in this step and in each run of the earlier ones.
-        longest = max(self._ticks + self._runs + self._steps + _ROUNDING_TICKS, 1.5 * self._ticks)
+        longest = max(self._ticks + self._runs + self._steps + _ROUNDING_TICKS, _LEAST_GAP_TRS * self._ticks)
         if counted > 1 or (self._steps and ticks * self._steps >= longest):
             if not (rate := self.ticks_per_tr):
                 return counted or 1

@@ -12,6 +12,11 @@ from gpmotion.core.scan import Setup
 _SPIKE_RATIO = 40.0
 _CENTRE_RATIO = 6.0  # within a cycle per field of view of k = 0 the signal is steady
 _FLOOR = 1e-9  # of the peak power: rounding in data without noise
+_CENTRE_RADIUS = 1.01  # cycles per field of view, with room for rounding
+_OUTERMOST_SHELL = 4096  # cycles per field of view; bounds the table for a senseless trajectory
+_ENVELOPE_READOUTS = 2000  # enough for the quantile in every shell
+_ENVELOPE_QUANTILE = 0.95  # of a shell's powers: high, yet clear of the spikes themselves
+_AROUND_SPIKE = 8  # samples on each side, whose median no spike moves
 
 
 def coil_power(samples: Array) -> Array:
@@ -38,7 +43,7 @@ class TripletCheck:
 
     def __init__(self, setup: Setup) -> None:
         radius = cycles_per_fov(setup)
-        self._centre = radius <= np.maximum(radius.min(axis=1, keepdims=True), 1.01)
+        self._centre = radius <= np.maximum(radius.min(axis=1, keepdims=True), _CENTRE_RADIUS)
         self._limit = None
         if setup.signature is not None:
             power = setup.signature.power.astype(float)
@@ -72,18 +77,18 @@ def faulty_readouts(power: Array, radius: Array) -> Array:
     faulty = ~np.isfinite(peak) | (peak == 0)
     if faulty.all():
         return faulty
-    shell = np.minimum(radius, 4096).round().astype(np.int16)
-    some = np.flatnonzero(~faulty)[:: max(len(power) // 2000, 1) | 1]
+    shell = np.minimum(radius, _OUTERMOST_SHELL).round().astype(np.int16)
+    some = np.flatnonzero(~faulty)[:: max(len(power) // _ENVELOPE_READOUTS, 1) | 1]
     shells, powers = shell[some].ravel(), power[some].ravel()
     envelope = np.zeros(shell.max() + 1)
     for each in np.unique(shells):
-        envelope[each] = np.quantile(powers[shells == each], 0.95, method="lower")
+        envelope[each] = np.quantile(powers[shells == each], _ENVELOPE_QUANTILE, method="lower")
     envelope = running_maximum(envelope, 1) + _FLOOR * envelope.max()
     limit = envelope * np.where(np.arange(len(envelope)) <= 1, _CENTRE_RATIO, _SPIKE_RATIO)
     for row in np.flatnonzero(~faulty & (power > limit.astype(np.float32)[shell]).any(axis=1)):
         # A spoke normal to a flat edge is bright all along, and no spike.
         ratio = power[row] / limit[shell[row]]
         top = int(ratio.argmax())
-        around = np.median(power[row, max(top - 8, 0) : top + 9])
+        around = np.median(power[row, max(top - _AROUND_SPIKE, 0) : top + _AROUND_SPIKE + 1])
         faulty[row] = power[row, top] > _SPIKE_RATIO * around or ratio[top] > _SPIKE_RATIO
     return faulty

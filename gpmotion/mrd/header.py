@@ -10,7 +10,9 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.text import marked_encoding
 
 Triple = tuple[float, ...]
-_SHORTEST_TR_MS = 0.1
+_SHORTEST_TR_MS = 0.1  # no scanner is faster, so a smaller number is in seconds
+_LONGEST_TR_MS = 1e4
+_SMALLEST_FOV_MM = 2.0  # a smaller number is in metres
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def parse_header(xml: bytes, source: str) -> Header:
 
     def fov_mm(space: str) -> Triple | None:
         fov = triple(f"{space}/fieldOfView_mm")
-        if fov and max(fov[:2]) < 2:
+        if fov and max(fov[:2]) < _SMALLEST_FOV_MM:
             notes["The header's field of view is so small that it is taken to be in metres"] = None
             return tuple(1e3 * length for length in fov)
         return fov
@@ -71,7 +73,7 @@ def parse_header(xml: bytes, source: str) -> Header:
         matrix=triple("reconSpace/matrixSize") or triple("encodedSpace/matrixSize"),
         encoded_fov_mm=fov_mm("encodedSpace"),
         encoded_matrix=triple("encodedSpace/matrixSize"),
-        tr_s=tr / 1e3 if _SHORTEST_TR_MS <= tr <= 1e4 else None,
+        tr_s=tr / 1e3 if _SHORTEST_TR_MS <= tr <= _LONGEST_TR_MS else None,
         vendor="".join(filter(str.isprintable, text("acquisitionSystemInformation/systemVendor")))[:64],
         trajectory=re.sub(r"\W", "", text("encoding/trajectory").lower())[:32],
         noise_bandwidth=_positive(text("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")) or 1.0,

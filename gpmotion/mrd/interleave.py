@@ -15,7 +15,13 @@ from gpmotion.mrd.first_readouts import usual_length
 from gpmotion.mrd.likeness import LikenessFinder, centre_window, measure_signature
 from gpmotion.mrd.losses import LONGEST_PERIOD
 
-_TRIPLETS_SEEN = 40
+_TRIPLETS_SEEN = 40  # over a breath's worth, to measure their likeness
+_READOUTS_SEEN = 1024  # at least: eight of the longest period
+_NEAR_ECHO = 10  # samples on each side, compared where the trajectory is unknown
+_LARGEST_SAMPLE = 1e18  # the square of a larger one overflows single precision
+_TRAIN_SHARE = 0.1  # of the change between neighbours; a navigator changes less in three TRs
+_REPEAT_SHARE = 0.25  # of the change between spokes a period apart; a navigator changes less
+_MOST_CHANGE = 0.2  # one minus the correlation, of a navigator over a period
 
 
 def find_triplets(
@@ -33,7 +39,7 @@ def find_triplets(
     assert options.spokes_per_triplet is not None
     period = options.spokes_per_triplet + 3
     reading = readouts()
-    while len(preview := list(islice(reading, max(_TRIPLETS_SEEN * period, 1024)))) > period + 3:
+    while len(preview := list(islice(reading, max(_TRIPLETS_SEEN * period, _READOUTS_SEEN)))) > period + 3:
         counts = np.array([count for count, _ in preview])
         samples = _finite_samples([each for _, each in preview])
         centres = _centres(samples, *centre_window(setup))
@@ -74,9 +80,11 @@ def find_triplets(
 def repeating_period(preview: list[Acquisition]) -> int | None:
     """After how many readouts three in a row come back, as navigators do, judged by their samples alone."""
     length = usual_length(preview)
-    samples = _finite_samples([each for each in preview[:1024] if each.n_kept == length] or preview[:1])
+    samples = _finite_samples(
+        [each for each in preview[:_READOUTS_SEEN] if each.n_kept == length] or preview[:1]
+    )
     distance = np.abs(np.arange(samples.shape[2]) - np.abs(samples).sum(axis=(0, 1)).argmax())
-    near = np.flatnonzero(distance <= 10)
+    near = np.flatnonzero(distance <= _NEAR_ECHO)
     centres = _centres(samples, slice(near[0], near[-1] + 1), distance[near])
     if _in_navigator_train(centres).mean() > 0.5:
         return 3
@@ -85,7 +93,7 @@ def repeating_period(preview: list[Acquisition]) -> int | None:
 
 def _finite_samples(readouts: list[Acquisition]) -> Array:
     samples = np.array([each.data[:, each.kept] for each in readouts])
-    samples[~(np.abs(samples.view(np.float32)) < 1e18).all(axis=(1, 2))] = 0
+    samples[~(np.abs(samples.view(np.float32)) < _LARGEST_SAMPLE).all(axis=(1, 2))] = 0
     return samples
 
 
@@ -102,7 +110,8 @@ def _in_navigator_train(centres: Array) -> Array:
     """(n,) marks the readouts that are far more like the third before or after than like the next."""
     marked = np.zeros(len(centres), bool)
     if len(centres) > 3:
-        repeats = _change(centres[:-3], centres[3:]) < 0.1 * np.median(_change(centres[:-1], centres[1:]))
+        usual = np.median(_change(centres[:-1], centres[1:]))
+        repeats = _change(centres[:-3], centres[3:]) < _TRAIN_SHARE * usual
         for offset in range(6):  # three in a row repeat, or it was chance
             marked[offset : len(marked) - 5 + offset] |= repeats[:-2] & repeats[1:-1] & repeats[2:]
     return marked
@@ -122,7 +131,8 @@ def _repeating_triplets(counts: Array, centres: Array, period: int) -> Array:
     if not paired.any():
         return np.empty(0, int)
     change = np.where(paired, _change(centres, centres[later]), 1)
-    repeats = change < min(0.25 * np.quantile(change[paired], 0.5 + 1.5 / period), 0.2)
+    of_spokes = np.quantile(change[paired], (1 + 3 / period) / 2)  # their median, past the navigators
+    repeats = change < min(_REPEAT_SHARE * of_spokes, _MOST_CHANGE)
     rows = np.flatnonzero(repeats[:-2] & repeats[1:-1] & repeats[2:] & (counts[2:] == counts[:-2] + 2))
     return rows[np.isin(counts[rows] + period, counts[rows]) | np.isin(counts[rows] - period, counts[rows])]
 

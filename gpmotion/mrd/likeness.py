@@ -13,6 +13,8 @@ from gpmotion.mrd.triplets import FLIP_MARGIN, MismatchError, Navigator, shifted
 
 _REACH = 6.0  # cycles per field of view: far enough to tell directions apart, near enough to ignore breathing
 _SHIFTS_MM = np.arange(-24, 25, 6)  # a patient who has moved must still yield dynamics, to be rejected
+_OWN_QUANTILE = 0.2  # of the navigators' likeness: that at the ends of a breath
+_ASSUMED_RIVAL = 0.6  # of that, for the likeness of spokes where none can be compared
 _FLIPS = (None, 0, 1, -1)  # as stored; or backward, and moved by this many samples
 
 
@@ -66,8 +68,9 @@ def measure_signature(setup: Setup, order: tuple[int, ...], navigators: Array, s
     aligned = navigators * np.exp(-1j * turns).astype(np.complex64)[..., None, None]
     mean = np.median(aligned.real, axis=0) + 1j * np.median(aligned.imag, axis=0)
     likeness = Likeness(setup, mean)
-    own = np.quantile(np.min([likeness(navigators[:, axis])[:, axis] for axis in range(3)], axis=0), 0.2)
-    rival = 0.6 * own
+    least = np.min([likeness(navigators[:, axis])[:, axis] for axis in range(3)], axis=0)
+    own = np.quantile(least, _OWN_QUANTILE)
+    rival = _ASSUMED_RIVAL * own
     if len(spokes) >= 3 and spokes.shape[1:] == mean.shape[1:]:
         match = np.maximum(likeness(spokes), likeness(spokes[..., ::-1]))
         rival = np.min(

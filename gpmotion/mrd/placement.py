@@ -11,6 +11,7 @@ from gpmotion.mrd.header import Header
 _POSITION_TOLERANCE_MM = 0.1  # more than a converter's rounding
 _DIRECTION_TOLERANCE = 2e-3  # 0.3 mm at the edge of a 300 mm field of view
 _ORTHOGONAL_TOLERANCE = 0.02  # in a dot product; directions typed to two decimals pass
+SAME_FOV = 1e-3  # a share: a header's rounding
 _FOV_RANGE_MM = (10, 10_000)
 _THINNEST_SLAB = 0.1  # of the widest side; a header that says less gives one slice's thickness, as GE's does
 
@@ -65,7 +66,7 @@ def settle_grid(
 
 def grid_difference(found: Grid, expected: Grid) -> str | None:
     """How a scan's placement differs from the model's, as the cause of a refusal."""
-    if not np.allclose(found.fov_mm, expected.fov_mm, rtol=1e-3):
+    if not np.allclose(found.fov_mm, expected.fov_mm, rtol=SAME_FOV):
         name, ours, theirs = (
             "field of view",
             *(f"{listed(each.fov_mm, '×')} mm" for each in (found, expected)),

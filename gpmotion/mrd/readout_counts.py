@@ -14,7 +14,7 @@ from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.source import Source
 
 KINDS = ("navigator", "imaging", "noise", "dummy", "other", "unclassified")
-_RATE_SHARE = 0.05
+_RATE_SHARE = 0.05  # of a scan's time; a rate that fills less is a gap, not a sequence
 
 
 @dataclass

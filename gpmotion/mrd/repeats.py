@@ -12,7 +12,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 
 REMEMBERED = 20_000  # triplets: nearly 5 minutes at 69 Hz
-_PAIRS = 16
+_PAIRS = 16  # of samples in a fingerprint; too many to agree by chance
 _ROUNDING = 5e-7  # what rescaling in single precision does to a share; far below any receiver's noise
 _TINY = np.finfo(np.float32).tiny
 

@@ -16,7 +16,7 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Setup
 from gpmotion.mrd.faults import cycles_per_fov
 from gpmotion.mrd.header import Header
-from gpmotion.mrd.placement import listed
+from gpmotion.mrd.placement import SAME_FOV, listed
 
 _USUAL_OVERSAMPLING = (1.0, 2.0, 4.0)
 _ROUNDING_SAMPLES = 2.001  # by which a readout may be longer or shorter: an odd length, an echo off centre
@@ -73,7 +73,7 @@ def _encoded_share(header: Header, n_samples: int) -> float:
     if not (header.matrix and header.encoded_matrix and header.fov_mm and header.encoded_fov_mm):
         return 1.0
     phase, across = np.divide(header.encoded_matrix, header.matrix)[1:]
-    same_fov = np.allclose(header.encoded_fov_mm[1:], header.fov_mm[1:], rtol=1e-3)
+    same_fov = np.allclose(header.encoded_fov_mm[1:], header.fov_mm[1:], rtol=SAME_FOV)
     fits_readout = phase < 1 or n_samples >= _LEAST_FINER_OVERSAMPLING * phase * max(header.matrix)
     is_matrix = phase > _LEAST_ENCODED_SHARE and abs(across / phase - 1) < _ROUNDING_SHARE
     return float(phase) if same_fov and is_matrix and fits_readout else 1.0

@@ -11,7 +11,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Setup
-from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.acquisition import SENSELESS_K, Acquisition
 from gpmotion.mrd.couch import table_mm
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose, usual_table
 from gpmotion.mrd.header import Header
@@ -22,6 +22,11 @@ from gpmotion.mrd.units import delayed, settle_unit
 
 PATIENT_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
 """LPS directions in the order of ``NAVIGATOR_NAMES``."""
+_FLAT = 0.01  # of the directions' widest spread; less is rounding, and no further dimension
+_SAME_COLUMN = 1e-4  # of its largest value: rounding in a column that never changes
+_MOST_ASTRAY = 0.08  # of a spoke's length from a line through k = 0; gradient errors give far less
+_CHECKED_EVERY = 7  # readouts; prime, so as not to keep meeting navigators
+_LEAST_VOLUME = 0.7  # spanned by three unit directions; perpendicular ones span 1
 _NEEDS_3D = "gpmotion needs a 3D radial scan with navigators"
 
 
@@ -46,7 +51,7 @@ def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], op
         traced = [each for each in preview if each.trajectory.shape[1] >= 3]
         with np.errstate(invalid="ignore"):
             lines = [each.trajectory[each.kept, :3].astype(float) for each in traced]
-            sound = [np.abs(line).max() < 1e9 and (line[0] != line[-1]).any() for line in lines]
+            sound = [np.abs(line).max() < SENSELESS_K and (line[0] != line[-1]).any() for line in lines]
         traced, lines = list(compress(traced, sound)), list(compress(lines, sound))
         if index == 0:
             _require_3d_radial(source, header, preview, lines)
@@ -124,28 +129,29 @@ def _require_3d_radial(source: str, header: Header, preview: list[Acquisition], 
         raise refuse_untraced(source, header, preview)
     spans = np.array([line[-1] - line[0] for line in lines])
     spread = np.linalg.svd(spans, compute_uv=False)
-    if len(lines) >= 3 and spread[1] < 0.01 * spread[0]:
+    if len(lines) >= 3 and spread[1] < _FLAT * spread[0]:
         raise InputError(source, "it holds Cartesian data: all its readouts are parallel", _NEEDS_3D)
     third = lines[0][:, 2]
     if (
         third.any()
         and len(lines) >= 3
         and all(
-            len(line) == len(third) and np.allclose(line[:, 2], third, atol=1e-4 * np.abs(third).max())
+            len(line) == len(third)
+            and np.allclose(line[:, 2], third, atol=_SAME_COLUMN * np.abs(third).max())
             for line in lines
         )
     ):
         cause = "it holds 2D data: the third trajectory column never changes, as with a density weight"
         raise InputError(source, cause, _NEEDS_3D)
-    if len(lines) >= 3 and spread[2] < 0.01 * spread[0]:
+    if len(lines) >= 3 and spread[2] < _FLAT * spread[0]:
         raise InputError(
             source, "it holds 2D data: all its readouts lie in one plane, or in a stack", _NEEDS_3D
         )
     astray = [
         np.linalg.norm(np.cross(line, span), axis=1).max() / (span @ span)
-        for line, span in zip(lines[::7], spans[::7], strict=True)
+        for line, span in zip(lines[::_CHECKED_EVERY], spans[::_CHECKED_EVERY], strict=True)
     ]
-    if np.median(astray) > 0.08:
+    if np.median(astray) > _MOST_ASTRAY:
         cause = "it is Cartesian, spiral or stacked: its readouts are not lines through k = 0"
         raise InputError(source, cause, _NEEDS_3D)
 
@@ -156,7 +162,7 @@ def _repeated_triplet(directions: Array) -> int | None:
         return None
     windows = np.lib.stride_tricks.sliding_window_view(directions, 3, axis=0).transpose(0, 2, 1)
     volume = np.abs(np.linalg.det(windows))
-    if not (starts := np.flatnonzero(volume > 0.7)).size:
+    if not (starts := np.flatnonzero(volume > _LEAST_VOLUME)).size:
         return None
     alike = np.ones((len(starts), len(starts)), bool)
     for place in range(3):

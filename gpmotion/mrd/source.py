@@ -17,6 +17,8 @@ from gpmotion.mrd.stream import MAX_TEXT_BYTES, read_messages, starts_like_strea
 
 _BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 512
+_RANKED_ROWS = 64  # the last of a group, which tell what kind of scan it is
+_MINOR_SHARE = 0.1  # of the largest group's readouts; a smaller group is an adjustment
 _SCALARS = (
     "flags", "scan_counter", "acquisition_time_stamp", "discard_pre", "discard_post", "center_sample",
     "sample_time_us",
@@ -156,11 +158,11 @@ class _Hdf5Source:
 
     def _rank(self, table: h5py.Dataset) -> tuple[bool, bool, bool]:
         """How like a 3D radial scan, rather than an adjustment, a measurement's last readouts are."""
-        signal = [each for each in self._rows(table, max(len(table) - 64, 0)) if each.is_signal]
+        signal = [each for each in self._rows(table, max(len(table) - _RANKED_ROWS, 0)) if each.is_signal]
         return (
             any(each.trajectory.shape[1] >= 3 for each in signal),
             len({len(each.data) for each in signal}) == 1,
-            10 * table.size >= max(other.size for other in self._tables.values()),
+            table.size >= _MINOR_SHARE * max(other.size for other in self._tables.values()),
         )
 
     def _read_xml(self, group: h5py.Group) -> bytes:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gpmotion.core.errors import InputError
 
-_LONGEST_TRIPLET_TRS = 6
+_LONGEST_TRIPLET_TRS = 6  # from its first navigator to its last, with other readouts between
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Dynamics, Spokes
-from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.acquisition import SENSELESS_K, Acquisition
 from gpmotion.mrd.centre_samples import negated
 from gpmotion.mrd.faults import coil_power, faulty_readouts
 from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.units import delayed
 
-_BLOCK = 512
+_BLOCK = 512  # spokes at a time, to bound temporary arrays
 _BRIDGED_S = 1.0  # without a sound navigator; over more, breathing cannot be interpolated
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ def tidy_spokes(
         min(int(np.searchsorted(store.time_s, steady_s)), len(store.time_s) - 1), len(store.time_s)
     )
     time_s, k, samples = np.array(store.time_s[steady]), store.k[steady], store.samples[steady]
-    lost = ~(np.abs(k) < 1e9).all(axis=(1, 2)) | (k[:, 0] == k[:, -1]).all(axis=1)
+    lost = ~(np.abs(k) < SENSELESS_K).all(axis=(1, 2)) | (k[:, 0] == k[:, -1]).all(axis=1)
     k[lost] = 0
     k *= survey.scale.astype(np.float32)
     radius = np.sqrt(np.einsum("nsi,nsi,i->ns", k, k, survey.setup.grid.fov_mm.astype(np.float32) ** 2))

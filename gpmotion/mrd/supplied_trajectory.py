@@ -21,10 +21,13 @@ from gpmotion.mrd.placement import settle_grid
 from gpmotion.mrd.resolution import acquired_grid, check_trajectory_scale, is_per_voxel, settle_oversampling
 from gpmotion.mrd.scan_setup import name_navigators
 from gpmotion.mrd.source import Source
+from gpmotion.mrd.trajectory_check import ECHO_LEVEL
 from gpmotion.mrd.triplets import shifted
 from gpmotion.mrd.units import settle_unit
 
 _GOLDEN_MEANS = (0.465571231876768, 0.6823278038280193)  # x² and x, where x³ + x = 1 (Chan et al., 2009)
+_CENTRE_TOLERANCE = 0.99  # samples; a stated centre within one of the measured echo is believed
+_PERPENDICULAR = 0.99  # the volume that three perpendicular unit directions span, less rounding
 _ECHO_READOUTS = 512  # the last of a preview, which are past the approach to steady state
 _LEAST_ECHO_READOUTS = 16  # of each polarity, for a median that tells where their echo is
 
@@ -47,7 +50,7 @@ def echo_centre(samples: Array) -> int:
         # The real part's size ignores readouts of alternating sign; the power keeps to the echo.
         difference = power - 2 * np.abs(np.sum(earlier.conj() * later, axis=1).real)
         level, difference = (np.median(np.nan_to_num(each), axis=0) for each in (power, difference))
-        return int(np.argmin(np.where(level >= 0.2 * level.max(), difference / level, np.inf)))
+        return int(np.argmin(np.where(level >= ECHO_LEVEL * level.max(), difference / level, np.inf)))
 
 
 def turned_forward(readouts: Iterable[Acquisition], shift: int = 0) -> Iterator[Acquisition]:
@@ -118,7 +121,9 @@ class SuppliedScan:
         delay = float(np.mean(self._options.gradient_delays_samples or 0))
         # Whether center_sample counts the discarded samples is unspecified, and converters invent it.
         stated = (preview[0].center_sample - preview[0].discard_pre, preview[0].center_sample)
-        centre = next((each for each in stated if abs(each + delay - found) < 0.99), round(found - delay))
+        centre = next(
+            (each for each in stated if abs(each + delay - found) < _CENTRE_TOLERANCE), round(found - delay)
+        )
         # A full echo's length, by the kept samples and by all of them.
         sides = [(centre, self._length), (centre + preview[0].discard_pre, preview[0].data.shape[1])]
         implied = [2 * max(echo, length - 1 - echo) / max(grid.shape) for echo, length in sides]
@@ -140,7 +145,7 @@ class SuppliedScan:
         self.assumptions.append(f"Navigators run along {', '.join(axes)}, in that order")
         vectors = dict(zip(("read", "phase", "slice", "x", "y", "z"), [*np.eye(3), *direction], strict=True))
         directions = np.array([-vectors[axis[1:]] if axis[0] == "-" else vectors[axis] for axis in axes])
-        if abs(np.linalg.det(directions)) < 0.99:
+        if abs(np.linalg.det(directions)) < _PERPENDICULAR:
             cause = f"the navigator axes {', '.join(axes)} are not perpendicular"
             raise InputError(self._source.name, cause, "Correct scan.navigator_axes")
         return directions

@@ -30,7 +30,9 @@ from gpmotion.mrd.supplied_trajectory import SuppliedScan, turned_forward
 from gpmotion.mrd.trajectory_check import measure_fit
 from gpmotion.mrd.whitening import NoiseReadouts
 
-_SIGNATURE_SPOKES = 8192
+_SIGNATURE_SPOKES = 8192  # enough to meet the three in a row that look most like navigators
+_SIGNATURE_TRIPLETS = 300  # spread over the scan, for a steady median
+_PROGRESS_READOUTS = 2048
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +132,7 @@ def _collect(
     dynamics: list[Dynamic] = []
     n_unusual = 0
     for place, acquisition in enumerate(readouts):
-        if place % 2048 == 0:
+        if place % _PROGRESS_READOUTS == 0:
             progress("Reading the scan", min(place, total - 1), total)
         if acquisition.is_noise:
             noise.add(acquisition)
@@ -183,7 +185,7 @@ def _settle_navigators(
         raise InputError(source, cause, remedy)
     spokes = store.samples[: min(len(store.time_s), _SIGNATURE_SPOKES)]
     sound = np.flatnonzero(dynamics.fault == 0)
-    some = dynamics.samples[sound[:: math.ceil(len(sound) / 300)]]
+    some = dynamics.samples[sound[:: math.ceil(len(sound) / _SIGNATURE_TRIPLETS)]]
     signature = measure_signature(
         survey.setup, survey.order, some, spokes.conj() if options.conjugate else spokes
     )

@@ -14,14 +14,21 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.scan import NAVIGATOR_NAMES, Setup, Spokes
 
 _RADII = np.array([1.0, 2.0, 3.0])  # cycles per field of view
-_LEAST_SPOKES = 200
-_SEGMENTS = 40
-_NEIGHBOUR_LIMIT = 0.5
+_LEAST_SPOKES = 200  # with fewer, even the nearest spoke is far
+_SEGMENTS = 40  # parts of the scan that are judged apart, so that a late slip shows
+_SEGMENT_SPOKES = 50  # at least, for a steady median
+_NEIGHBOUR_LIMIT = 0.5  # of the difference between any two spokes; a wrong order gives about 1
 _NAVIGATOR_LIMITS = (0.25, 0.5)  # a wrong start index gives about 1
-_NEAR_NAVIGATOR = 6
+_NAVIGATOR_RATIO = 4.0  # within those limits, times the difference between spokes as far apart
+_NEAR_NAVIGATOR = 6  # spokes, so that both polarities are among them
+_SAME_DIRECTION = 1e-4  # radians
+_FAR_RATIO, _FAR_RADIANS = 3.0, 0.02  # times the usual distance, and more: a navigator without spokes near
+_REACH_ROUNDING = 0.01  # of a sample's step
+ECHO_LEVEL = 0.2  # of the peak power; the echo is looked for above it, clear of noise
+_ECHO_RATIO = 3.0  # how much better spokes must agree elsewhere than at k = 0 to be refused
 _ECHO_LIMIT = 0.9  # cycles per field of view; ordinary gradient delays stay well under it
 _LEAST_COSINE = 0.5  # of the phase step between spokes at k = 0; random phases give 0
-_ECHO_SPOKES = 1024
+_ECHO_SPOKES = 1024  # spread over the scan, for a steady median
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ def _half_spokes(k: Array, samples: Array, fov_mm: float) -> tuple[Array, Array,
         )
         values = (values * _RADII[:, None]).reshape(len(k), -1)
         values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-300
-        reached = np.all((share > -0.01) & (share < 1.01), axis=1)
+        reached = np.all((share > -_REACH_ROUNDING) & (share < 1 + _REACH_ROUNDING), axis=1)
         halves.append((spoke[reached, 0], sign * direction[reached], values[reached].astype(np.complex64)))
     spokes, directions, values = map(np.concatenate, zip(*halves, strict=True))
     return spokes, directions, values
@@ -73,10 +80,10 @@ def _echo_problem(spokes: Spokes, fov_mm: Array) -> str | None:
     level = np.median(np.sum(first**2 + second**2, axis=1), axis=0)
     change = np.median(np.sum((first - second) ** 2, axis=1), axis=0)
     apart = change / (level + 1e-12) + 1e-9
-    echo = np.argmin(np.where(level >= 0.2 * level.max(), apart, np.inf))
+    echo = np.argmin(np.where(level >= ECHO_LEVEL * level.max(), apart, np.inf))
     radius = np.median(np.linalg.norm(spokes.k[rows] * fov_mm, axis=-1), axis=0)
     centre = radius.argmin()  # need not be bright: a phase ramp in the image moves the peak
-    if radius[echo] - radius[centre] > _ECHO_LIMIT and apart[centre] > 3 * apart[echo]:
+    if radius[echo] - radius[centre] > _ECHO_LIMIT and apart[centre] > _ECHO_RATIO * apart[echo]:
         return f"the spokes meet at kept sample {echo}, and it puts k = 0 at sample {centre}"
     best = min(echo, centre, key=apart.__getitem__)
     steps = np.angle(np.vecdot(earlier[..., best].astype(complex), later[..., best]))
@@ -97,9 +104,9 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
     random = np.median(_difference(values, np.random.default_rng(0).permutation(values))) + 1e-12
     # A repeated direction is no neighbour: it would fit any trajectory that repeats alike.
     distances, nearest = tree.query(directions, 2 + _NEAR_NAVIGATOR)
-    column = np.argmax(distances > 1e-4, axis=1).clip(1)
+    column = np.argmax(distances > _SAME_DIRECTION, axis=1).clip(1)
     near = _difference(values, values[nearest[np.arange(len(values)), column]]) / random
-    segment = owners * min(_SEGMENTS, len(spokes.k) // 50) // len(spokes.k)
+    segment = owners * min(_SEGMENTS, len(spokes.k) // _SEGMENT_SPOKES) // len(spokes.k)
     by_segment = {each: float(np.median(near[segment == each])) for each in np.unique(segment)}
     worst = max(by_segment, key=by_segment.__getitem__)
 
@@ -107,7 +114,7 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
     distance, beside = tree.query(along, _NEAR_NAVIGATOR)
     # The best one, since gradient delays set the neighbours of the other polarity apart.
     apart = _difference(profiles[:, None], values[beside]).min(axis=1) / random
-    apart[distance[:, -1] > 3 * np.median(distances[:, -1]) + 0.02] = 0  # no spokes near
+    apart[distance[:, -1] > _FAR_RATIO * np.median(distances[:, -1]) + _FAR_RADIANS] = 0
     usual = np.median(_difference(values, values[nearest[:, -1]])) / random
 
     problem = None
@@ -115,7 +122,7 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
         problem = f"spokes that it calls neighbours differ {by_segment[worst]:.0%} as much as any two"
         if np.median(near) < _NEIGHBOUR_LIMIT:
             problem += f" at about {np.median(spokes.time_s[owners[segment == worst]]):.0f} s"
-    elif apart.max(initial=0) > np.clip(4 * usual, *_NAVIGATOR_LIMITS):
+    elif apart.max(initial=0) > np.clip(_NAVIGATOR_RATIO * usual, *_NAVIGATOR_LIMITS):
         name = NAVIGATOR_NAMES[axes[apart.argmax()]]
         problem = (
             f"the {name} navigator differs from the spokes next to it {apart.max():.0%} as much as from any"

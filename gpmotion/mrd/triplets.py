@@ -18,6 +18,12 @@ FLIP_MARGIN = 0.02
 """By how much more a readout must resemble its navigator backward to be turned round."""
 _REMEMBERED = 64  # stored trajectories of navigators; a scan has a few
 _UNPLACED = -1  # the axis of a readout whose trajectory is lost
+_SAME_PLACE = 0.01  # samples; nearer ones need no interpolation
+_SAME_LENGTH = 2e-3  # a share of the readout's reach: rounding in a stored unit
+_SINC_CUTOFF = 0.05  # of the largest singular value; smaller ones would amplify noise
+_POLARITY_LEEWAY = 1.1  # samples: the odd one out, and rounding
+_LONGEST_STEP = 3  # TRs from one navigator to the next; after more, it is another triplet's
+_MOST_UNUSED = 9  # navigators: after three triplets' worth in another order, that order is the scan's
 _MOST_SURPLUS = 1.3  # in reach, of a readout whose outer samples the training scan discarded
 
 
@@ -55,19 +61,19 @@ def _resampler(found: Array, wanted: Array, leeway: float) -> Callable[[Array], 
     if len(places) > n_samples and np.abs(found).max() < _MOST_SURPLUS * np.abs(wanted).max():
         # More oversampled, or a fuller echo: the training scan's samples may all be among these.
         nearest = np.abs(places - np.arange(n_samples)[:, None]).argmin(axis=1)
-        if np.abs(places[nearest] - np.arange(n_samples)).max() < 0.01:
+        if np.abs(places[nearest] - np.arange(n_samples)).max() < _SAME_PLACE:
             return lambda samples: samples[:, ::step].take(nearest, axis=1)
     if (
         len(places) != n_samples
         or abs(places[0]) > leeway
-        or abs(np.ptp(places) / (n_samples - 1) - 1) > 2e-3
+        or abs(np.ptp(places) / (n_samples - 1) - 1) > _SAME_LENGTH
     ):
         return None
     shift = round(places[0])
-    if np.abs(places - shift - np.arange(n_samples)).max() < 0.01:
+    if np.abs(places - shift - np.arange(n_samples)).max() < _SAME_PLACE:
         return lambda samples: shifted(samples[:, ::step], shift, n_samples)
     # Sampled on the gradient's ramps, or between the training scan's samples.
-    matrix = np.linalg.pinv(np.sinc(places - np.arange(n_samples)[:, None]), rtol=0.05)[::step]
+    matrix = np.linalg.pinv(np.sinc(places - np.arange(n_samples)[:, None]), rtol=_SINC_CUTOFF)[::step]
     matrix = matrix.astype(np.complex64)
 
     def interpolate(samples: Array) -> Array:
@@ -97,7 +103,7 @@ class TrajectoryFinder:
         self._setup, self._options = setup, options
         self._likeness = likeness
         # In the other polarity, the odd sample out is at the other end and a delay shifts the other way.
-        self._leeway = 1.1 + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
+        self._leeway = _POLARITY_LEEWAY + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
         self._scales = list(dict.fromkeys(tuple(scale.tolist()) for scale in scales))
         spans = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
         self._directions = (spans / np.linalg.norm(spans, axis=1, keepdims=True)).tolist()
@@ -163,7 +169,7 @@ class TrajectoryFinder:
 
     def _extend(self, navigator: Navigator) -> list[Navigator] | None:
         run = self._run
-        if run and navigator.slot - run[-1].slot > 3:  # the rest of this triplet is missing
+        if run and navigator.slot - run[-1].slot > _LONGEST_STEP:
             run.clear()
         while navigator.axis != _UNPLACED and any(each.axis == navigator.axis for each in run):
             del run[0]
@@ -177,7 +183,11 @@ class TrajectoryFinder:
             return self._spoiled()
         # In a train of navigators only the training scan's order tells where a triplet starts.
         if order != self._order and not self._after_spoke:
-            if self._order is not None and self._n_unused < 9 and order in self._turns(self._order):
+            if (
+                self._order is not None
+                and self._n_unused < _MOST_UNUSED
+                and order in self._turns(self._order)
+            ):
                 return None
             self._order = order
         self._run, self._after_spoke, self._n_unused, self._last_order = [], False, 0, order

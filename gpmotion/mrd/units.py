@@ -7,8 +7,14 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.mrd.header import Header
+from gpmotion.mrd.placement import SAME_FOV
 
 _USUAL = ("cycles/voxel", "cycles/fov", "rad/voxel", "1/m", "rad/m")
+# How far spokes reach, as shares of the way to the edge of k-space.
+_EXACT_REACH = (0.99, 1.02)  # rounding; they may also stop one step short
+_ROUGH_REACH = (0.85, 1.1)  # ramps and measured trajectories; no two usual units are this close
+_STATED_REACH = (0.55, 1.8)  # a finer or coarser matrix than was acquired, but not a wrong factor of two
+_CONFIGURED_REACH = 2.1  # a configured matrix may halve the resolution
 
 
 def unit_scales(grid: Grid, header: Header, stated: str | None) -> dict[str, Array]:
@@ -42,15 +48,16 @@ def settle_unit(
     scales = unit_scales(grid, header, stated)
     reaches = {name: extent * scale * 2 * grid.spacing_mm for name, scale in scales.items()}
     reach = {name: np.median(shares) for name, shares in reaches.items()}
-    exact, rough = (0.99 - 2 / min(grid.shape), 1.02), (0.85 / uncut, 1.1)
-    # A stated unit may go with a finer or coarser matrix than was acquired, but not with a wrong factor.
-    for low, high in [(0.55, 2.1 if options.matrix else 1.8)] if stated else [exact, rough]:
+    exact = _EXACT_REACH[0] - 2 / min(grid.shape), _EXACT_REACH[1]
+    rough = _ROUGH_REACH[0] / uncut, _ROUGH_REACH[1]
+    wide = _STATED_REACH[0], _CONFIGURED_REACH if options.matrix else _STATED_REACH[1]
+    for low, high in [wide] if stated else [exact, rough]:
         if fitting := [name for name, share in reach.items() if low <= share <= high]:
             # Units that differ along one axis, as where only the read axis is oversampled, are told by it.
             whole = [name for name in fitting if low <= reaches[name].min() <= reaches[name].max() <= high]
             fitting = whole or fitting
             break
-    if fitting and all(np.allclose(scales[name], scales[fitting[0]], rtol=1e-3) for name in fitting):
+    if fitting and all(np.allclose(scales[name], scales[fitting[0]], rtol=SAME_FOV) for name in fitting):
         return fitting[0], scales[fitting[0]]
     readings = ", ".join(f"{reach[name]:.0%} of k-space in {name}" for name in fitting or reach)
     verdict = "does not fit the matrix" if stated else "is ambiguous"

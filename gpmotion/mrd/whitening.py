@@ -6,7 +6,11 @@ from gpmotion.core.arrays import Array
 from gpmotion.mrd.acquisition import Acquisition
 
 _MOST_BYTES = 64 << 20
-_SPIKE_RATIO = 60.0
+_SPIKE_RATIO = 60.0  # times the median power; noise passes it once in 10¹⁸ samples
+_LEAST_SAMPLES = 16  # in a readout, for a median that tells a spike
+_SAMPLES_PER_COIL = 4  # with fewer, the correlations are mostly chance
+_DEAD_SHARE = 1e-8  # of the largest coil's variance
+_RIDGE = 1e-6  # of each variance: above single precision, far below any real correlation
 
 
 class NoiseReadouts:
@@ -28,7 +32,9 @@ class NoiseReadouts:
             return
         power = np.abs(samples.astype(complex)) ** 2
         typical = np.median(power, axis=1)
-        if samples.shape[1] >= 16 and np.any((power.max(axis=1) > _SPIKE_RATIO * typical) & (typical > 0)):
+        if samples.shape[1] >= _LEAST_SAMPLES and np.any(
+            (power.max(axis=1) > _SPIKE_RATIO * typical) & (typical > 0)
+        ):
             self.n_faulty += 1
             return
         self.readouts.append(samples)
@@ -42,10 +48,10 @@ class NoiseReadouts:
         noise = np.concatenate(self.readouts, axis=1).astype(complex)
         covariance = noise @ noise.conj().T / noise.shape[1]
         variance = covariance.diagonal().real
-        if noise.shape[1] < 4 * self._n_coils:  # too few samples to trust the correlations
+        if noise.shape[1] < _SAMPLES_PER_COIL * self._n_coils:
             covariance = np.diag(variance)
         # A dead coil must not be amplified, and two coils that are copies must not break the factorisation.
-        padding = np.where(variance < 1e-8 * variance.max(), variance.max(), 1e-6 * variance)
+        padding = np.where(variance < _DEAD_SHARE * variance.max(), variance.max(), _RIDGE * variance)
         factor = np.linalg.cholesky(covariance + np.diag(padding))
         known = 0 < dwell_us < np.inf and 0 < self._dwell_us < np.inf
         scale = np.sqrt((dwell_us / self._dwell_us if known else 1.0) * noise_bandwidth)

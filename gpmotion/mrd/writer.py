@@ -17,6 +17,7 @@ from gpmotion.files.atomic import check_room, replacing
 TICK_S = 2.5e-3
 _LARMOR_HZ = 63_870_000  # the schema demands a frequency; this is 1.5 T
 _ROWS = 1024
+_SAMPLED_SHARE = 0.4  # of TR, as in a usual gradient-echo readout
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,9 @@ def _rows(block: Readouts, grid: Grid, tr_s: float, first: int) -> Array:
     head["available_channels"] = head["active_channels"] = n_coils
     for coil in range(n_coils):
         head["channel_mask"][:, coil // 64] |= np.uint64(1 << coil % 64)
-    head["sample_time_us"] = 0.4e6 * tr_s / n_samples if block.dwell_us is None else block.dwell_us
+    head["sample_time_us"] = (
+        1e6 * _SAMPLED_SHARE * tr_s / n_samples if block.dwell_us is None else block.dwell_us
+    )
     head["position"] = grid.centre_mm
     head["read_dir"], head["phase_dir"], head["slice_dir"] = grid.direction.T
     if block.trajectory is None:

@@ -19,8 +19,19 @@ def base(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def short_readouts():
+    """Just enough spokes for the checks that compare them."""
+    return scan(31 * 9)
+
+
+@pytest.fixture(scope="session")
+def short(tmp_path_factory, short_readouts):
+    return read(write(tmp_path_factory.mktemp("short") / "scan.h5", short_readouts))
+
+
+@pytest.fixture(scope="session")
 def long_readouts():
-    """Enough spokes for the checks that compare them."""
+    """Over one breath, and enough spokes for every check to tell a near miss."""
     return scan(31 * 30)
 
 

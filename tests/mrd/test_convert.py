@@ -75,12 +75,12 @@ def test_a_cfl_trajectory_in_another_unit_than_barts(tmp_path, factor):
         convert(tmp_path / "ksp", tmp_path / "s.h5", trajectory=tmp_path / "traj", tr_ms=4.8, **GEOMETRY)
 
 
-def test_samples_alone_and_noise(tmp_path, long, long_readouts):
-    np.save(tmp_path / "d.npy", [each.data for each in long_readouts])
+def test_samples_alone_and_noise(tmp_path, short, short_readouts):
+    np.save(tmp_path / "d.npy", [each.data for each in short_readouts])
     np.save(tmp_path / "n.npy", np.random.default_rng(0).normal(size=(3000, 4)).view(complex) * [1, 10])
     convert(tmp_path / "d.npy", tmp_path / "s.h5", noise=tmp_path / "n.npy", matrix=16, tr_ms=4.8, **GEOMETRY)
     found = read(tmp_path / "s.h5", trajectory="golden-means", spokes_per_triplet=28)
-    np.testing.assert_allclose(found.spokes.k, long.spokes.k, atol=1e-7)
+    np.testing.assert_allclose(found.spokes.k, short.spokes.k, atol=1e-7)
     np.testing.assert_allclose(np.abs(found.whitener.diagonal()), np.array([1, 0.1]) / 2**0.5, rtol=0.05)
 
 

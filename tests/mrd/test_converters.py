@@ -67,8 +67,8 @@ def test_a_counter_that_counts_labels(fresh, long, labels, traced, caplog):
 
 
 @pytest.mark.parametrize("labels", [(3,), (31,), (31, 30)], ids=str)
-def test_training_with_a_counter_that_counts_labels(fresh, long, long_readouts, labels):
-    assert_same(read(write(fresh(), labelled(untraced(long_readouts), *labels)), **GOLDEN), long)
+def test_training_with_a_counter_that_counts_labels(fresh, short, short_readouts, labels):
+    assert_same(read(write(fresh(), labelled(untraced(short_readouts), *labels)), **GOLDEN), short)
 
 
 @pytest.mark.parametrize("lost", [[70], [94], [95, 96], range(100, 140)], ids=str)
@@ -179,9 +179,9 @@ def test_one_echo_of_several_is_read(fresh, base, writer, numbers):
             reading(path, echo=4)
 
 
-def test_echoes_without_a_trajectory_and_in_inspect(fresh, long, long_readouts):
-    readouts = untraced(with_echoes(long_readouts), acquisition_time_stamp=0)
-    assert_same(read(write(fresh(), readouts), **GOLDEN), long)
+def test_echoes_without_a_trajectory_and_in_inspect(fresh, short, short_readouts):
+    readouts = untraced(with_echoes(short_readouts), acquisition_time_stamp=0)
+    assert_same(read(write(fresh(), readouts), **GOLDEN), short)
     facts = inspect(write(fresh(), with_echoes(scan())))
     assert (facts["duration_s"], facts["n_dynamics"]) == (pytest.approx(62 * TR_S), 2)
     assert [facts["readouts"][kind] for kind in ("navigator", "imaging", "other")] == [6, 56, 62]

@@ -40,11 +40,11 @@ def test_in_a_navigator(fresh, long, name, traced):
 
 @pytest.mark.parametrize("name", FAULTS)
 @pytest.mark.parametrize("options", [{}, {"trajectory": "golden-means", "spokes_per_triplet": 28}])
-def test_in_training(fresh, long, long_readouts, name, options, caplog):
-    found = read(write(fresh(), spoiled(long_readouts, [0, 4, 31 * 5 + 1], name)), **options)
-    np.testing.assert_array_equal(found.spokes.samples, long.spokes.samples[1:])
-    np.testing.assert_array_equal(found.dynamics.fault, np.isin(np.arange(30), [0, 5]) * FAULTS[name][2])
-    assert "left out 1 of 839 imaging spokes" in caplog.text
+def test_in_training(fresh, short, short_readouts, name, options, caplog):
+    found = read(write(fresh(), spoiled(short_readouts, [0, 4, 31 * 5 + 1], name)), **options)
+    np.testing.assert_array_equal(found.spokes.samples, short.spokes.samples[1:])
+    np.testing.assert_array_equal(found.dynamics.fault, np.isin(np.arange(9), [0, 5]) * FAULTS[name][2])
+    assert "left out 1 of 251 imaging spokes" in caplog.text
 
 
 @pytest.mark.parametrize("n_coils", [1, 4])

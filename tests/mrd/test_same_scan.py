@@ -138,16 +138,16 @@ def test_an_oblique_scan(fresh, along_patient):
 
 
 @pytest.mark.parametrize("with_trajectory", [True, False])
-def test_reversed_readouts(fresh, long, long_readouts, with_trajectory):
+def test_reversed_readouts(fresh, short, short_readouts, with_trajectory):
     readouts = [
         each.but(flags=flag(22), data=each.data[:, ::-1], k=each.k[:: -1 if with_trajectory else 1])
         if i % 2
         else each
-        for i, each in enumerate(long_readouts)
+        for i, each in enumerate(short_readouts)
     ]
     path = write(fresh(), readouts)
-    assert_same(read(path), long)
-    assert_same_dynamics(dynamics(path, long.setup), long.dynamics)
+    assert_same(read(path), short)
+    assert_same_dynamics(dynamics(path, short.setup), short.dynamics)
 
 
 @pytest.mark.parametrize(
@@ -176,11 +176,11 @@ def test_another_gain_and_phase_than_in_training(fresh, long, long_readouts, gai
     assert not fault.any()
 
 
-def test_every_second_readout_negated(fresh, long, long_readouts):
+def test_every_second_readout_negated(fresh, short, short_readouts):
     found = read(
-        write(fresh(), [each.but(data=each.data * (-1) ** i) for i, each in enumerate(long_readouts)])
+        write(fresh(), [each.but(data=each.data * (-1) ** i) for i, each in enumerate(short_readouts)])
     )
-    np.testing.assert_array_equal(found.spokes.samples, long.spokes.samples)
+    np.testing.assert_array_equal(found.spokes.samples, short.spokes.samples)
 
 
 def test_the_approach_to_steady_state_is_left_out_of_training(fresh):

@@ -47,12 +47,12 @@ def test_without_options_the_refusal_and_inspect_show_the_way(bare):
         ({"navigators": [[-1, 0, 0], [0, 0, 1], [0, 1, 0]]}, {"navigator_axes": ("-read", "z", "phase")}),
         ({"direction": [[1, 0, 0], [0, 0, -1], [0, 1, 0]], "navigators": np.eye(3)[[1, 2, 0]]}, {}),
         ({"steps": np.arange(-10, 16) / 2}, {}),
-        ({"switch_at": 31 * 20}, {}),
+        ({"switch_at": 31 * 9}, {}),
         ({"delays": 0.6}, {"gradient_delays_samples": 0.6}),
     ],
 )
 def test_other_sequences(fresh, played, options):
-    readouts = scan(31 * 22, **played)
+    readouts = scan(31 * 11, **played)
     delays = {"gradient_delays_samples": options.get("gradient_delays_samples")}
     path = write(fresh(), untraced(readouts, center_sample=readouts[0].data.shape[1] // 2))
     found = read(path, **GOLDEN | options)
@@ -72,32 +72,33 @@ def test_a_late_start_and_dropped_readouts_do_not_shift_the_spokes(fresh, long, 
 
 
 @pytest.mark.parametrize("shift", [0, 1])
-def test_reversed_readouts_with_or_without_the_extra_sample(fresh, long, long_readouts, shift):
+def test_reversed_readouts_with_or_without_the_extra_sample(fresh, short, short_readouts, shift):
     readouts = [
         each.but(flags=flag(22), data=np.roll(each.data[:, ::-1], shift, axis=1)) if i % 2 else each
-        for i, each in enumerate(untraced(long_readouts))
+        for i, each in enumerate(untraced(short_readouts))
     ]
     found = read(path := write(fresh(), readouts), **GOLDEN)
-    np.testing.assert_array_equal(found.spokes.samples[..., 1:], long.spokes.samples[..., 1:])
-    np.testing.assert_array_equal(dynamics(path, long.setup)[1][..., 1:], long.dynamics.samples[..., 1:])
+    np.testing.assert_array_equal(found.spokes.samples[..., 1:], short.spokes.samples[..., 1:])
+    np.testing.assert_array_equal(dynamics(path, short.setup)[1][..., 1:], short.dynamics.samples[..., 1:])
 
 
-def test_trajectory_files(fresh, bare, long, long_readouts):
-    k = np.array([each.k for each in long_readouts])
+def test_trajectory_files(fresh, short, short_readouts):
+    bare = write(fresh(), untraced(short_readouts))
+    k = np.array([each.k for each in short_readouts])
     write_cfl(cfl := fresh(".cfl"), k.T)
-    assert_same(read(bare, trajectory=str(cfl)), long)
+    assert_same(read(bare, trajectory=str(cfl)), short)
     np.save(npy := fresh(".npy"), k * 1e3 / FOV_MM)
-    assert_same(read(bare, trajectory=str(npy)), long)
-    lacking = write(fresh(), untraced([noise_readout(4), *long_readouts[:500], *long_readouts[501:]]))
+    assert_same(read(bare, trajectory=str(npy)), short)
+    lacking = write(fresh(), untraced([noise_readout(4), *short_readouts[:150], *short_readouts[151:]]))
     np.testing.assert_allclose(
-        read(lacking, trajectory=str(npy)).spokes.k[-9:], long.spokes.k[-9:], atol=1e-7
+        read(lacking, trajectory=str(npy)).spokes.k[-9:], short.spokes.k[-9:], atol=1e-7
     )
-    np.save(npy, k[[not each.is_navigator for each in long_readouts]] / 16)
-    assert_same(read(bare, trajectory=str(npy), spokes_per_triplet=28), long)
-    with pytest.raises(InputError, match="840 spokes are too few for the 930 readouts"):
+    np.save(npy, k[[not each.is_navigator for each in short_readouts]] / 16)
+    assert_same(read(bare, trajectory=str(npy), spokes_per_triplet=28), short)
+    with pytest.raises(InputError, match="252 spokes are too few for the 279 readouts"):
         read(bare, trajectory=str(npy))
     np.save(npy, k[..., :2])
-    with pytest.raises(InputError, match=r"shape is \[930, 16, 2\]"):
+    with pytest.raises(InputError, match=r"shape is \[279, 16, 2\]"):
         read(bare, trajectory=str(npy))
 
 
