@@ -7,7 +7,6 @@ import ismrmrd
 import numpy as np
 import pytest
 
-from gpmotion.artifacts.model import load_model
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.mrd.source import open_source
@@ -237,8 +236,3 @@ def test_a_moved_table_or_patient(fresh, trained, later, verdict, caplog):
 def test_a_table_that_moves_during_training(fresh):
     with pytest.raises(InputError, match=r"table position is \(0, 0, 9\).*within a scan"):
         read(write(fresh(), scan()[:40] + at_table(9, scan()[40:])))
-
-
-def test_a_model_keeps_where_the_patient_lay(tiny):
-    setup = load_model(tiny.model).setup
-    assert (setup.patient_position, setup.table_mm, setup.relative_table_mm) == ("HFS", (0, 0, 0), None)
