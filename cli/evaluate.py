@@ -111,7 +111,7 @@ def _facts(summary: "Summary") -> list[tuple[str, str]]:
     if summary.landmarks:
         facts += _landmark_facts(summary.landmarks)
     if summary.retrain:
-        facts.append(("advice", "rejection was sustained: train again"))
+        facts.append(("advice", "rejection was sustained: the report, or reject, says what to do"))
     return facts
 
 

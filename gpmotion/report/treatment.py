@@ -68,8 +68,8 @@ def _draw_error(axes: Axes, motion: Motion, series: Series) -> None:
     axes.plot(time_s, expected_mm, color=ESTIMATE, linewidth=0.6, alpha=0.55, label="each dynamic")
     average_mm = moving_average(time_s, np.where(series.accepted, expected_mm, np.nan))
     axes.plot(time_s, average_mm, color=INK, linewidth=1.4, label=f"accepted, over {AVERAGE_S:g} s")
-    usual_mm = expected_mm[series.accepted & np.isfinite(expected_mm)]
-    top_mm = 1.5 * np.percentile(usual_mm, 99) if len(usual_mm) else 3.0
+    known_mm = expected_mm[np.isfinite(expected_mm)]
+    top_mm = 1.4 * np.percentile(known_mm, 95) if len(known_mm) else 0.0  # a cough may leave the picture
     axes.set(title="Expected error", ylabel="mm", ylim=(0, max(top_mm, 0.5)))
     if motion.refreshes:
         spans = [(each.start_s, each.stop_s - each.start_s) for each in motion.refreshes]
@@ -77,6 +77,7 @@ def _draw_error(axes: Axes, motion: Motion, series: Series) -> None:
             spans,
             (0, 0.06),
             color=_REFRESH,
+            alpha=0.5,
             linewidth=0,
             label="learnt from",
             transform=axes.get_xaxis_transform(),
