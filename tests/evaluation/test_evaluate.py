@@ -9,7 +9,7 @@ import pytest
 from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.model import Reference, save_model
 from gpmotion.artifacts.motion import Estimates, Verdicts, save_motion
-from gpmotion.artifacts.truth import Timeline, Truth, load_truth, save_truth
+from gpmotion.artifacts.truth import Poses, Timeline, Truth, load_truth, save_truth
 from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Verdict
 from gpmotion.core.reasons import Reason
@@ -95,6 +95,29 @@ def test_exact_estimates_have_no_error_once_truth_is_rebased(case, horizon_s):
     np.testing.assert_allclose(result.errors.true_feet_head_mm, result.series.feet_head_mm, atol=0.4)
     assert not result.summary.gated
     assert np.isnan(result.summary.duty)
+
+
+def test_a_roll_and_a_drift_count_though_the_training_scan_had_neither(case):
+    """The estimates know of neither. A quarter turn about a line 10 mm away moves the target 14 mm."""
+    training = case.truth("training.h5", measurement="training", training="unknown")
+    truth = load_truth(case.truth(training="unknown", subject="drifting"))
+    spot_mm = truth.lesion_mm + waveforms(TIME_S)[-1] @ truth.lesion_basis
+    turn = np.array([np.eye(3), [[0, -1, 0], [1, 0, 0], [0, 0, 1]]])
+    poses = Poses(np.array([20.0, 21.0]), np.zeros((2, 3)), turn, spot_mm - np.array([10, 0, 0]))
+    drifting = np.column_stack([truth.timeline.waveforms, np.ones(len(CLOCK_S))])
+    truth = dataclasses.replace(
+        truth,
+        basis=np.concatenate([truth.basis, 0 * truth.basis[:1] + [0, 0, 3]]),
+        lesion_basis=np.vstack([truth.lesion_basis, [0, 0, 3]]),
+        powers=np.eye(3, dtype=int),
+        waveform_names=["abdomen", "chest", "drift"],
+        timeline=dataclasses.replace(truth.timeline, waveforms=drifting, poses=poses),
+        kindred_subjects=["one"],
+    )
+    save_truth(case.folder / "truth.h5", truth)
+    errors = evaluate(*case.motion(), truth=case.folder / "truth.h5", training_truth=training).errors
+    np.testing.assert_allclose(errors.target_mm[TIME_S < 20], 3, atol=1e-4)
+    assert errors.target_mm[-1] == pytest.approx(np.sqrt(10**2 + 10**2 + 3**2), abs=1e-3)
 
 
 def test_known_errors_before_and_after_rejection(case):

@@ -121,6 +121,17 @@ def test_a_navigator_sees_the_morph_at_its_own_time(person, settings):
     assert np.linalg.norm(scanner.navigators(readouts)[:, 0] - expected) < 0.1 * breath
 
 
+def test_a_move_puts_the_volumes_where_the_truth_says(person, paths):
+    settings = Settings(volumes=paths, moves="0:5,-8,4,9,-7,5", **SMALL)
+    breathing = make_breathing(settings, None)
+    timeline, renderer = person.truth(settings, breathing, None).timeline, person.renderer(30)
+    moved = np.abs(renderer.image(State(0, 0, pose=settings.moves[0].pose)))
+    now_mm = renderer.grid.positions_mm() + person.grid.centre_mm
+    turn, offset_mm = timeline.rigid_at(np.ones(1))
+    np.testing.assert_allclose(moved, person.morph.image((now_mm - offset_mm) @ turn[0], 0), atol=1e-4)
+    assert np.abs(moved - person.morph.image(now_mm, 0)).max() > 0.5
+
+
 def test_dicom_folders_go_through_the_command_line_after_one_flag_or_two(tmp_path):
     hounsfield = [
         np.round(np.interp(body(SLAB.positions_mm(), s), [0, 0.5, 1.5], [-1000, -80, 0])) for s in (0, 0.5)
