@@ -15,12 +15,15 @@ from gpmotion.fitting.flow import Flow, without_blur
 from gpmotion.fitting.later_images import Scene
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.numerics.interpolation import resample
-from gpmotion.numerics.scales import pooled, stretched
+from gpmotion.numerics.scales import gaussian_matrix, linear_matrices, separable
 from gpmotion.numerics.threads import parallel_map
 
 _SHADING_MM = 16.0
 _LEAST_NOISE = 0.005  # of tissue's brightness: no model of the images is better than this
 _FOREIGN = 0.1  # of tissue's brightness: a larger change that no motion explains does not count as shading
+_LENT = 0.003  # of the usual evidence goes to the overall brightness, which so holds where no tissue is
+_SOME = 0.05  # of a slice's tissue
+_DIMMEST = 0.3  # of the other image's brightness: tissue that has faded further shows nothing
 _TEXTURE_MM = 8.0  # likeness is judged by what is finer than this
 _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 
@@ -45,8 +48,8 @@ class Pulled(NamedTuple):
 
     slopes: Array
     """(rank + n, *shape) along the design's signals, of which the first is the mean, and its contrasts."""
-    valid: Array
-    """(*shape) 1 where both scans show the tissue throughout a breath."""
+    lit: Array
+    """(*shape) 1 where tissue stays within the evenly excited slab, in both scans and throughout a breath."""
 
 
 def pull_back(scene: Scene, design: Design, fields: Array) -> Pulled:
@@ -60,7 +63,44 @@ def pull_back(scene: Scene, design: Design, fields: Array) -> Pulled:
 
     images, lit = zip(*parallel_map(pull, range(last + 1)), strict=True)
     weights = (np.c_[design.signals, design.spare].T * design.share).astype(np.float32)
-    return Pulled(np.tensordot(weights, np.array(images), 1), scene.described * lit[0] * lit[-1])
+    in_training = scene.lit * resample(
+        scene.lit, scene.known[:1], scene.breath / scene.spacing_mm[scene.feet_head]
+    )
+    return Pulled(np.tensordot(weights, np.array(images), 1), in_training * lit[0] * lit[-1])
+
+
+class _Shading:
+    """Finds the smooth factor that makes ``image`` most like another, on either side of the sliding surface.
+
+    Tissue that moves through the slab's fading ends changes its brightness from one slice to the next, so
+    there each slice has a factor of its own.
+    """
+
+    def __init__(self, scene: Scene, image: Array, trust: Array, even: Array, width_mm: float) -> None:
+        self._cavity, self._down, places = scene.cavity, [], []
+        for axis, size in enumerate(image.shape):
+            sigma = max(width_mm / float(scene.spacing_mm[axis]), 2)
+            if axis == scene.feet_head:
+                from_end = ndimage.distance_transform_edt(np.pad(even, 1))[1:-1]
+                self._down.append(gaussian_matrix(np.arange(size), size, np.clip(from_end / 2, 0.1, sigma)))
+            else:
+                self._down.append(
+                    gaussian_matrix(np.linspace(0, size - 1, int(size / sigma) + 2), size, sigma)
+                )
+            places.append(np.linspace(0, len(self._down[-1]) - 1, size))
+        self._up = linear_matrices(places, tuple(map(len, self._down)))
+        self._probes = trust * image * scene.cavity, trust * image * (1 - scene.cavity)
+        self._norms = [separable(self._down, probe * image) for probe in self._probes]
+        self._lent = np.float32(_LENT * np.mean(sum(self._norms)) + 1e-9)
+
+    def __call__(self, other: Array) -> Array:
+        sums = [separable(self._down, probe * other) for probe in self._probes]
+        overall = np.sum(sums) / (np.sum(self._norms) + self._lent)
+        inside, outside = (
+            separable(self._up, (each + self._lent * overall) / (norm + self._lent))
+            for each, norm in zip(sums, self._norms, strict=True)
+        )
+        return outside + self._cavity * (inside - outside)
 
 
 class Comparison:
@@ -68,19 +108,28 @@ class Comparison:
 
     def __init__(self, scene: Scene, pulled: Pulled, rank: int, blur: float) -> None:
         """Images are blurred by ``blur`` voxels; the first ``rank`` slopes belong to fields."""
-        self._scene, self._valid = scene, pulled.valid
+        self._scene = scene
         self._then = then = ndimage.gaussian_filter(scene.reference, blur, truncate=3)
         now, *slopes = parallel_map(lambda x: ndimage.gaussian_filter(x, blur, truncate=3), pulled.slopes)
-        self.gain = np.maximum(self._shading(now, pulled.valid), 0.05)
-        """(*shape) the later scan's brightness over the reference's."""
-        foreign = _foreign(then, now / self.gain)
-        trust = pulled.valid / (1 + (foreign / _FOREIGN) ** 4)
-        self.gain = np.maximum(self._shading(now, trust), 0.05)
-        self._now = now = now / self.gain
-        changes = np.array([now - then, *((x - then * self._shading(x, trust)) / self.gain for x in slopes)])
+        solid = np.moveaxis(then > TISSUE, scene.feet_head, 0)
+        dim = np.sum(solid & (np.moveaxis(pulled.lit, scene.feet_head, 0) < 0.5), axis=(1, 2))
+        even = dim < _SOME * solid.sum(axis=(1, 2))
+        width_mm = max(_SHADING_MM, 4 * blur * float(scene.spacing_mm.mean()))
 
-        gradient = self._gradient((then + now) / 2)
-        self._tissue = tissue = (then > TISSUE) & (pulled.valid > 0.5)
+        gain = _Shading(scene, then, scene.described, even, width_mm)(now)
+        foreign = _foreign(then, now / np.maximum(gain, _DIMMEST))
+        trust = scene.described / (1 + np.square(np.square(foreign / _FOREIGN)))
+        shading = _Shading(scene, then, trust, even, width_mm)
+        self.gain = shading(now)
+        """(*shape) the later scan's brightness over the reference's."""
+        usual = _typical(self.gain, then > TISSUE)
+        valid = scene.described * (self.gain > _DIMMEST * usual) * (self.gain < usual / _DIMMEST)
+        gain = np.maximum(self.gain, _DIMMEST * usual)
+        self._now = now = now / gain
+        changes = np.array([now - then, *((x - then * shading(x)) / gain for x in slopes)])
+        gradient = np.array([x - then * shading(x) for x in self._gradient((then + now) / 2)])
+
+        self._tissue = tissue = (then > TISSUE) & (pulled.lit * valid > 0.5)
         misfit = ndimage.uniform_filter(changes[0] ** 2, 3)
         noise = _typical(misfit, tissue) + _LEAST_NOISE**2
         unfitted = ndimage.uniform_filter(np.mean(changes[rank:] ** 2, axis=0), 5)
@@ -91,9 +140,9 @@ class Comparison:
         spurious = _typical(np.sum(self._gradient(changes[0]) ** 2, axis=0), tissue)
         spurious = spurious / 2 + (_LEAST_NOISE / float(scene.spacing_mm.mean())) ** 2
         one_sided = np.square(np.square(2 * ndimage.gaussian_filter(scene.cavity, 1) - 1))
-        weight = trust * one_sided * energy**2 / (energy**2 + spurious**2) / variance
+        weight = valid * trust * one_sided * energy**2 / (energy**2 + spurious**2) / variance
         changes = without_blur(changes, then, weight, scene.cavity)
-        self.flow = Flow(then, gradient, changes[:rank], changes[rank:], pulled.valid, weight, noise)
+        self.flow = Flow(then, gradient, changes[:rank], changes[rank:], valid, weight, noise)
 
     def likeness(self) -> float:
         """The correlation of the two images' fine structure inside the body, from -1 to 1."""
@@ -105,21 +154,6 @@ class Comparison:
             for image in (self._then, self._now)
         )
         return float(np.nan_to_num(np.corrcoef(then, now)[0, 1]))
-
-    def _shading(self, image: Array, trust: Array) -> Array:
-        """(*shape) the smooth factor that makes the reference most like ``image``, on either side."""
-        sigma = np.maximum(_SHADING_MM / (2 * self._scene.spacing_mm), 1.2)
-        probe, cavity = trust * self._then, self._scene.cavity
-        products = np.stack([probe * image, probe * self._then], axis=-1)
-        whole, inner = pooled(products, 2), pooled(products * cavity[..., None], 2)
-        lent = 0.01 * whole.mean(axis=(0, 1, 2)) + [0, 1e-9]  # the overall factor holds where no tissue is
-        local = (
-            ndimage.gaussian_filter(np.stack([inner, whole - inner], -2), (*sigma, 0, 0), truncate=3) + lent
-        )
-        inside, outside = np.moveaxis(
-            stretched((local[..., 0] / local[..., 1]).astype(np.float32), image.shape), -1, 0
-        )
-        return outside + cavity * (inside - outside)
 
     def _gradient(self, image: Array) -> Array:
         taps = [_DERIVATIVE / step_mm for step_mm in self._scene.spacing_mm]

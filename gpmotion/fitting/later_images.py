@@ -12,19 +12,22 @@ from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Spokes
+from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.slab import even_slab
 from gpmotion.motion.slow import SHIFT, TURN, on_voxels
 from gpmotion.numerics.interpolation import invert, resample
-from gpmotion.numerics.scales import linear_matrices, pooled, separable
+from gpmotion.numerics.scales import gaussian_matrix, linear_matrices, pooled, separable
 from gpmotion.numerics.threads import parallel_map
 from gpmotion.recon.espirit import calibration_images, espirit_maps
-from gpmotion.recon.preparation import prepare
+from gpmotion.recon.preparation import Prepared, prepare
 from gpmotion.recon.sense import Coils, Sense
 
 _FINEST_MM = 4.0  # a minute of spokes does not fill the k-space of smaller voxels
 _LEVELS = 6  # of the amplitude; the blur within one is a fraction of a voxel
 _FADING_MM = 6.0  # the slab starts to fade this long before it is plain to see
-_PHASE_BLUR, _SHADING_BLUR = 1.2, 2.0  # voxels
+_AVERAGE_BLUR = 1.2  # voxels; all spokes together fill the k-space of an image so blurred
+_BIN_BLUR_MM = 12.0  # and one bin's that of this
+_ROOM_MM = 20.0  # around the reference's body, for it to have moved into
 
 
 def sort_into_bins(amplitude: Array, second: Array) -> list[Array]:
@@ -51,6 +54,7 @@ class Scene:
     """The model and the bins at one resolution."""
 
     spacing_mm: Array
+    feet_head: int
     reference: Array
     """(*shape) the model's."""
     cavity: Array
@@ -58,7 +62,9 @@ class Scene:
     lit: Array
     """(*shape) 1 within the evenly excited slab."""
     described: Array
-    """(*shape) 1 where the reference shows tissue that stayed within that slab and the field of view."""
+    """(*shape) 1 within the reference's field of view."""
+    breath: Array
+    """(n_fields,) the coefficients of a deep breath in training."""
     known: Array
     """(n, *shape, 3) the model's fields, and the pose as one more."""
     coefficients: Array
@@ -78,7 +84,10 @@ class Scene:
         volumes = (self.reference, self.cavity, self.lit, self.described)
         reference, cavity, lit, described = (pooled(each, 2) / 8 for each in volumes)
         known, images = (np.array([pooled(each, 2) / 8 for each in x]) for x in (self.known, self.images))
-        return Scene(2 * self.spacing_mm, reference, cavity, lit, described, known, self.coefficients, images)
+        return Scene(
+            2 * self.spacing_mm, self.feet_head, reference, cavity, lit, described, self.breath, known,
+            self.coefficients, images,
+        )  # fmt: skip
 
 
 class LaterScan:
@@ -87,7 +96,7 @@ class LaterScan:
     def __init__(self, model: Model, spokes: Spokes, members: list[Array]) -> None:
         self._model, self._members = model, members
         coarse = _no_finer_than(model.motion.grid, _FINEST_MM)
-        self._prepared = prepared = prepare(spokes, coarse, model.config.recon.virtual_coils)
+        self._prepared = prepared = _cropped(prepare(spokes, coarse, model.config.recon.virtual_coils), model)
         self.grid = prepared.grid
         self._k_max = 0.5 * float(np.linalg.norm(1 / self.grid.spacing_mm))
         self._coils = Coils(
@@ -96,7 +105,11 @@ class LaterScan:
             )
         )
         average = prepared.from_all_spokes(lambda data: _gridded(Sense(data, self._coils)), self._k_max)
-        self._rough = parallel_map(lambda index: self._completed(index, average), range(len(members)))
+        average = ndimage.gaussian_filter(average, _AVERAGE_BLUR, truncate=2.5)
+        self._phase = _phase(average)
+        self._rough = parallel_map(
+            lambda index: self._completed(index, average) * self._phase.conj(), range(len(members))
+        )
 
     def scene(self, mean: Array) -> Scene:
         """With first, streaky images. ``mean`` holds the (n_spokes, rank) coefficients."""
@@ -112,27 +125,28 @@ class LaterScan:
         known = np.r_[fields, posed[None].astype(np.float32)] @ grid.direction.astype(np.float32)
 
         lit = separable(linear, _lit(self._model.reference.image, motion.grid))
-        deepest = np.quantile(self._model.breathing.mean[:, :1], 0.95, axis=0)
-        spacing_mm = grid.spacing_mm.astype(np.float32)
-        described = lit * np.clip(resample(lit, known[:1] / spacing_mm, deepest), 0, 1)
+        breath = np.quantile(self._model.breathing.mean[:, :1], 0.95, axis=0)
+        described = np.ones_like(lit)
         for axis, size in enumerate(motion.grid.shape):
-            np.moveaxis(described, axis, 0)[(index[axis] < 1) | (index[axis] > size - 2)] = 0
-        images = np.array([(image * _phase(image).conj()).real for image in self._rough])
-        cavity = separable(linear, motion.cavity)
-        return Scene(spacing_mm, reference, cavity, lit, described, known, self._per_bin(mean), images)
+            np.moveaxis(described, axis, 0)[(index[axis] < 0.5) | (index[axis] > size - 1.5)] = 0
+        return Scene(
+            grid.spacing_mm.astype(np.float32), grid.feet_head, reference, separable(linear, motion.cavity),
+            lit, described, breath, known, self._per_bin(mean), np.array([image.real for image in self._rough]),
+        )  # fmt: skip
 
     def regridded(self, scene: Scene, template: Array, further: list[Array]) -> Scene:
         """Each image as the moved ``template`` plus the gridded residual, which leaves few streaks.
 
-        ``further`` holds what each bin has moved beyond the model, as in :meth:`Scene.field`.
+        ``further`` holds what each bin has moved beyond the model, as in :meth:`Scene.field`. The prediction
+        takes no detail from the bin's own image: gridding would magnify that, and bias the motion.
         """
 
         def image(index: int) -> Array:
             inverse = invert(scene.field(index, further[index]))
             predicted = resample(template, inverse[None], np.ones(1))
-            predicted += ndimage.gaussian_filter(scene.images[index] - predicted, _SHADING_BLUR, truncate=2.5)
-            phase = _phase(self._rough[index])
-            return (self._completed(index, predicted * phase) * phase.conj()).real
+            shading = _broad(self._rough[index] - predicted, self.grid)
+            phase = self._phase * _phase(_broad(self._rough[index], self.grid))
+            return (self._completed(index, (predicted + shading) * self._phase) * phase.conj()).real
 
         return replace(scene, images=np.array(parallel_map(image, range(len(self._members)))))
 
@@ -186,5 +200,28 @@ def _gridded(sense: Sense) -> Array:
 
 
 def _phase(image: Array) -> Array:
-    smooth = ndimage.gaussian_filter(image, _PHASE_BLUR, truncate=2.5)
-    return smooth / np.maximum(np.abs(smooth), 1e-9)
+    return image / np.maximum(np.abs(image), 1e-9)
+
+
+def _broad(image: Array, grid: Grid) -> Array:
+    """What one bin's spokes show without streaks."""
+    sigmas = _BIN_BLUR_MM / grid.spacing_mm
+    return separable(
+        [gaussian_matrix(np.arange(n), n, s) for n, s in zip(grid.shape, sigmas, strict=True)], image
+    )
+
+
+def _cropped(prepared: Prepared, model: Model) -> Prepared:
+    """Without air that a short scan's streaks made look like tissue. The reference shows the body."""
+    grid, image, first, shape = model.motion.grid, model.reference.image, [], []
+    for axis, index in enumerate(indices_on(grid, prepared.grid)):
+        profile = np.moveaxis(image > TISSUE, axis, 0).mean(axis=(1, 2))
+        body, room = np.flatnonzero(profile >= 0.02 * profile.max()), _ROOM_MM / grid.spacing_mm[axis]
+        cut = profile[[0, -1]] > 0.5 * profile.max()  # the body goes on beyond the field of view
+        low, high = np.where(cut, [-np.inf, np.inf], body[[0, -1]] + [-room, room])
+        kept = np.flatnonzero((index >= low) & (index <= high))
+        size = min(max(4 * -(-len(kept) // 4), 16), len(index))
+        start = np.clip(round(np.mean(kept) - (size - 1) / 2) if len(kept) else 0, 0, len(index) - size)
+        first.append(prepared.first[axis] + start)
+        shape.append(size)
+    return replace(prepared, first=np.array(first), shape=tuple(shape))

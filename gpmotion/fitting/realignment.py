@@ -19,8 +19,10 @@ from gpmotion.fitting.layers import Layers, NormalEquations
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.sliding import surface_variance
 from gpmotion.numerics.scales import stretched
-from gpmotion.numerics.smooth import CosineSeries
+from gpmotion.numerics.smooth import CosineSeries, Matern
 
+_DRIFT = Matern(length_mm=50.0, smoothness=1.0, shortest_wave_mm=36.0, margin_mm=40.0, tolerance=1e-3)
+_SUPPLE = 0.4  # of training's stiffness: these voxels are larger, and share less of their noise
 _COARSEST_MM = 12.0
 _RIGID_BLURS_MM = (16.0, 12.0, 12.0, 8.0, 8.0, 6.0)
 _ROUGH_BLURS_MM = (8.0, 8.0, 6.0, 6.0, 4.0, 4.0)
@@ -46,9 +48,9 @@ class Realignment:
     """The fit, step by step."""
 
     def __init__(self, scene: Scene, design: Design, stiffness: float) -> None:
-        self._design, self._stiffness = design, stiffness
+        self._design, self._stiffness = design, stiffness * _SUPPLE
         self._rank, self._fov_mm = design.signals.shape[1], scene.spacing_mm * scene.reference.shape
-        self._series = CosineSeries(scene.reference.shape, scene.spacing_mm)
+        self._series = CosineSeries(scene.reference.shape, scene.spacing_mm, _DRIFT)
         self._terms = np.zeros((self._rank, *self._series.variance.shape, 6), np.float32)
         self._rigid = np.zeros(6)
         self._detail: Array | None = None

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from gpmotion.artifacts.correction import Correction, corrected
@@ -99,10 +100,8 @@ def _learn(model: Model, scan: Scan, progress: Progress) -> tuple[Correction, Fi
     fit.roughly(scene)
     progress(_TASK, 3, _STEPS)
     fields = fit.fields(scene)
-    pulled = pull_back(scene, design, fields)
-    template = pulled.slopes[0] + pulled.valid * (
-        fit.compare(scene).gain * scene.reference - pulled.slopes[0]
-    )
+    own = ndimage.gaussian_filter(pull_back(scene, design, fields).slopes[0], 1)
+    template = own + scene.described * (fit.compare(scene).gain * scene.reference - own)
     scene = later.regridded(scene, template, [design.moved(fields, index) for index in range(len(members))])
     fit.finely(scene)
     comparison = fit.compare(scene)
@@ -116,7 +115,8 @@ def _learn(model: Model, scan: Scan, progress: Progress) -> tuple[Correction, Fi
     _require_near(moved)
     unaligned = pull_back(later.uncorrected(scene, before), design, 0 * fields).slopes[0]
     aligned = pull_back(scene, design, fit.fields(scene)).slopes[0]
-    images = (scene.reference, unaligned / comparison.gain, aligned / comparison.gain)
+    gain = np.median(comparison.gain[scene.reference > TISSUE])
+    images = (scene.reference, unaligned / gain, aligned / gain)
     views = Views(later.grid, *(each.astype(np.float16) for each in images))
     kept = [name for name, layers in zip(UPDATE, correction.modes.layers, strict=True) if layers.any()]
     span_s = float(spokes.time_s[0]), float(spokes.time_s[-1])

@@ -37,3 +37,10 @@ def linear_matrices(positions: list[Array], shape: tuple[int, ...]) -> list[Arra
         np.maximum(1 - np.abs(np.clip(each, 0, size - 1)[:, None] - np.arange(size)), 0).astype(np.float32)
         for each, size in zip(positions, shape, strict=True)
     ]
+
+
+def gaussian_matrix(positions: Array, size: int, sigma: Array | float) -> Array:
+    """For :func:`separable`: local means of a line at (n,) ``positions``, with one ``sigma`` or (n,)."""
+    spread = np.square((positions[:, None] - np.arange(size)) / np.reshape(sigma, (-1, 1)))
+    weights = np.where(spread < 25, np.exp(-spread / 2), 0)
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
