@@ -17,8 +17,8 @@ from gpmotion.core.errors import GpmotionError
 from .terminal import show_error, start_logging
 
 COMMANDS = (
-    "demo", "simulate", "inspect", "convert", "train", "infer", "reject", "evaluate", "track", "export",
-    "dose", "serve", "replay",
+    "demo", "simulate", "inspect", "convert", "train", "update", "infer", "reject", "evaluate", "track",
+    "export", "dose", "serve", "replay",
 )  # fmt: skip
 
 app = typer.Typer(

@@ -17,6 +17,7 @@ _HOMES = {
     "load_motion": "artifacts.motion",
     "reject": "stages.reject",
     "train": "stages.train",
+    "update": "stages.update",
 }
 __all__ = list(_HOMES)
 

@@ -1,4 +1,4 @@
-"""The model file: what ``train`` writes."""
+"""The model file: what ``train`` and ``update`` write."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -49,6 +49,34 @@ class Movement:
     drift_mm: float
     """RMS over the moving tissue, beyond shift and turn."""
 
+    def describe(self) -> str:
+        """In a line."""
+        shift, turn = (
+            ", ".join(f"{round(x, 1) + 0.0:.1f}" for x in each) for each in (self.shift_mm, self.turn_deg)
+        )
+        return f"shift ({shift}) mm, turn ({turn})°, organ drift {self.drift_mm:.1f} mm"
+
+
+@dataclass(frozen=True, eq=False)
+class Lineage:
+    """Where an updated model comes from, and what its last update found. Identities are SHA-256."""
+
+    first_model: str
+    parent_model: str
+    n_updates: int
+    scan: str
+    span_s: Annotated[Array, Unit("s")]
+    """(2,) the times of the first and the last spoke that the update used."""
+    n_spokes: int
+    likeness: float
+    """Of the later image and the reference once they are aligned: a correlation of their fine structure."""
+    modes: list[str]
+    """The update's modes that stood clear of noise."""
+    exhale: Annotated[Array, Unit("mm, deg, 1")]
+    """(rank,) typical coefficients at exhale in that scan."""
+    since_training: Movement
+    since_parent: Movement
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -64,6 +92,8 @@ class Model:
     breathing: Breathing
     baseline: Baseline | None = None
     """``None`` in a model that has no slow modes."""
+    lineage: Lineage | None = None
+    """``None`` unless ``update`` wrote it."""
 
     @property
     def config(self) -> Config:
@@ -106,7 +136,7 @@ _PARTS: dict[str, type] = {
     "gp": GaussianProcesses,
     "breathing": Breathing,
 }
-_OPTIONAL_PARTS: dict[str, type] = {"baseline": Baseline}
+_OPTIONAL_PARTS: dict[str, type] = {"baseline": Baseline, "lineage": Lineage}
 
 
 def save_model(path: Path, model: Model, training: Training) -> None:

@@ -145,15 +145,19 @@ class Comparison:
         self.flow = Flow(then, gradient, changes[:rank], changes[rank:], valid, weight, noise)
 
     def likeness(self) -> float:
-        """The correlation of the two images' fine structure inside the body, from -1 to 1."""
-        inner = ndimage.binary_erosion(self._tissue)
+        """The correlation of the organs' fine structure in both images, allowing for the later one's noise.
+
+        The body wall is left out, because everybody's looks alike once it is aligned.
+        """
+        inner = ndimage.binary_erosion(self._tissue & (self._scene.cavity > 0.9))
         if inner.sum() < 2:
             return 0.0
-        then, now = (
+        then, now, noise = (
             (image - ndimage.gaussian_filter(image, _TEXTURE_MM / self._scene.spacing_mm))[inner]
-            for image in (self._then, self._now)
+            for image in (self._then, self._now, self.flow.spare[0])
         )
-        return float(np.nan_to_num(np.corrcoef(then, now)[0, 1]))
+        structure = max(now.var() - noise.var(), now.var() / 2)
+        return float(min(np.cov(then, now)[0, 1] / np.sqrt(then.var() * structure + 1e-20), 1))
 
     def _gradient(self, image: Array) -> Array:
         taps = [_DERIVATIVE / step_mm for step_mm in self._scene.spacing_mm]

@@ -129,16 +129,17 @@ class LaterScan:
         described = np.ones_like(lit)
         for axis, size in enumerate(motion.grid.shape):
             np.moveaxis(described, axis, 0)[(index[axis] < 0.5) | (index[axis] > size - 1.5)] = 0
+        cavity, images = separable(linear, motion.cavity), np.array([image.real for image in self._rough])
         return Scene(
-            grid.spacing_mm.astype(np.float32), grid.feet_head, reference, separable(linear, motion.cavity),
-            lit, described, breath, known, self._per_bin(mean), np.array([image.real for image in self._rough]),
+            grid.spacing_mm.astype(np.float32), grid.feet_head, reference, cavity, lit, described, breath,
+            known, self._per_bin(mean), images,
         )  # fmt: skip
 
     def regridded(self, scene: Scene, template: Array, further: list[Array]) -> Scene:
         """Each image as the moved ``template`` plus the gridded residual, which leaves few streaks.
 
         ``further`` holds what each bin has moved beyond the model, as in :meth:`Scene.field`. The prediction
-        takes no detail from the bin's own image: gridding would magnify that, and bias the motion.
+        takes no detail from the bin's own image, since gridding would magnify that and bias the motion.
         """
 
         def image(index: int) -> Array:

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from gpmotion.artifacts.correction import Correction, corrected
 from gpmotion.artifacts.model import Model, Movement
+from gpmotion.artifacts.views import Views
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
@@ -26,7 +27,8 @@ from gpmotion.recon.calibration import calibrate
 
 SHORTEST_S = 20.0
 """Of still breathing: a few breaths, and spokes enough for one image."""
-LEAST_LIKENESS = 0.6
+LEAST_LIKENESS = 0.8
+"""Simulated patients reach 0.95 with themselves, and 0.7 with another of the same build."""
 MOST_SHIFT_MM, MOST_TURN_DEG, MOST_DRIFT_MM = 20.0, 5.0, 12.0
 """Since training. Beyond these, the first reference and its breathing no longer stand for the patient."""
 
@@ -36,17 +38,6 @@ _LONGEST_GAP_S = 0.5  # between the dynamics on either side of a spoke
 _N_SPARE = 4  # samples of the noise
 _AIR = 0.05  # how much a dark voxel matters beside tissue; lungs hold targets too
 _TASK, _STEPS = "update", 5
-
-
-class Views(NamedTuple):
-    """Images on a working grid, for the eye. Each is (*grid.shape) float16 on the reference's scale."""
-
-    grid: Grid
-    reference: Array
-    before: Array
-    """The later scan, brought to the reference by the incoming model."""
-    after: Array
-    """And by the corrected one."""
 
 
 class Findings(NamedTuple):
@@ -112,7 +103,7 @@ def _learn(model: Model, scan: Scan, progress: Progress) -> tuple[Correction, Fi
     correction = Correction(rebased.baseline, _modes(model.motion.grid, later.grid, scene, found, mixing))
     exhale = exhale_of(mean)
     moved = movement(corrected(model, correction), exhale, model, exhale_in_training(model))
-    _require_near(moved)
+    require_near(moved)
     unaligned = pull_back(later.uncorrected(scene, before), design, 0 * fields).slopes[0]
     aligned = pull_back(scene, design, fit.fields(scene)).slopes[0]
     gain = np.median(comparison.gain[scene.reference > TISSUE])
@@ -186,7 +177,7 @@ def _require_alike(likeness: float) -> None:
         raise InputError(_SOURCE, cause, "Check that the two belong together; if they do, train again")
 
 
-def _require_near(moved: Movement) -> None:
+def require_near(moved: Movement) -> None:
     for what, size, limit, unit in (
         ("the patient has shifted", np.linalg.norm(moved.shift_mm), MOST_SHIFT_MM, " mm"),
         ("the patient has turned", np.linalg.norm(moved.turn_deg), MOST_TURN_DEG, "°"),

@@ -161,7 +161,7 @@ def _collect(
         raise InputError(
             source.name,
             f"it has no imaging spokes{where}, only navigators",
-            "Train on an interleaved scan; this one suits gpmotion infer",
+            "Give an interleaved scan; this one suits gpmotion infer",
         )
     return gather(dynamics), store
 

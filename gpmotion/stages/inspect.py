@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gpmotion.artifacts.evaluation import load_evaluation
-from gpmotion.artifacts.model import load_model, load_training
+from gpmotion.artifacts.model import Lineage, load_model, load_training
 from gpmotion.artifacts.motion import load_motion
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.config.load import load_config
@@ -68,6 +68,19 @@ def _model(path: Path) -> dict[str, Any]:
         "engine": training.engine,
         "timings_s": training.timings_s,
         "warnings": training.warnings,
+        **(_lineage(model.lineage) if model.lineage else {}),
+    }
+
+
+def _lineage(lineage: Lineage) -> dict[str, Any]:
+    return {
+        "n_updates": lineage.n_updates,
+        "first_model": lineage.first_model,
+        "parent_model": lineage.parent_model,
+        "update_scan": lineage.scan,
+        "update_span_s": lineage.span_s.tolist(),
+        "since_training": lineage.since_training.describe(),
+        "since_parent": lineage.since_parent.describe(),
     }
 
 

@@ -1,0 +1,79 @@
+"""A model and a short later scan to a model of the patient as they lie now, with the same reference image."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gpmotion.artifacts.correction import corrected
+from gpmotion.artifacts.model import Lineage, Model, load_model, load_training, save_model
+from gpmotion.core.config.load import load_config
+from gpmotion.core.errors import InputError
+from gpmotion.core.progress import Progress, silent
+from gpmotion.files.atomic import check_output
+from gpmotion.files.hdf5 import Provenance, content_identity
+from gpmotion.fitting.movement import exhale_in_training, movement
+from gpmotion.fitting.updating import learn_correction, require_updatable
+from gpmotion.mrd.reader import DynamicsReader, read_scan
+
+
+def update(
+    model: str | Path,
+    scan: str | Path,
+    output: str | Path,
+    *,
+    start_s: float | None = None,
+    stop_s: float | None = None,
+    config: str | Path | None = None,
+    report: str | Path | None = None,
+    progress: Progress = silent,
+) -> Model:
+    """Correct ``model`` by 30 to 60 s of a later interleaved ``scan``, and write the result to ``output``.
+
+    ``config`` gives another ``[scan]`` table than in training; ``report`` is an HTML page to write.
+    """
+    inputs = [Path(each) for each in (model, scan, config) if each]
+    check_output(Path(output), inputs)
+    if report:
+        check_output(Path(report), inputs)
+        if Path(report).resolve() == Path(output).resolve():
+            raise InputError(report, "the report would replace the model", "Give the two different names")
+    parent = load_model(model)
+    require_updatable(parent, str(model))
+    training = load_training(model)
+    options = load_config(config).scan if config else parent.config.scan
+    next(iter(DynamicsReader(scan, options, parent.setup, None, stop_s)))  # refuses another set-up
+    raw = read_scan(scan, options, start_s, stop_s, progress)
+    try:
+        correction, findings = learn_correction(parent, raw, progress)
+    except InputError as error:
+        raise InputError(scan, error.cause, error.remedy) from None
+
+    later, source, earlier = corrected(parent, correction), parent.provenance, parent.lineage
+    parent_exhale = earlier.exhale if earlier else exhale_in_training(parent)
+    lineage = Lineage(
+        first_model=earlier.first_model if earlier else source.identity,
+        parent_model=source.identity,
+        n_updates=earlier.n_updates + 1 if earlier else 1,
+        scan=raw.identity,
+        span_s=np.array(findings.span_s),
+        n_spokes=findings.n_spokes,
+        likeness=findings.likeness,
+        modes=findings.modes,
+        exhale=findings.exhale,
+        since_training=findings.since_training,
+        since_parent=movement(later, findings.exhale, parent, parent_exhale),
+    )
+    provenance = Provenance(
+        content_identity(correction, lineage),
+        source.inputs | {"model": source.identity, "update": raw.identity},
+        source.config,
+        source.bart_version,
+    )
+    later = replace(later, provenance=provenance, lineage=lineage)
+    save_model(Path(output), later, training)
+    if report:
+        from gpmotion.report.update import write_update_report  # matplotlib is slow to import
+
+        write_update_report(Path(report), later, findings.views, exhale_in_training(later))
+    return later
