@@ -24,13 +24,16 @@ from gpmotion.numerics.smooth import CosineSeries, Matern
 _DRIFT = Matern(length_mm=50.0, smoothness=1.0, shortest_wave_mm=36.0, margin_mm=40.0, tolerance=1e-3)
 _SUPPLE = 0.4  # of training's stiffness: these voxels are larger, and share less of their noise
 _COARSEST_MM = 12.0
-_RIGID_BLURS_MM = (16.0, 12.0, 12.0, 8.0, 8.0, 6.0)
-_ROUGH_BLURS_MM = (8.0, 8.0, 6.0, 6.0, 4.0, 4.0)
+_RIGID_BLURS_MM = (16.0, 12.0, 8.0, 8.0)
+_ROUGH_BLURS_MM = (8.0, 8.0, 6.0, 6.0)
 _BLUR = 0.45  # voxels, at least; radial noise is strongest at the highest frequencies
-_FINE_STEPS = 3
+_FINE_STEPS = 2
 _LEAST_MM2 = (0.03, 0.003)  # the prior's variance where nothing has moved: of the first field, of the others
-_OPEN = 30.0  # times as much in the rough steps, which must get away from zero
-_CELL_MM, _DETAIL_CELL_MM = 16.0, 10.0  # at most
+_OPEN = 30.0  # times as much for a layer as a whole, and for the cavity in the rough steps
+_SHARED = 0.2  # of a layer's variance is granted to each axis, whatever that shows itself
+_CELL_MM = 12.1  # about
+_CELLS_PER_WAVE = 3  # with fewer, the cells misjudge a wave's curvature, and the steps overshoot
+_DETAIL_CELL_MM = 10.0  # at most
 _CLEAR = 2.0  # a field must explain this many times what the same fit explains of noise
 _SAMPLES = (6, 3)  # of the error: of the first field, and of each other one
 
@@ -137,18 +140,36 @@ class Realignment:
 
     def _equations(self, scene: Scene, flow: Flow, openness: float) -> NormalEquations:
         stack = BinStack(scene.reference[None], scene.spacing_mm, 0, np.ones(1), np.zeros((1, 0)))
-        stack.cell = max(
-            n
-            for n in (1, 2, 4)
-            if n == 1 or (n * scene.spacing_mm.max() <= _CELL_MM and not np.mod(stack.shape, n).any())
-        )
+        stack.cell = max(round(_CELL_MM / float(scene.spacing_mm.max())), 1)
         equations = NormalEquations(
             Layers(self._series, self._terms, scene.cavity), stack, flow, self._stiffness
         )
+        wave_mm = _CELLS_PER_WAVE * stack.cell * float(scene.spacing_mm.max())
+        held = np.where(self._series.longer_than(wave_mm), np.float32(1), np.float32(1e-6))[..., None]
+        solid = stretched(flow.valid * (flow.reference > TISSUE), equations.curvature.shape[:3])
+        inner = solid * stretched(scene.cavity, solid.shape)
         equations.priors = [
-            equations.prior_like(terms, openness * _LEAST_MM2[j > 0]) for j, terms in enumerate(self._terms)
+            held * self._prior(j, (inner, solid - inner), openness) for j in range(self._rank)
         ]
         return equations
+
+    def _prior(self, j: int, members: tuple[Array, Array], openness: float) -> Array:
+        """(*n_terms, 6) empirical Bayes: each layer may vary about its mean as much as it has been found to.
+
+        ``members`` is the tissue of either layer, on cells.
+        """
+        values = np.split(self._series.field(self._terms[j], members[0].shape), 2, axis=-1)
+        means, spreads = np.zeros((2, 2, 3), np.float32)
+        for side, (layer, weight) in enumerate(zip(values, members, strict=True)):
+            if len(layer := layer[weight > 0.5]):
+                means[side] = np.median(layer, axis=0)
+                spreads[side] = np.mean((layer - means[side]) ** 2, axis=0)
+        spreads += _SHARED * spreads.mean(axis=1, keepdims=True) + _LEAST_MM2[j > 0] * np.array(
+            [[openness], [1]]
+        )
+        prior = self._series.variance[..., None] * spreads.ravel()
+        prior[0, 0, 0] += means.ravel() ** 2 + _OPEN * _LEAST_MM2[j > 0]
+        return prior
 
     def _step(self, scene: Scene, flow: Flow, openness: float) -> None:
         """A step of the layers. What is rigid in the wall's then leaves both, and so escapes the prior."""

@@ -89,6 +89,7 @@ def _learn(model: Model, scan: Scan, progress: Progress) -> tuple[Correction, Fi
     progress(_TASK, 2, _STEPS)
     fit = Realignment(scene, design, model.config.motion.stiffness)
     fit.roughly(scene)
+    fit.finely(scene)
     progress(_TASK, 3, _STEPS)
     fields = fit.fields(scene)
     own = ndimage.gaussian_filter(pull_back(scene, design, fields).slopes[0], 1)

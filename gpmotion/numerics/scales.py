@@ -16,7 +16,12 @@ def separable(matrices: list[Array], values: Array) -> Array:
 
 
 def pooled(values: Array, factor: int) -> Array:
-    """Sums over cells of ``factor`` voxels along each axis."""
+    """Sums over cells of ``factor`` voxels along each axis, or of a little more where that leaves a rest."""
+    if np.mod(values.shape[:3], factor).any():
+        edges = [
+            np.linspace(0, size, size // factor + 1)[:, None] - np.arange(size) for size in values.shape[:3]
+        ]
+        return separable([np.diff(np.clip(each, 0, 1), axis=0).astype(np.float32) for each in edges], values)
     for axis in range(3):
         along = np.moveaxis(values, axis, 0)
         values = np.moveaxis(np.asarray(sum(along[offset::factor] for offset in range(factor))), 0, axis)

@@ -49,6 +49,10 @@ class CosineSeries:
         """(*shape, ...) values of the series, at any resolution."""
         return separable(self._matrices(shape), terms)
 
+    def longer_than(self, wave_mm: float) -> Array:
+        """(*n_terms) true for the terms whose waves are at least this long along every axis."""
+        return np.max(np.meshgrid(*self._waves, indexing="ij"), axis=0) * wave_mm <= 2 * np.pi
+
     def adjoint(self, values: Array) -> Array:
         """The adjoint of :meth:`field`."""
         return separable([matrix.T.copy() for matrix in self._matrices(values.shape[:3])], values)
