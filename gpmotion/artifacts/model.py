@@ -7,12 +7,14 @@ from typing import Annotated, Any
 from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.core.calibration import Calibration
 from gpmotion.core.config.schema import Config
+from gpmotion.core.limits import FORMAT_1, Limits
 from gpmotion.core.scan import Setup
 from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
 from gpmotion.gp.posterior import GaussianProcesses
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.encoder import Encoder
+from gpmotion.navigators.slow_changes import SlowChanges
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,9 @@ class Model:
     gp: GaussianProcesses
     breathing: Breathing
     baseline: Baseline | None = None
-    """``None`` in a model that has no slow modes."""
+    """``None``, as the next, in a model that has no slow modes."""
+    slow_changes: SlowChanges | None = None
+    limits: Limits = FORMAT_1
     lineage: Lineage | None = None
     """``None`` unless ``update`` wrote it."""
 
@@ -136,7 +140,12 @@ _PARTS: dict[str, type] = {
     "gp": GaussianProcesses,
     "breathing": Breathing,
 }
-_OPTIONAL_PARTS: dict[str, type] = {"baseline": Baseline, "lineage": Lineage}
+_OPTIONAL_PARTS: dict[str, type] = {
+    "baseline": Baseline,
+    "slow_changes": SlowChanges,
+    "limits": Limits,
+    "lineage": Lineage,
+}
 
 
 def save_model(path: Path, model: Model, training: Training) -> None:

@@ -17,6 +17,7 @@ class Reason(IntEnum):
     SETTLING = 8
     STALLED = 9
     REPEATED = 10
+    OUT_OF_RANGE = 11
 
     @property
     def label(self) -> str:
@@ -41,4 +42,5 @@ _EXPLANATIONS = {
     Reason.SETTLING: "waiting for the navigators to stay explained after a violation",
     Reason.STALLED: "the stream has stalled",
     Reason.REPEATED: "a navigator repeats an earlier one, noise and all: the source is stuck or replaying",
+    Reason.OUT_OF_RANGE: "the patient has moved further than the navigators can follow",
 }

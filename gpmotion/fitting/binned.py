@@ -17,6 +17,7 @@ from gpmotion.core.scan import Scan
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.files.workdir import WorkDir
 from gpmotion.navigators.bins import sort_spokes
+from gpmotion.navigators.disturbances import Disturbances, model_disturbances
 from gpmotion.navigators.features import Features, training_features
 from gpmotion.navigators.surrogate import find_surrogates
 from gpmotion.recon.bart import BartEngine, find_bart
@@ -64,6 +65,7 @@ class BinnedScan:
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)
+        self._average: Array | None = None
 
     @property
     def navigators(self) -> Array:
@@ -74,6 +76,16 @@ class BinnedScan:
     @cached_property
     def features(self) -> Features:
         return training_features(self._scan.setup, self.navigators, self.surrogates, self.bins)
+
+    @cached_property
+    def disturbances(self) -> Disturbances:
+        return model_disturbances(self._scan.setup, *self.prepared.coil_images(self._scan.whitener))
+
+    def average_image(self, maps: Array) -> Array:
+        """(*shape) of all spokes, with the scan's own ``maps``."""
+        if self._average is None:
+            self._average = self.prepared.average_image(maps)
+        return self._average
 
     def coil_maps(self) -> Array:
         """(n_virtual_coils, *shape) on the working grid."""
@@ -92,7 +104,7 @@ class BinnedScan:
         progress("reconstruction", len(found), len(wanted))
         if missing:
             data = (self.prepared.kspace(self.bins.members[index]) for index in missing)
-            results = self._engine.reconstruct(data, maps, self.prepared.average_image(maps))
+            results = self._engine.reconstruct(data, maps, self.average_image(maps))
             for index, image in zip(missing, results, strict=True):
                 self._work.save(f"bin-{index}", image)
                 found[index] = image

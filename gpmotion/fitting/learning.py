@@ -13,7 +13,6 @@ from gpmotion.fitting.lowrank import LowRank
 from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses
 from gpmotion.navigators.coefficients import Coefficients
-from gpmotion.navigators.disturbances import model_disturbances
 from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.principal import principal_encoder
 from gpmotion.navigators.supervised import Targets, supervised_encoder
@@ -33,8 +32,9 @@ def fit_encoder(
         targets = Targets(
             fitted.binned, fitted.direct.reshape(len(samples), fitted.direct.shape[1]), motion_mm
         )
-        disturbances = model_disturbances(scan.setup, *binned.prepared.coil_images(scan.whitener))
-        encoder = supervised_encoder(scan.setup, binned.features, disturbances, surrogates, bins, targets)
+        encoder = supervised_encoder(
+            scan.setup, binned.features, binned.disturbances, surrogates, bins, targets
+        )
     inputs = [encoder.encode(encoder.features(encoder.projections(each))).inputs for each in samples]
     return encoder, np.array(inputs)
 

@@ -1,15 +1,29 @@
 """The navigators' half of an update: a new baseline, and each dynamic's coefficients under it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics
+from gpmotion.motion.slow import DRIFT, UPDATE
 from gpmotion.navigators.baseline import Baseline
-from gpmotion.tracking.tracker import Tracker
+from gpmotion.navigators.coefficients import Coefficients
+from gpmotion.navigators.surrogate import principal_axes
+from gpmotion.tracking.follower import Follower
+from gpmotion.tracking.slow_fit import SlowFit, Solution
+
+_LAST_S = 8.0  # the patient is taken to lie as in this last part of the scan
+_LASTING_S = 5.0  # a change that holds for half of this is a movement, and not a cough
+_MOVED_MM, _CHANGED = 0.6, 0.7  # the sideways shift and the misfit that show such a change
+_N_STEPS, _MOST_DYNAMICS = 10, 96
+_WORTH_A_MODE = 0.2  # RMS misfit along a new direction
+_CLEAR = 2.0  # times the variance that the strongest direction of pure noise would have
+_LONGEST_COUGH = 0.15  # of the dynamics: a direction that fewer of them show is no way of breathing
 
 
 class Rebased(NamedTuple):
@@ -23,15 +37,76 @@ class Rebased(NamedTuple):
     usual: Array
     """(n,) false in a cough, and wherever else the coefficients cannot be trusted."""
     before: Array
-    """(n, rank) as the model gave them before."""
+    """(n, rank) for the model as it is, with the drift that the navigators show."""
 
 
 def rebase(model: Model, dynamics: Dynamics) -> Rebased:
     """Take a later scan's navigators as the new normal."""
-    assert model.baseline
-    sound, tracker = dynamics.fault == Reason.OK, Tracker(model)
-    time_s = dynamics.time_s[sound]
-    mean = np.array(
-        [tracker.update(*each).mean for each in zip(time_s, dynamics.samples[sound], strict=True)]
+    sound, fit = dynamics.fault == Reason.OK, SlowFit(model)
+    time_s, samples = dynamics.time_s[sound], dynamics.samples[sound]
+    if len(time_s) < 2:
+        nothing = np.empty((0, model.motion.rank))
+        return Rebased(fit.baseline, time_s[:0], nothing, sound[:0], nothing)
+    last = _solved(fit, samples[time_s > time_s[-1] - _LAST_S])
+    changed = _changed(model, _varying(fit, samples, last))
+    width = 2 * round(_LASTING_S / 2 / np.median(np.diff(time_s))) + 1
+    (moved,) = np.nonzero(ndimage.median_filter(changed, width, mode="reflect") > 1)
+    first = min(moved[-1] + width // 2, len(time_s) - 1) if len(moved) else 0
+    time_s, samples, calm = time_s[first:], samples[first:], changed[first:] <= 1
+
+    solution = _solved(fit, samples[calm] if calm.any() else samples)
+    baseline = Baseline(
+        solution.pose, solution.offset, *_new_directions(model, _varying(fit, samples, solution))
     )
-    return Rebased(model.baseline, time_s, mean, np.ones(len(mean), bool), mean)
+    follower, posterior = (
+        Follower(replace(model, baseline=baseline)),
+        Coefficients(model.gp, len(model.motion.fields)),
+    )
+    rows, usual = [], []
+    for triplet in samples:
+        inputs, shift_mm, misfit, _ = follower.encode(follower.projections(triplet))
+        rows.append(follower.complete(*posterior(inputs), shift_mm, 0.0)[0])
+        usual.append(misfit <= 1 and np.linalg.norm(shift_mm) <= _MOVED_MM)
+    mean = np.array(rows)
+    before = mean.copy()
+    before[:, model.motion.columns(DRIFT)], before[:, model.motion.columns(UPDATE[2])] = solution.drift_mm, 0
+    return Rebased(baseline, time_s, mean, np.array(usual), before)
+
+
+def _solved(fit: SlowFit, samples: Array) -> Solution:
+    samples, variances = samples[:: -(-len(samples) // _MOST_DYNAMICS)], fit.first_variances()
+    solution = fit.step(samples, fit.baseline.pose, variances)
+    for _ in range(_N_STEPS - 1):
+        solution = fit.step(samples, solution.pose, variances)
+    return solution
+
+
+def _varying(fit: SlowFit, samples: Array, solution: Solution) -> Array:
+    """(n, n_features) what the slow state leaves of the scaled features."""
+    return fit.scaled(samples, solution.pose) - solution.offset
+
+
+def _changed(model: Model, scaled: Array) -> Array:
+    """(n,) above 1 where a dynamic shows another position."""
+    encodings = list(map(model.encoder.encode_scaled, scaled))
+    return np.array(
+        [max(each.misfit / _CHANGED, np.linalg.norm(each.shift_mm) / _MOVED_MM) for each in encodings]
+    )
+
+
+def _new_directions(model: Model, scaled: Array) -> tuple[Array, float]:
+    """``Baseline.directions`` and ``new_scale``, from what the encoder leaves unexplained."""
+    encoder = model.encoder
+    known = np.linalg.qr(encoder.readout.T.astype(float))[0]
+    rest = scaled - scaled @ known @ known.T
+    depth = scaled @ encoder.readout[0]
+    slope = np.polyfit(depth, rest, 1)[0] if np.ptp(depth) else np.zeros(rest.shape[1])
+    directions = np.array([slope / (np.linalg.norm(slope) + 1e-30), 0 * slope])
+    rest -= np.outer(rest @ directions[0], directions[0])
+    axis = principal_axes(rest - rest.mean(axis=0), 1)[:, 0]
+    low, high = np.quantile(rest @ axis, (_LONGEST_COUGH, 1 - _LONGEST_COUGH))
+    spread, noise = (high - low) / 2, 1 + np.sqrt(rest.shape[1] / len(rest))
+    if spread * encoder.misfit_scale < _WORTH_A_MODE or spread**2 < _CLEAR * noise**2:
+        return directions, 0.0
+    directions[1] = axis
+    return directions, float(1 / spread)

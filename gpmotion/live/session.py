@@ -167,6 +167,7 @@ class Session:
         self._active_at_s = time.monotonic()
         self._overdue_at_s, self._stalled = self._active_at_s + STALL_S, False
         self._dynamic_overdue_at_s = self._overdue_at_s + self._period_s(dynamic.time_s)
+        self._tracker.catch_up()
         if self._refresher and (found := self._refresher.step(estimate, verdict)):
             self._adopt(*found)
 

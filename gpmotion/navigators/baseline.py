@@ -15,8 +15,13 @@ class Baseline:
     pose: Annotated[Array, Unit("mm, deg")]
     """(6,) the coefficients of the shifts and the turns."""
     features: Annotated[Array, Unit("1")]
-    """(n_features,) how far the scaled features then lay from those of training."""
+    """(n_features,) how far the scaled features lay from those of training, with the shift undone."""
+    directions: Annotated[Array, Unit("1")]
+    """(2, n_features) orthonormal or zero: how they varied beyond what training explains. The first follows
+    the depth of breathing; along the second lies the signal of a new way of breathing."""
+    new_scale: float
+    """Brings that signal to unit variance."""
 
     @classmethod
     def of_training(cls, n_features: int) -> Self:
-        return cls(np.zeros(6), np.zeros(n_features))
+        return cls(np.zeros(6), np.zeros(n_features), np.zeros((2, n_features)), 0.0)

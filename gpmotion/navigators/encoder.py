@@ -108,12 +108,16 @@ class Encoder:
         return levelled(projections, self.level)
 
     def encode(self, features: Array) -> Encoding:
+        """Of (n_features,) features as they come."""
+        return self.encode_scaled((features - self.mean) * self.scale)
+
+    def encode_scaled(self, scaled: Array) -> Encoding:
         """Blend the plain readout with the tolerant one, each by its expected error.
 
         With m and m' their misfits, g² = m² - m'² is the part that a change of brightness explains. It would
         put the plain inputs off by ``leak`` · g, and the tolerant ones by their own leak and scatter.
         """
-        scaled, n = (features - self.mean) * self.scale, self.n_inputs
+        n = self.n_inputs
         values, distance = _read(self.readout, scaled, n, self.misfit_floor)
         plain = distance * self.misfit_scale**2
         leak = self.leak if len(self.leak) else _FORMAT_1_LEAK_MM

@@ -1,8 +1,12 @@
 """Moving volumes between resolutions. Grids share their outer faces; axes after the third ride along."""
 
 import numpy as np
+from scipy import ndimage
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+
+_DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
 
 
 def separable(matrices: list[Array], values: Array) -> Array:
@@ -49,3 +53,12 @@ def gaussian_matrix(positions: Array, size: int, sigma: Array | float) -> Array:
     spread = np.square((positions[:, None] - np.arange(size)) / np.reshape(sigma, (-1, 1)))
     weights = np.where(spread < 25, np.exp(-spread / 2), 0)
     return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+def gradient(grid: Grid, volumes: Array) -> Array:
+    """(3, ..., *shape) per millimetre along L, P and S, of (..., *shape) volumes."""
+    slopes = [
+        ndimage.correlate1d(volumes, _DERIVATIVE / step_mm, axis - 3, mode="nearest")
+        for axis, step_mm in enumerate(grid.spacing_mm)
+    ]
+    return np.tensordot(grid.direction.astype(np.float32), np.array(slopes), 1)

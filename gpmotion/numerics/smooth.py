@@ -47,7 +47,7 @@ class CosineSeries:
 
     def field(self, terms: Array, shape: tuple[int, ...]) -> Array:
         """(*shape, ...) values of the series, at any resolution."""
-        return separable(self._matrices(shape), terms)
+        return separable(self.matrices(shape), terms)
 
     def longer_than(self, wave_mm: float) -> Array:
         """(*n_terms) true for the terms whose waves are at least this long along every axis."""
@@ -55,14 +55,14 @@ class CosineSeries:
 
     def adjoint(self, values: Array) -> Array:
         """The adjoint of :meth:`field`."""
-        return separable([matrix.T.copy() for matrix in self._matrices(values.shape[:3])], values)
+        return separable([matrix.T.copy() for matrix in self.matrices(values.shape[:3])], values)
 
     def solver(self, curvature: Array) -> Callable[[Array, Array], Array]:
         """From ``prior`` and ``force`` to terms t with (Fᵀ curvature F + 1 / prior) t = force.
 
         F is :meth:`field` on coarse cells. ``curvature`` is (*cells, n, n); the others are (*n_terms, n).
         """
-        transposed = [matrix.T.copy() for matrix in self._matrices(curvature.shape[:3])]
+        transposed = [matrix.T.copy() for matrix in self.matrices(curvature.shape[:3])]
         blocks = np.ascontiguousarray(np.moveaxis(curvature, (3, 4), (0, 1)), np.float32)
         blocks = blocks.reshape(*blocks.shape[:2], -1)
         diagonal = _to_terms([each**2 for each in transposed], np.einsum("aac->ac", blocks).copy())
@@ -87,7 +87,8 @@ class CosineSeries:
 
         return solve
 
-    def _matrices(self, shape: tuple[int, ...]) -> list[Array]:
+    def matrices(self, shape: tuple[int, ...]) -> list[Array]:
+        """For each axis, the (size, n_terms) values of its cosines."""
         matrices = []
         for size, fov_mm, waves in zip(shape, self._fov_mm, self._waves, strict=True):
             position_mm = (np.arange(size) + 0.5) / size * fov_mm + self._prior.margin_mm

@@ -96,6 +96,11 @@ class Prepared:
             lambda data: gridded_coils(low_resolution(data, step, shape)), 0.5 / grid.spacing_mm.min()
         )
 
+    def to_coils(self, whitener: Array) -> Array:
+        """(n_coils, n_virtual_coils) back to the physical coils that ``whitener`` mixed, up to a factor."""
+        mixing = np.linalg.pinv(whitener.astype(complex)) @ np.linalg.pinv(self.mixing.astype(complex))
+        return (mixing / np.linalg.norm(mixing)).astype(np.complex64)
+
     def on_nominal_grid(self, volume: Array, *, repeat_edges: bool = False) -> Array:
         """A (*shape, ...) volume cropped and padded, with zeros or its edge values, to the nominal grid."""
         index = [np.arange(size) - first for size, first in zip(self.nominal.shape, self.first, strict=True)]

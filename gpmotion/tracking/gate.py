@@ -10,14 +10,14 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Estimate, Verdict
 from gpmotion.core.reasons import Reason
+from gpmotion.motion.slow import SHIFT, TURN
 from gpmotion.navigators.encoder import MISFIT_MM
+from gpmotion.tracking.alarm import Alarm
 from gpmotion.tracking.forecast import Forecaster
 from gpmotion.tracking.scores import ErrorBound, weighted_variance
 
 _MOSTLY = 0.8  # share of recent dynamics rejected that brings the advice to retrain
-_SHIFTED_MM = 1.5  # a patient who has shifted this far is no longer the one that the model knows
-_SUDDEN = 0.45  # rise of the misfit within _SUDDEN_S, or from one dynamic to the next
-_SUDDEN_S = 0.2
+_JUMP = 0.3  # mm or degrees from one pose to the next: a new position has been found
 
 
 class Percentile:
@@ -49,45 +49,50 @@ class Tolerance:
 
     Either closes the gate at once. After two violations of the test in a row, it reopens only when the
     navigators have been explained for a whole window; a lone one costs only its own dynamic.
-
-    Breathing changes the misfit slowly. A sudden rise is a shift even if it stays under 1, and the limit
-    then drops to halfway up that rise until the patient is back.
     """
 
     def __init__(self, model: Model, tolerance_mm: float, points_mm: Array | None) -> None:
         self.threshold = tolerance_mm
-        self._bound = ErrorBound(model.motion, points_mm)
         self._points_mm, self._window_s = points_mm, model.config.gate.window_s
         self._closed_until_s = -math.inf
         self._violated = False
-        self._misfit_limit = 1.0
-        self._earlier: deque[tuple[float, float]] = deque()  # times and misfits
+        self._limits, self._alarm = model.limits, Alarm(model.limits)
+        self._pose_columns = model.motion.columns(*SHIFT, *TURN)
+        self._pose = [0.0] * len(self._pose_columns)
+        self.adopt(model)
 
     def adopt(self, model: Model) -> None:
-        self._bound = ErrorBound(model.motion, self._points_mm)
+        self._bound = ErrorBound(model.motion, model.limits, self._points_mm)
+        self._baseline = model.baseline.pose.tolist() if model.baseline else []
+        self._out_of_range = False
 
     def judge(self, estimate: Estimate) -> tuple[Reason, float]:
-        time_s, misfit = estimate.time_s, estimate.misfit
-        shift_mm = math.hypot(*estimate.shift_mm.tolist())
+        time_s, misfit, shift = estimate.time_s, estimate.misfit, estimate.shift_mm.tolist()
+        limits = self._limits
+        if self._pose_columns:
+            self._follow(estimate.mean[self._pose_columns].tolist())
+        shift_mm = math.dist(shift, self._pose[:3] or (0, 0, 0))
         score = self._bound(estimate.mean, estimate.variance, shift_mm, MISFIT_MM * misfit)
-        while len(self._earlier) > 1 and self._earlier[0][0] < time_s - _SUDDEN_S:
-            self._earlier.popleft()
-        if misfit > _SUDDEN and self._earlier:
-            before = min(each for _, each in self._earlier)
-            if misfit - before > _SUDDEN:
-                self._misfit_limit = min(self._misfit_limit, max((misfit + before) / 2, 0.8 * _SUDDEN))
-        self._earlier.append((time_s, misfit))
-
-        if not (shift_mm <= _SHIFTED_MM and misfit <= self._misfit_limit):
+        if self._alarm.sounds(time_s, misfit) or not shift_mm <= limits.shifted_mm or self._out_of_range:
             if self._violated or time_s < self._closed_until_s:
                 self._closed_until_s = time_s + self._window_s
             self._violated = True
-            return Reason.BULK_SHIFT if shift_mm > _SHIFTED_MM else Reason.UNEXPLAINED, score
+            if self._out_of_range or math.dist(shift, self._baseline[:3] or shift) > limits.range_mm:
+                return Reason.OUT_OF_RANGE, score
+            return Reason.BULK_SHIFT if shift_mm > limits.shifted_mm else Reason.UNEXPLAINED, score
         self._violated = False
         if time_s < self._closed_until_s:
             return Reason.SETTLING, score
-        self._misfit_limit = 1.0
+        self._alarm.reset()
         return Reason.OK if score <= self.threshold else Reason.UNCERTAIN, score
+
+    def _follow(self, pose: list[float]) -> None:
+        if math.dist(pose, self._pose) > _JUMP:
+            self._alarm.reset()
+        pitch, yaw, roll = (now - then for now, then in zip(pose[3:], self._baseline[3:], strict=True))
+        self._pose, limits = pose, self._limits
+        far = math.dist(pose[:3], self._baseline[:3]) > limits.range_mm
+        self._out_of_range = far or math.hypot(pitch, yaw) > limits.tilt_deg or abs(roll) > limits.roll_deg
 
 
 class Gate:

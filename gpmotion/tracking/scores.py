@@ -5,12 +5,10 @@ import math
 import numpy as np
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.limits import Limits
 from gpmotion.motion.model import MotionModel
 
-_TISSUE_MARGIN = 1.6  # of the expected error: an average over tissue scatters less than a point does
-_POINT_MARGIN = 2.0
-_SHIFT_MARGIN = 1.3  # on the shift and the misfit, which are estimates themselves
-_SHIFT_PER_MISFIT = 3.0  # a feet-head shift leaves about a third of its size unexplained
+_CUT = 0.8  # quantile of the standard deviations, above which they lie on the sliding surface
 
 
 def weighted_variance(motion: MotionModel, variance: Array) -> Array:
@@ -27,18 +25,18 @@ def expected_error_mm(motion: MotionModel, mean: Array, variance: Array) -> Arra
 class ErrorBound:
     """The error that one estimate may have, over the moving tissue or at the worst of some points."""
 
-    def __init__(self, motion: MotionModel, points_mm: Array | None) -> None:
-        self._margin = _TISSUE_MARGIN if points_mm is None else _POINT_MARGIN
-        leverage = np.full(1, _SHIFT_MARGIN)
+    def __init__(self, motion: MotionModel, limits: Limits, points_mm: Array | None) -> None:
+        self._margin = limits.tissue_margin if points_mm is None else limits.point_margin
+        self._shift_margin, leverage = limits.shift_margin, np.full(1, limits.misfit_margin)
         if points_mm is not None:
             # A feet-head shift is tracked as breathing, so a point that breathes little keeps all of it.
             follows = motion.at(points_mm).basis[0, :, 2] / motion.fields[0, motion.moving, 2].mean()
-            leverage = np.maximum(leverage, _SHIFT_PER_MISFIT * np.abs(1 - follows))
+            leverage = np.maximum(leverage, limits.shift_per_misfit * np.abs(1 - follows))
         self._terms = np.vstack([*_error_terms(motion, points_mm), (leverage / self._margin) ** 2]).T.copy()
 
     def __call__(self, mean: Array, variance: Array, shift_mm: float, misfit_mm: float) -> float:
-        squares = self._terms.dot([*variance.tolist(), *[y * y for y in mean.tolist()], 1.0, misfit_mm**2])
-        return math.hypot(self._margin * max(squares.tolist()) ** 0.5, _SHIFT_MARGIN * shift_mm)
+        squares = self._terms.dot(np.concatenate((variance, mean * mean, (1.0, misfit_mm**2))))
+        return math.hypot(self._margin * max(squares.tolist()) ** 0.5, self._shift_margin * shift_mm)
 
 
 def _error_terms(motion: MotionModel, points_mm: Array | None) -> tuple[Array, Array, Array]:
@@ -57,4 +55,4 @@ def _typical(sd: Array) -> Array:
     Those voxels lie on the sliding surface. They are seldom but then far wrong, so their standard
     deviation much exceeds their mean error.
     """
-    return np.minimum(sd, np.quantile(sd, 0.8, axis=-1, keepdims=True)).mean(-1, keepdims=True)
+    return np.minimum(sd, np.quantile(sd, _CUT, axis=-1, keepdims=True)).mean(-1, keepdims=True)

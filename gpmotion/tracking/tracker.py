@@ -11,9 +11,9 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Estimate
 from gpmotion.core.reasons import Reason
 from gpmotion.navigators.coefficients import Coefficients
+from gpmotion.tracking.follower import Follower
 from gpmotion.tracking.forecast import Forecaster
 
-_COIL_GAIN = (0.7, 1.4)  # breathing and shifts leave a coil's total signal well within this
 _LONGEST_GAP_S = 0.5  # an average never reaches back across a longer pause
 
 
@@ -27,9 +27,9 @@ class Tracker:
             raise InputError(
                 "--average, --predict-ms", cause, "Average at least 1, and look 0 to 1000 ms ahead"
             )
-        self._encoder = model.encoder
+        self._encoder, self._coil_gains = model.encoder, model.limits.coil_gains
         self._posterior = Coefficients(model.gp, len(model.motion.fields))
-        self._n_slow = model.motion.rank - len(model.motion.fields)
+        self._follower = Follower(model) if model.slow_changes else None
         self._rank = model.motion.rank
         self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
         self._lag_counts = model.config.gate.criterion == "tolerance"
@@ -38,22 +38,36 @@ class Tracker:
 
     def adopt(self, model: Model) -> None:
         """Go on with the same model under another correction."""
+        if self._follower:
+            self._follower.adopt(model)
+
+    def catch_up(self) -> None:
+        """Do now the slow work that the next :meth:`update` would begin with. No estimate changes by it."""
+        if self._follower:
+            self._follower.work()
 
     def update(self, time_s: float, samples: Array, fault: Reason = Reason.OK) -> Estimate:
         """Estimate from (3, n_coils, n_samples) samples. A faulty triplet leaves the state as it was."""
+        self.catch_up()
         if fault:
             return self._faulty(time_s, Reason(fault))
+        follower, encoder = self._follower, self._encoder
         with np.errstate(all="ignore"):
-            projections = self._encoder.projections(samples)
-            inputs, shift_mm, misfit, leak = self._encoder.encode(self._encoder.features(projections))
+            projections = (follower or encoder).projections(samples)
+            encoding = (
+                follower.encode(projections) if follower else encoder.encode(encoder.features(projections))
+            )
+        inputs, shift_mm, misfit, leak = encoding
         if not misfit <= 1 and not samples.any(axis=(1, 2)).all():
             return self._faulty(time_s, Reason.NO_SIGNAL)
         if not math.isfinite(misfit):
             return self._faulty(time_s, Reason.NON_FINITE)
         if misfit > 1 or not self._encoder.sees_gains:
             gains = self._encoder.coil_gains(projections)
-            if gains[0] < _COIL_GAIN[0] or gains[-1] > _COIL_GAIN[1]:
+            if gains[0] < self._coil_gains[0] or gains[-1] > self._coil_gains[1]:
                 return self._faulty(time_s, Reason.COIL_FAILURE)
+        if follower:
+            follower.observe(time_s, samples, encoding)
 
         mean, variance = self._posterior(inputs)
         if self._recent.maxlen != 1:
@@ -66,10 +80,8 @@ class Tracker:
             mean, variance = self._forecaster.update(time_s, mean, variance)
         elif self._forecaster:  # kept out of the history, so nothing is known of where it leads
             variance = variance + self._breathing_variance
-        if self._n_slow:
-            slow = np.zeros(self._n_slow)
-            slow[-3:-1] = 1, mean[0]
-            mean, variance = np.r_[mean, slow], np.r_[variance, 0 * slow]
+        if follower:
+            mean, variance, shift_mm = follower.complete(mean, variance, shift_mm, misfit)
         return Estimate(time_s, mean, variance, misfit, shift_mm, Reason.OK)
 
     def _averaged(self, time_s: float, inputs: Array) -> Array:

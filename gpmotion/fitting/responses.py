@@ -1,0 +1,137 @@
+"""How the navigators' features respond to a change of pose and to drift, and how wrong that may be.
+
+The body moves while the coils and the slab stay. Their effect is computed from the mean image and the coil
+maps, whose gradients are only roughly known, and nothing is known of tissue beyond the slab. Each such
+ignorance becomes a set of independent changes, whose squares add up to a covariance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.scan import Setup
+from gpmotion.fitting.drift import Drift
+from gpmotion.fitting.slab import even_slab
+from gpmotion.navigators.projections import navigator_directions
+from gpmotion.navigators.signal_model import SignalModel
+from gpmotion.numerics.interpolation import resample
+from gpmotion.numerics.scales import gradient
+
+_STEP_DEG = 2.5  # turns are parabolas through this angle on either side
+_FADING_MM = 9.0  # this near to the slab's fading ends, tissue may already be dimmed
+_FLATTER = -0.7  # power of the waves' sizes: errors of the coil maps are rougher than drift is
+# Standard deviations for 1 mm of movement:
+_SHADING = 0.015  # of the brightness, in all coils alike, which unit maps cannot show
+_EACH_COIL = 0.006  # of each coil's map
+_ENDS_MM, _ENDS_BRIGHTNESS = 1.5, 0.01  # of where the slab's ends lie, and of the tissue that enters there
+_EDGE = 0.1  # of the feet-head projection, at each position along those ends
+_SAME_SHAPE = 0.3  # of each navigator's whole computed response to a shift across the slab
+
+
+class Responses(NamedTuple):
+    """Each is (n, 3, n_coils, n_positions), before the features' ``scale``; see ``SlowChanges``."""
+
+    pose: Array
+    bend: Array
+    slide: Array
+    drift: Array
+    any_error: Array
+    slab_error: Array
+
+
+def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> Responses:
+    """``mean`` is (3, n_coils, n_positions), the training scan's features."""
+    grid, image = signal.grid, signal.image
+    normal = grid.direction[:, grid.feet_head].astype(np.float32)
+    ends = _ends(signal)
+    slope = gradient(grid, image)
+    fading = ends * np.tensordot(normal, slope, 1)  # the slope that stays with the slab, at either end
+    slope -= np.multiply.outer(normal, fading.sum(axis=0))
+    images = np.array([*drift.image_changes(slope), image, *fading, *(ends * image)])
+    drifted, shaded, faded, entered = np.split(signal.projections(images, drift.waves), [3, 4, 6], axis=1)
+    del images, slope
+
+    coils = np.array(
+        [signal.projections(image[None], maps=each)[0, 0] for each in gradient(grid, signal.maps)]
+    )
+    shift = signal.changes(coils + np.multiply.outer(normal, signal.projections(fading)[0].sum(axis=0)))
+    turned = [
+        _turned(setup, signal, turn, 1 - ends.sum(axis=0))
+        for turn in _STEP_DEG * np.r_[np.eye(3), -np.eye(3)]
+    ]
+    ahead, behind = np.split(signal.difference(signal.projections(np.array(turned))[0]), 2)
+
+    rougher = ((drift.waves.sizes / drift.waves.sizes[0]) ** _FLATTER).reshape(-1, 1, 1, 1, 1)
+    shading = signal.changes(rougher * np.concatenate([shaded, 1j * shaded], axis=1))
+    each_coil = shading[:, :, None] * np.eye(mean.shape[1])[:, None, :, None]
+    each_navigator = np.tensordot(normal, shift, 1) * np.eye(3)[..., None, None]
+    slab = rougher * signal.changes(np.concatenate([_ENDS_MM * faded, _ENDS_BRIGHTNESS * entered], axis=1))
+
+    def rows(*parts: Array) -> Array:
+        return np.concatenate([part.reshape(-1, *mean.shape) for part in parts])
+
+    return Responses(
+        pose=rows(shift, (ahead - behind) / (2 * _STEP_DEG)),
+        bend=(ahead + behind) / (2 * _STEP_DEG**2),
+        slide=_slide(setup, signal.positions_mm, mean),
+        drift=rows(signal.changes(drifted)),
+        any_error=rows(_SHADING * shading, _EACH_COIL * each_coil),
+        slab_error=rows(slab, _SAME_SHAPE * each_navigator, _EDGE * _edges(signal, ends, mean)),
+    )
+
+
+def _ends(signal: SignalModel) -> Array:
+    """(2, ...) masks of the slab's two ends, which broadcast to the grid."""
+    up, step_mm = signal.grid.feet_head, signal.grid.spacing_mm[signal.grid.feet_head]
+    fading = np.ones(signal.grid.shape[up], np.float32)
+    fading[even_slab(np.abs(signal.image), up)[up]] = 0
+    fading = ndimage.maximum_filter1d(fading, 2 * round(_FADING_MM / step_mm) + 1)
+    fading = ndimage.gaussian_filter1d(fading, _FADING_MM / 2 / step_mm)
+    first = np.arange(len(fading)) < len(fading) / 2
+    return np.array(
+        [(fading * side).reshape(np.where(np.arange(3) == up, -1, 1)) for side in (first, ~first)]
+    )
+
+
+def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array) -> Array:
+    """The image of the turned body. Outside the ``inner`` slab, nothing moves across the slab."""
+    grid, back = signal.grid, Rotation.from_rotvec(-turn_deg, degrees=True).as_matrix() - np.eye(3)
+    in_voxels = np.linalg.solve(grid.axes_mm, back @ grid.axes_mm).astype(np.float32)
+    offsets = np.indices(grid.shape, np.float32, sparse=True)
+    centre = grid.to_index(setup.grid.centre_mm).astype(np.float32)
+    field = np.asarray(
+        sum((offsets[axis] - centre[axis])[..., None] * in_voxels[:, axis] for axis in range(3))
+    )
+    field[..., grid.feet_head] *= inner
+    real, imaginary = (
+        resample(part, field[None], np.ones(1)) for part in (signal.image.real, signal.image.imag)
+    )
+    return real + 1j * imaginary
+
+
+def _slide(setup: Setup, positions_mm: Array, mean: Array) -> Array:
+    """For 1 mm along L, P and S: each projection moves along itself."""
+    waves = 2j * np.pi * np.fft.rfftfreq(len(positions_mm), positions_mm[1] - positions_mm[0])
+    slopes = np.fft.irfft(waves * np.fft.rfft(mean), len(positions_mm))
+    return -(setup.grid.direction @ navigator_directions(setup).T)[..., None, None] * slopes
+
+
+def _edges(signal: SignalModel, ends: Array, mean: Array) -> Array:
+    """Any change of the feet-head projection at the slab's ends, as the coils just inside them see it."""
+    grid, changes = signal.grid, []
+    index = np.tile(np.array(grid.shape) // 2, (grid.shape[grid.feet_head], 1))
+    index[:, grid.feet_head] = np.arange(len(index))
+    inner_mm = signal.along_mm(index)[np.argsort(ends.sum(axis=0).ravel() > 0.5, kind="stable"), 0]
+    inner_mm = inner_mm[: max(int(np.sum(ends.sum(axis=0) <= 0.5)), 1)]
+    limits = np.clip(
+        np.searchsorted(signal.positions_mm, [inner_mm.min(), inner_mm.max()]), 1, mean.shape[2] - 2
+    )
+    for position in (*range(limits[0] + 1), *range(limits[1], mean.shape[2])):
+        edge = limits[int(position > limits[0])]
+        for coils in (mean[0, :, edge], 4 * (mean[0, :, edge + 1] - mean[0, :, edge - 1])):
+            changes.append(np.zeros_like(mean))
+            changes[-1][0, :, position] = coils
+    return np.array([change - mean * change.mean(axis=-1, keepdims=True) for change in changes])

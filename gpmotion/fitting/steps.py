@@ -1,0 +1,191 @@
+"""The steps of training, in the order of the paper's overview figure. Each adds to what is known."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from gpmotion.artifacts.model import Model, Reference, Training
+from gpmotion.core.config.schema import Config
+from gpmotion.core.limits import Limits
+from gpmotion.core.progress import Progress
+from gpmotion.files.hdf5 import Provenance, content_identity
+from gpmotion.fitting import fields, learning, plausibility
+from gpmotion.fitting.binned import BinnedScan, choose_engine
+from gpmotion.fitting.drift import Drift
+from gpmotion.fitting.slow_modes import with_slow_modes
+from gpmotion.mrd.reader import read_scan
+from gpmotion.navigators.baseline import Baseline
+from gpmotion.navigators.signal_model import SignalModel
+from gpmotion.navigators.slow_changes import SlowChanges
+
+_Step = Callable[["Steps"], None]
+
+
+def _timed(name: str) -> Callable[[_Step], _Step]:
+    def decorate(step: _Step) -> _Step:
+        @wraps(step)
+        def run(self: "Steps") -> None:
+            began = time.perf_counter()
+            # Threads are spent on whole bins. BLAS keeps to one, so no result depends on their number.
+            with threadpool_limits(1):
+                step(self)
+            self.timings_s[name] = self.timings_s.get(name, 0.0) + time.perf_counter() - began
+
+        return run
+
+    return decorate
+
+
+class Steps:
+    """One training of ``scan``, from ``span_s[0]`` to ``span_s[1]``. The configuration picks each method."""
+
+    def __init__(
+        self,
+        scan: Path,
+        span_s: tuple[float | None, float | None],
+        config: Config,
+        work_dir: Path | None,
+        progress: Progress,
+    ) -> None:
+        self._path, self._span_s, self._config = scan, span_s, config
+        self._work_dir, self._progress = work_dir, progress
+        self._engine = choose_engine(config.recon, work_dir)
+        self._slow_changes: SlowChanges | None = None
+        self.timings_s: dict[str, float] = {}
+
+    @_timed("reading")
+    def read_scan(self) -> None:
+        self._scan = read_scan(self._path, self._config.scan, *self._span_s, self._progress)
+
+    @_timed("binning")
+    def sort_spokes_by_breathing(self) -> None:
+        self._binned = BinnedScan(str(self._path), self._scan, self._config, self._engine, self._work_dir)
+
+    @_timed("coil maps")
+    def estimate_coil_maps(self) -> None:
+        self._maps = self._binned.coil_maps()
+
+    @_timed("reconstruction")
+    def reconstruct_bins(self) -> None:
+        every = range(len(self._binned.bins.members))
+        self._images = self._binned.images(self._maps, every, self._progress)
+
+    def reconstruct_share(self, index: int, count: int) -> list[int]:
+        """Only every ``count``-th bin from ``index``, into the work folder; returns their numbers."""
+        wanted = list(range(index, len(self._binned.bins.members), count))
+        with threadpool_limits(1):
+            self._binned.images(self._maps, wanted, self._progress)
+        return wanted
+
+    @_timed("registration")
+    def register_to_exhale(self) -> None:
+        self._registered_mm = fields.register(self._binned, self._images, self._config, self._progress)
+
+    @_timed("motion model")
+    def fit_motion_model(self) -> None:
+        self._fitted = fields.fit_fields(
+            self._binned, self._maps, self._images, self._registered_mm, self._config, self._progress
+        )
+        on_nominal_grid = self._binned.prepared.on_nominal_grid
+        self._bin_images = np.array(
+            [on_nominal_grid(np.abs(each)).astype(np.float16) for each in self._images]
+        )
+        del self._images, self._registered_mm
+
+    @_timed("checks")
+    def check_plausibility(self) -> None:
+        self._moving = plausibility.moving_tissue(self._fitted)
+        self._jacobians = plausibility.jacobian_ranges(self._binned.prepared.grid, self._fitted)
+        sure = self._binned.surrogates.sure_of_exhale
+        self._warnings = plausibility.warnings_about(self._fitted, self._moving, self._jacobians, sure)
+
+    @_timed("navigators")
+    def compress_navigators(self) -> None:
+        self._encoder, self._encoded = learning.fit_encoder(
+            self._scan, self._binned, self._fitted, self._moving, self._config
+        )
+
+    @_timed("GP fit")
+    def fit_gaussian_processes(self) -> None:
+        binned, rank = self._binned, len(self._fitted.basis)
+        self._gp = learning.fit_gp(binned.bins.averaging @ self._encoded, self._fitted, self._config)
+        self._breathing = learning.training_breathing(self._gp, rank, binned.surrogates.time_s, self._encoded)
+
+    @_timed("motion model")
+    def measure_uncertainty(self) -> None:
+        prepared = self._binned.prepared
+        if self._config.motion.refine:
+            self._fitted = learning.with_scatter(self._fitted, self._binned, self._breathing, self._gp)
+        self._motion = fields.nominal_model(prepared, self._fitted, self._moving)
+        self._image = prepared.on_nominal_grid(np.maximum(self._fitted.reference, 0))
+
+    @_timed("slow modes")
+    def model_pose_and_drift(self) -> None:
+        """Only where the gate works in millimetres: the paper's method has neither."""
+        cavity, binned, prepared, scan = self._fitted.cavity, self._binned, self._binned.prepared, self._scan
+        if cavity is None or self._config.gate.criterion != "tolerance":
+            return
+        signal = SignalModel(
+            scan.setup,
+            prepared.grid,
+            binned.average_image(self._maps),
+            self._maps,
+            prepared.to_coils(scan.whitener),
+        )
+        motion = replace(
+            self._motion, cavity=prepared.on_nominal_grid(cavity, repeat_edges=True).astype(np.float32)
+        )
+        self._motion, self._slow_changes = with_slow_modes(
+            motion,
+            self._image,
+            scan.setup,
+            signal,
+            Drift(prepared.grid, cavity),
+            binned.features,
+            binned.disturbances,
+        )
+
+    def model(self) -> Model:
+        """What the steps have made."""
+        scan, slow = self._scan, self._slow_changes
+        reference = Reference(
+            self._image, scan.spokes.time_s[self._binned.bins.members[0]], scan.frame_of_reference_uid
+        )
+        baseline = Baseline.of_training(len(self._encoder.mean)) if slow else None
+        parts = (
+            scan.setup,
+            reference,
+            self._motion,
+            self._encoder,
+            self._gp,
+            self._breathing,
+            baseline,
+            slow,
+            Limits(),
+        )
+        sources = {"scan": scan.identity, "measurement": scan.measurement}
+        identity = content_identity(self._config, *parts)
+        return Model(Provenance(identity, sources, self._config, self._engine.version), *parts)
+
+    def evidence(self) -> Training:
+        """And the reasons to trust it."""
+        binned = self._binned
+        return Training(
+            self._bin_images,
+            binned.bins.sizes,
+            self._fitted.coefficients,
+            self._gp.inputs,
+            binned.surrogates.values[:, : self._config.bins.surrogates],
+            self._fitted.explained_variance,
+            self._jacobians,
+            self._engine.name,
+            self.timings_s,
+            self._warnings,
+            self._fitted.modes,
+            binned.calibration,
+        )

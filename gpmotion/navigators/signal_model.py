@@ -1,0 +1,91 @@
+"""What the navigators would show of a given body, from its image and the coil maps.
+
+A small change δI of a coil's image changes its projection P = Σ I by δP, and the magnitude by
+Re(δP · P* / |P|). So the training scan need not have shown a change for the encoder to know it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.core.scan import Setup
+from gpmotion.navigators.features import BLUR_MM
+from gpmotion.navigators.projections import navigator_directions, projection_positions_mm
+from gpmotion.numerics.threads import parallel_map
+
+_AIR = 0.1  # of tissue's brightness
+_HALO_MM = 9.0  # around the body: room for it to turn
+
+
+class SignalModel:
+    """The navigators, linearised about the training scan's mean image. Volumes lie on its grid."""
+
+    def __init__(self, setup: Setup, grid: Grid, image: Array, maps: Array, to_coils: Array) -> None:
+        """``image`` is complex, with tissue about 1; (n_coils, n_maps) ``to_coils`` mixes the ``maps``."""
+        self.grid, self.image, self.maps, self._to_coils = grid, image, maps, to_coils
+        width = 2 * np.ceil(_HALO_MM / grid.spacing_mm).astype(int) + 1
+        body = ndimage.maximum_filter(ndimage.uniform_filter(np.abs(image), 3) > _AIR, width)
+        self._voxels = np.flatnonzero(body)
+        self._index = np.stack(np.unravel_index(self._voxels, grid.shape), axis=-1)
+        self._setup, self.positions_mm = setup, projection_positions_mm(setup, BLUR_MM)
+        width_mm = max(BLUR_MM, 0.6 * grid.spacing_mm.max())  # no narrower, or voxels would show as ripples
+        self._slices = []
+        for along_mm in self.along_mm(self._index).T:
+            slices = np.round(along_mm - along_mm.min()).astype(np.int16)  # of a millimetre each
+            order = np.argsort(slices, kind="stable")
+            members = np.split(order, 1 + np.flatnonzero(np.diff(slices[order])))
+            middles_mm = np.array([along_mm[each].mean() for each in members])
+            blur = gaussian(self.positions_mm - middles_mm[:, None], width_mm)
+            self._slices.append((members, blur.astype(np.float32)))
+        resting = self.projections(image[None])[0, 0]
+        self._level = np.abs(resting).mean(axis=-1, keepdims=True) + 1e-30
+        self._features, self._phasor = np.abs(resting) / self._level, np.exp(-1j * np.angle(resting))
+
+    def along_mm(self, index: Array) -> Array:
+        """(..., 3) where (..., 3) voxels lie along each navigator."""
+        nominal = self._setup.grid
+        to_navigators = nominal.direction @ navigator_directions(self._setup).T
+        return (self.grid.to_patient(index) - nominal.centre_mm) @ to_navigators
+
+    def projections(
+        self, images: Array, weights: Callable[[Array], Array] | None = None, maps: Array | None = None
+    ) -> Array:
+        """(m, n, 3, n_coils, n_positions) of each of (n, *shape) images times each of m real weights.
+
+        ``weights`` gives their (k, m) float32 values at (k, 3) voxels. Other ``maps`` may stand in.
+        """
+        images, maps = (self._by_voxel(each) for each in (images, self.maps if maps is None else maps))
+
+        def one_slice(voxels: Array) -> Array:
+            products = (images[voxels, :, None] * maps[voxels, None]).astype(np.complex64, copy=False)
+            rows = weights(self._index[voxels]).T if weights else np.ones((1, len(voxels)), np.float32)
+            return rows @ products.reshape(len(voxels), -1).view(np.float32)
+
+        def one_navigator(index: int) -> Array:
+            members, blur = self._slices[index]
+            sums = np.tensordot(blur, np.array([one_slice(each) for each in members]), (0, 0))
+            return sums.view(np.complex64).reshape(len(sums), -1, images.shape[1], maps.shape[1])
+
+        virtual = np.array(parallel_map(one_navigator, range(len(self._slices))))
+        return (virtual @ self._to_coils.T).transpose(2, 3, 0, 4, 1)
+
+    def changes(self, projections: Array) -> Array:
+        """(..., 3, n_coils, n_positions) of the features, to first order, for those of the projections."""
+        first = (projections * self._phasor).real / self._level
+        return first - self._features * first.mean(axis=-1, keepdims=True)
+
+    def difference(self, projections: Array) -> Array:
+        """(..., 3, n_coils, n_positions) how far the features of whole projections lie from those at rest."""
+        magnitude = np.abs(projections)
+        return magnitude / (magnitude.mean(axis=-1, keepdims=True) + 1e-30) - self._features
+
+    def _by_voxel(self, volumes: Array) -> Array:
+        return np.ascontiguousarray(volumes.reshape(len(volumes), -1)[:, self._voxels].T)
+
+
+def gaussian(offset_mm: Array, width_mm: float) -> Array:
+    """The normal density."""
+    return np.exp(-((offset_mm / width_mm) ** 2) / 2) / (np.sqrt(2 * np.pi) * width_mm)

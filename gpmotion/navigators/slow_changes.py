@@ -1,0 +1,37 @@
+"""How pose, organ drift and local brightness change the navigators: what the follower knows beforehand."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from gpmotion.core.arrays import Array, Unit
+
+
+@dataclass(frozen=True, eq=False)
+class SlowChanges:
+    """Changes of the scaled features, as coordinates along ``axes``.
+
+    Shifts are undone in the readouts first, so a pose is seen as the patient would see it: the body has
+    turned, and the coils and the slab have moved.
+    """
+
+    axes: Annotated[Array, Unit("1")]
+    """(n_axes, n_features) float32, orthonormal."""
+    pose: Annotated[Array, Unit("per mm, per deg")]
+    """(6, n_axes) for each shift and turn."""
+    bend: Annotated[Array, Unit("per deg^2")]
+    """(3, n_axes) for the square of each turn."""
+    slide: Annotated[Array, Unit("per mm")]
+    """(3, n_axes) for a shift that has not been undone."""
+    pose_error: Annotated[Array, Unit("per mm^2")]
+    """(2, n_axes, n_axes) covariance of the error in ``pose``: for any move, and for one across the slab."""
+    quick: Annotated[Array, Unit("1")]
+    """(n_axes, n_axes) covariance of what comes and goes: breathing, heartbeat and eddy currents."""
+    pockets: Annotated[Array, Unit("1")]
+    """(n_pockets, n_axes) float32 for the loss of signal in small regions all over the body."""
+    drift: Annotated[Array, Unit("1")]
+    """(n_drifts, n_axes) for independent drifts, which together move organs by 1 mm RMS along each axis."""
+    drift_mm: Annotated[Array, Unit("mm")]
+    """(n_modes,) the size of the first of them, which are the model's drift modes."""
+    spread: Annotated[Array, Unit("1")]
+    """(4, n, n) mean products of the displacements by the fields, the pose and the drifts: in the moving
+    tissue along L, P and S, and in the body wall along a typical axis."""

@@ -1,0 +1,180 @@
+"""Follows the patient's pose and the organs' drift in time, one step of the slow fit at a time.
+
+While the navigators are explained, the fit is refined on the last ten seconds. Once they are not, it searches
+afresh in the last half second, again and again, until one state explains all of that half second.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.motion.slow import DOUBT, DRIFT, SHIFT, TURN, TURNED, UPDATE
+from gpmotion.navigators.encoder import Encoding
+from gpmotion.tracking.alarm import Alarm
+from gpmotion.tracking.slow_fit import SlowFit, Solution, Variances
+
+_STILL_S, _FEWEST, _MOST = 0.4, 3, 16  # a search looks this far back, at so many dynamics
+_MEMORY_S, _STRIDE_S = 10.0, 0.25  # a refinement looks this far back, at dynamics this far apart
+_SEARCH_STEPS = 8
+_STEP_S = 0.014  # of scanning pays for one step
+_REFINE_S = (0.25, 1.5)  # between refinements: right after a search, and later
+_RETRY_S, _QUICK_TRIES = (0.3, 1.0), 12  # between searches: at first, and after so many
+_PATIENCE_S = 4.0  # before this, only a change of pose may explain a sudden change: a cough is no drift
+_MOVED_MM = 0.6  # a sideways shift that starts a search, and a change of pose that counts as one
+_SETTLED_MISFIT, _SETTLED_MM = 0.6, 0.3  # that no dynamic of a search may exceed
+_MOST_LEFTOVER = 0.6
+_GAIN_ERROR = np.array([0.003, 0.003, 0.01, 0.01, 0.003, 0.005])  # of breathing, for each mm and degree
+_UNKNOWN_MM = 2.0  # of drift along each axis that a misfit of 1 may mean, until the first search has ended
+
+
+class Follower:
+    """Call :meth:`encode` for each sound triplet, and :meth:`work` before the next."""
+
+    _job: Iterator[None] | None
+    _lost: bool
+    _found_at_s: float
+
+    def __init__(self, model: Model) -> None:
+        self._fit, self._encoder, motion = SlowFit(model), model.encoder, model.motion
+        self._columns = np.array(motion.columns(*SHIFT, *TURN, DRIFT, *DOUBT, TURNED[0], UPDATE[0]))
+        self._quick_columns = motion.columns(TURNED[1], *UPDATE[1:])
+        self._doubt_columns = motion.columns(*DOUBT[:3])
+        self._rank, self._n_drifts = motion.rank, len(motion.columns(DRIFT))
+        self._usual = model.breathing.mean.mean(axis=0)
+        self._alarm = Alarm(model.limits)
+        self._recent: deque[tuple[float, Array]] = deque()
+        self._memory: deque[tuple[float, Array]] = deque()
+        self._variances = self._fit.first_variances()
+        self._unpaid_s = 0.0
+        self._start()
+
+    def adopt(self, model: Model) -> None:
+        """Go on from another baseline."""
+        assert model.baseline
+        self.work()
+        self._fit.baseline = model.baseline
+        self._start()
+
+    def projections(self, samples: Array) -> Array:
+        """As the encoder's, with the shift undone."""
+        return self._encoder.projections(samples * self._phasors)
+
+    def encode(self, projections: Array) -> Encoding:
+        """What the slow state leaves of a triplet's features. Its shift is the part not followed yet."""
+        scaled = (self._encoder.features(projections) - self._encoder.mean) * self._encoder.scale
+        scaled -= self._solution.offset
+        if self._updated:
+            along = self._fit.baseline.directions @ scaled
+            scaled -= along @ self._fit.baseline.directions
+            self._new = along[1] * self._fit.baseline.new_scale
+        return self._encoder.encode_scaled(scaled)
+
+    def observe(self, time_s: float, samples: Array, encoding: Encoding) -> None:
+        """Take note of a sound triplet."""
+        recent, memory = self._recent, self._memory
+        self._unpaid_s = time_s - recent[-1][0] if recent else 0.0
+        recent.append((time_s, samples := samples.copy()))  # else a view would keep its whole block
+        while len(recent) > _FEWEST and recent[1][0] <= time_s - _STILL_S:
+            recent.popleft()
+        if self._alarm.sounds(time_s, encoding.misfit) or math.hypot(*encoding.shift_mm.tolist()) > _MOVED_MM:
+            if not self._lost:
+                self._job, self._lost, self._lost_at_s, self._due_s = None, True, time_s, time_s + _STILL_S
+            self._calm_since_s = math.inf
+        elif self._lost and self._found_at_s < time_s:
+            self._calm_since_s = min(self._calm_since_s, time_s)
+            if time_s - self._calm_since_s > _STILL_S:  # as before: it was a cough
+                self._job, self._lost, self._n_failures = None, False, 0
+                self._alarm.reset()
+        elif not self._lost and time_s - memory[-1][0] >= _STRIDE_S:
+            memory.append((time_s, samples))
+            while memory[0][0] < time_s - _MEMORY_S:
+                memory.popleft()
+
+    def work(self) -> None:
+        """Take the steps that the time since the last triplet pays for."""
+        n_steps, self._unpaid_s = math.ceil(min(self._unpaid_s / _STEP_S - 0.5, _SEARCH_STEPS)), 0.0
+        if n_steps > 0 and self._job is None and (time_s := self._recent[-1][0]) >= self._due_s:
+            if not self._lost:
+                self._refine(time_s)
+            elif len(self._recent) >= _FEWEST and time_s - self._recent[0][0] >= _STILL_S / 2:
+                self._job = self._search(time_s)
+        for _ in range(n_steps):
+            if self._job and next(self._job, True):
+                self._job = None
+
+    def complete(
+        self, mean: Array, variance: Array, shift_mm: Array, misfit: float
+    ) -> tuple[Array, Array, Array]:
+        """The fields' (n_fields,) posterior with the slow modes' after it, and the whole shift."""
+        whole, spread, first = self._slow.copy(), np.zeros(self._rank), float(mean[0])
+        whole[: len(mean)], spread[: len(mean)] = mean, variance
+        roll, amplitude, new = self._quick_columns
+        whole[roll], whole[amplitude], whole[new] = self._solution.pose[5] * first, first, self._new
+        spread[0] += self._gain_variance * (first - self._usual[0]) ** 2
+        if self._found_at_s == math.inf:
+            whole[self._doubt_columns] = _UNKNOWN_MM * misfit
+        return whole, spread, shift_mm + self._solution.pose[:3]
+
+    def _start(self) -> None:
+        """Hold the baseline, until a search has shown how the patient lies."""
+        base = self._fit.baseline
+        self._hold(Solution(base.pose, np.zeros(self._n_drifts), np.zeros(len(DOUBT)), base.features, 0.0))
+        self._updated, self._new = bool(base.directions.any()), 0.0
+        self._job = None
+        self._lost, self._lost_at_s, self._due_s = True, -math.inf, -math.inf
+        self._found_at_s = self._calm_since_s = math.inf
+        self._n_failures = 0
+
+    def _hold(self, solution: Solution) -> None:
+        self._solution, self._phasors = solution, self._fit.phasors(solution.pose)
+        self._slow = np.zeros(self._rank)
+        self._slow[self._columns] = np.r_[*solution[:3], solution.pose[5] ** 2, 1]
+        self._gain_variance = float(np.sum((_GAIN_ERROR * (solution.pose - self._fit.baseline.pose)) ** 2))
+
+    def _refine(self, time_s: float) -> None:
+        self._due_s = time_s + _REFINE_S[time_s - self._found_at_s > _PATIENCE_S]
+        samples = np.array([each for _, each in self._memory])
+        solution = self._fit.step(samples, self._solution.pose, self._variances)
+        if solution.leftover <= _MOST_LEFTOVER:
+            self._hold(solution)
+
+    def _search(self, time_s: float) -> Iterator[None]:
+        self._due_s = time_s + _RETRY_S[self._n_failures > _QUICK_TRIES]
+        window = list(self._recent)[:: -(-len(self._recent) // _MOST)]
+        samples, variances = np.array([each for _, each in window]), self._fit.first_variances()
+        solution = self._solution
+        for _ in range(_SEARCH_STEPS - 1):
+            solution = self._fit.step(samples, solution.pose, variances)
+            yield
+        lasting = time_s - self._lost_at_s > _PATIENCE_S
+        self._n_failures += 1
+        if self._holds(solution, samples) and (lasting or self._is_movement(solution)):
+            self._settle(solution, variances, window)
+
+    def _holds(self, solution: Solution, samples: Array) -> bool:
+        """Whether the patient lay still in this state."""
+        scaled = self._fit.scaled(samples, solution.pose) - solution.offset
+        directions = self._fit.baseline.directions
+        encodings = [self._encoder.encode_scaled(each - directions @ each @ directions) for each in scaled]
+        return solution.leftover <= _MOST_LEFTOVER and all(
+            each.misfit <= _SETTLED_MISFIT and np.linalg.norm(each.shift_mm) <= _SETTLED_MM
+            for each in encodings
+        )
+
+    def _is_movement(self, solution: Solution) -> bool:
+        """Whether the pose has changed, or the navigators have come nearer to the baseline."""
+        now, before = (
+            np.linalg.norm(each.offset - self._fit.baseline.features) for each in (solution, self._solution)
+        )
+        return bool(np.linalg.norm(solution.pose - self._solution.pose) > _MOVED_MM or now < before / 2)
+
+    def _settle(self, solution: Solution, variances: Variances, window: list[tuple[float, Array]]) -> None:
+        self._hold(solution)
+        self._variances, self._lost, self._found_at_s = variances, False, window[-1][0]
+        self._memory = deque(window[:: -(-len(window) // _FEWEST)])
+        self._due_s, self._n_failures = self._found_at_s + _REFINE_S[0], 0
+        self._alarm.reset()

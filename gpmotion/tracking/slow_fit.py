@@ -1,0 +1,166 @@
+"""Pose, drift and changes of brightness, from the mean of some navigators.
+
+With the shift undone in the readouts, the mean features z differ from the baseline's by
+
+    z = J (pose - baseline) + D d + P g + pose error + breathing + white
+
+Each term is Gaussian. The variance of each part of the pose, of the drift d as a whole, of each pocket's
+weight g and of the white rest is the one that makes z likeliest (MacKay's fixed point). So a few pockets of
+gas take what is local, and whatever did not change adds no uncertainty.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.navigators.encoder import levelled
+
+_FIRST_POSE = np.array(
+    [5.0, 5, 5, 1, 1, 2]
+)  # mm and degrees: the standard deviations that a search starts from
+_FIRST_MOVE_MM, _FIRST_WHITE = 3.0, 10.0
+_LEAST_POSE, _LEAST_DRIFT_MM, _LEAST_WHITE = 0.03, 0.05, 0.55  # standard deviations that can still grow
+_ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
+_ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
+_WARINESS = 1.0
+_HIDDEN = 0.55  # of the drift's size, along each axis: too fine, or in tissue too uniform, to show at all
+_HEIGHT_BIAS, _POSE_BIAS = 0.1, 0.02  # of a move: the error of its feet-head part, and of the rest
+
+
+class Solution(NamedTuple):
+    """The patient's slow state."""
+
+    pose: Array
+    """(6,) mm and degrees."""
+    drift_mm: Array
+    """(n_modes,)"""
+    doubt_mm: Array
+    """(5,) the coefficients of ``DOUBT``."""
+    offset: Array
+    """(n_features,) of the scaled features, with the shift undone: all but what comes and goes."""
+    leftover: float
+    """As a misfit: the part of that offset which nothing explains."""
+
+
+@dataclass
+class Variances:
+    """What a fit carries from one step to the next."""
+
+    pose: Array
+    pockets: Array
+    drift: float = 1.0
+    white: float = _FIRST_WHITE**2
+    move: float = _FIRST_MOVE_MM**2
+    """Of a movement that the pose does not hold yet."""
+
+
+class SlowFit:
+    """Steps toward the :class:`Solution`, each of a few milliseconds."""
+
+    def __init__(self, model: Model) -> None:
+        assert model.slow_changes and model.baseline
+        self.baseline, self._changes, self._encoder = model.baseline, model.slow_changes, model.encoder
+        self._k = model.setup.navigator_k @ model.setup.grid.direction.T
+        self._readout = model.encoder.readout[: model.encoder.n_inputs] @ self._changes.axes.T
+        self._drift = self._changes.drift.T @ self._changes.drift
+        pockets = self._changes.pockets / (
+            np.linalg.norm(self._changes.pockets, axis=1, keepdims=True) + 1e-9
+        )
+        alike = np.maximum(pockets @ pockets.T, 0.25) ** _ALIKE  # the floor keeps clear of subnormal numbers
+        self._alike = alike.astype(np.float32)
+
+    def first_variances(self) -> Variances:
+        """Those of a patient who may have moved anywhere."""
+        return Variances(_FIRST_POSE**2, np.full(len(self._alike), 1 / len(self._alike)))
+
+    def phasors(self, pose: Array) -> Array:
+        """(3, 1, n_samples) factors that undo the pose's shift in a triplet."""
+        return np.exp(2j * np.pi * self._k @ pose[:3]).astype(np.complex64)[:, None]
+
+    def scaled(self, samples: Array, pose: Array) -> Array:
+        """(n, n_features) of (n, 3, n_coils, n_samples) triplets, with the shift undone."""
+        encoder = self._encoder
+        projections = np.abs(samples @ (self.phasors(pose).mT * encoder.transform))
+        return (levelled(projections, encoder.level) - encoder.mean) * encoder.scale
+
+    def step(self, samples: Array, pose: Array, variances: Variances) -> Solution:
+        """Improve on ``pose``, and in place on ``variances``, for (n, 3, n_coils, n_samples) triplets."""
+        changes, base = self._changes, self.baseline
+        residual = self.scaled(samples, pose).mean(axis=0) - base.features
+        residual -= base.directions @ residual @ base.directions
+        measured = (changes.axes @ residual.astype(np.float32)).astype(float)
+        outside = residual - measured.astype(np.float32) @ changes.axes
+        slopes, moved = (
+            changes.pose + np.r_[changes.slide, 2 * pose[3:, None] * changes.bend],
+            pose - base.pose,
+        )
+        linearised = moved[:3] @ changes.slide + moved[3:] ** 2 @ changes.bend
+
+        weighted = changes.pockets * np.sqrt(variances.pockets, dtype=np.float32)[:, None]
+        lasting = (
+            (weighted.T @ weighted) + variances.drift * self._drift + (slopes.T * variances.pose) @ slopes
+        )
+        sizes = variances.move + np.array([moved @ moved, moved[2:5] @ moved[2:5]])
+        lasting += np.tensordot(sizes, changes.pose_error, 1)
+        lasting[np.diag_indices_from(lasting)] += variances.white
+        total = lasting + changes.quick
+        total[np.diag_indices_from(total)] += 1 / len(samples)
+        whitener = linalg.lapack.dtrtri(linalg.cholesky(total, lower=True, check_finite=False), lower=True)[0]
+        pull = whitener @ (measured + linearised) @ whitener
+
+        found = base.pose + variances.pose * (slopes @ pull)
+        drift = variances.drift * (changes.drift @ pull)
+        doubt_mm = self._doubt_mm(lasting, whitener, slopes, variances, drift, found - base.pose)
+        offset = lasting @ pull - linearised - (found - pose)[:3] @ changes.slide
+        unexplained = outside @ outside - len(outside) / len(samples) + variances.white**2 * (pull @ pull)
+        self._learn(variances, pull, whitener, slopes)
+        return Solution(
+            found,
+            drift[: len(changes.drift_mm)] * changes.drift_mm,
+            doubt_mm,
+            base.features + outside + offset.astype(np.float32) @ changes.axes,
+            self._encoder.misfit_scale * max(unexplained, 0) ** 0.5,
+        )
+
+    def _learn(self, variances: Variances, pull: Array, whitener: Array, slopes: Array) -> None:
+        """Each variance grows by the ratio of the pull on its term to the pull that it expects."""
+        changes = self._changes
+
+        def pulls(rows: Array) -> tuple[Array, Array]:
+            whitened = rows @ whitener.T.astype(rows.dtype, copy=False)
+            return (rows @ pull) ** 2, np.vecdot(whitened, whitened) + 1e-12
+
+        variances.pose = np.maximum(variances.pose * np.divide(*pulls(slopes)), _LEAST_POSE**2)
+        found, expected = pulls(changes.drift)
+        variances.drift = max(variances.drift * found.sum() / expected.sum(), _LEAST_DRIFT_MM**2)
+        variances.white = max(variances.white * (pull @ pull) / np.vdot(whitener, whitener), _LEAST_WHITE**2)
+        if not variances.move:  # until then, the unknown movement would pass for pockets
+            found, expected = (
+                self._alike @ (variances.pockets * each).astype("f4") for each in pulls(changes.pockets)
+            )
+            pockets = variances.pockets * found / (_WARINESS * expected + 1e-30)
+            variances.pockets = pockets + _ANYWHERE * (max(pockets.mean(), 1e-3 / len(pockets)) - pockets)
+        variances.move = 0.0
+
+    def _doubt_mm(
+        self, lasting: Array, whitener: Array, slopes: Array, variances: Variances, drift: Array, moved: Array
+    ) -> Array:
+        """From the joint posterior of the pose, the drift and what both leave in the fields' coefficients."""
+        changes, n_fields = self._changes, len(self._readout)
+        prior = np.r_[variances.pose, np.full(len(drift), variances.drift)]
+        cross = np.r_[-self._readout @ lasting, prior[:, None] * np.r_[slopes, changes.drift]]
+        covariance = linalg.block_diag(np.zeros((n_fields, n_fields)), np.diag(prior))
+        covariance[:, :n_fields] = -cross @ self._readout.T
+        covariance[:n_fields] = covariance[:, :n_fields].T
+        whitened = cross @ whitener.T
+        covariance -= whitened @ whitened.T
+        unfollowed = np.r_[np.zeros(n_fields + 6 + len(changes.drift_mm)), drift[len(changes.drift_mm) :]]
+        squares = np.tensordot(changes.spread, covariance + np.outer(unfollowed, unfollowed), 2)
+        squares += _POSE_BIAS**2 * (moved @ moved)
+        squares[:3] += _HIDDEN**2 * variances.drift
+        height = covariance[n_fields + 2, n_fields + 2] + (_HEIGHT_BIAS * moved[2]) ** 2
+        return np.sqrt(np.maximum(np.r_[squares, height], 0))
