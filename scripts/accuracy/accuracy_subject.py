@@ -31,13 +31,13 @@ class Run(NamedTuple):
 class Subject:
     """``settings`` are those of ``simulate`` that all of the subject's scans share."""
 
-    def __init__(self, folder: Path, training_s: float = 180, **settings: Any) -> None:
+    def __init__(self, folder: Path, training_s: float | None = 180, **settings: Any) -> None:
         self.folder, self._training_s, self._settings = folder, training_s, settings
 
     def scan(self, name: str, **settings: Any) -> Path:
         if not (self.folder / name / "truth.h5").exists():
             print("simulating", self.folder / name, file=sys.stderr)
-            simulate(self.folder / name, **self._settings, **settings)
+            simulate(self.folder / name, **self._settings | settings)
         return self.folder / name / "scan.h5"
 
     def model(self, config: str, engine: str = "builtin") -> Path:
