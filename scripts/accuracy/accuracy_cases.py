@@ -38,15 +38,20 @@ COLUMNS = ("Duty", "Target", "Largest", "EPE 75%", "Exhale", "Inhale", "Wrongly 
 LEGEND = "Errors in mm; exhale and inhale are coverage, median standard deviation / RMS error"
 
 
+def recording_files(data: Path, recording: str) -> tuple[Path, ...]:
+    """The abdomen's marker and the chest's."""
+    return tuple(next((data / "traces").glob(f"*{recording}-{marker}-*.csv")) for marker in ("UAC", "UCC"))
+
+
 class Patient(Subject):
     """One of the ``CASES``, in its own folder of the cache."""
 
     def __init__(self, name: str, data: Path, cache: Path) -> None:
         self.case = case = CASES[name]
+        self.data = data
         self.settings: dict[str, Any] = {"seed": int(name.split("-")[1]), "realism": case.realism}
         if case.recording:
-            markers = (f"*{case.recording}-{marker}-*.csv" for marker in ("UAC", "UCC"))
-            self.settings["trace"] = tuple(next((data / "traces").glob(each)) for each in markers)
+            self.settings["trace"] = recording_files(data, case.recording)
         if case.ct:
             self.settings["anatomy"] = data / "anatomy" / "example_ct.nii.gz"
         super().__init__(cache / name, None, **self.settings)

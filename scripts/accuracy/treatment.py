@@ -7,12 +7,14 @@ Every scan is simulated at the standard size and gated at the target. The cache 
 
 import argparse
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from accuracy_cases import COLUMNS, LEGEND, Patient, cells, parse_options, scored
 from accuracy_table import show
+from whole_treatment import LENGTH_S, MATRIX, show_whole
 
 from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import load_training
@@ -107,19 +109,32 @@ def updates(patients: dict[str, Patient]) -> None:
     show(LEGEND, ("Subject", "Update", *COLUMNS, "Time over training's"), rows)
 
 
-SECTIONS = {section.__name__: section for section in (movements, waiting, updates)}
+def whole(patients: dict[str, Patient], options: argparse.Namespace) -> None:
+    """20 minutes with drift, two movements and a cough, refreshing itself. 5 GB more for each subject."""
+    for name, patient in patients.items():
+        show_whole(name, patient, options.matrix, options.length, options.retrain)
+
+
+SECTIONS: dict[str, Callable[..., None]] = {
+    section.__name__: section for section in (movements, waiting, updates, whole)
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     listing = "\n".join(f"{name}: {section.__doc__}" for name, section in SECTIONS.items())
     parser.add_argument("sections", nargs="+", choices=SECTIONS, metavar="SECTION", help=listing)
+    parser.add_argument("--matrix", type=int, default=MATRIX, help="voxels along each axis, for whole")
+    parser.add_argument("--length", type=float, default=LENGTH_S, help="seconds after training, for whole")
     options = parse_options(parser, ("living-13", "living-14"))
     patients = {name: Patient(name, options.data, options.cache) for name in options.subjects}
-    for patient in patients.values() if options.retrain else ():
+    for patient in patients.values() if options.retrain and options.sections != ["whole"] else ():
         patient.trained(again=True)
     for name in options.sections:
-        SECTIONS[name](patients)
+        if name == "whole":
+            whole(patients, options)
+        else:
+            SECTIONS[name](patients)
 
 
 if __name__ == "__main__":
