@@ -11,21 +11,19 @@ from typing import Annotated
 from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.core.geometry import Grid
 
-NAVIGATOR_NAMES = ("feet-head", "anterior-posterior", "left-right")
-
 
 @dataclass(frozen=True, eq=False)
 class Signature:
     """What the training scan's navigators look like: tells spikes, and navigators that have no trajectory."""
 
     order: tuple[int, ...]
-    """The navigators in the order of acquisition, as indices into ``NAVIGATOR_NAMES``."""
+    """The navigators in the order of acquisition, as indices into ``PulseSequence.navigators``."""
     least_match: float
-    """The likeness to ``mean`` that navigators reach and three imaging spokes in a row do not."""
+    """The likeness to ``mean`` that navigators reach and as many imaging spokes in a row do not."""
     mean: Annotated[Array, Unit("a.u.")]
-    """(3, n_coils, n_samples) complex64."""
+    """(n_navigators, n_coils, n_samples) complex64."""
     power: Annotated[Array, Unit("a.u.")]
-    """(3, n_samples) typical squared magnitude, summed over coils."""
+    """(n_navigators, n_samples) typical squared magnitude, summed over coils."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +34,9 @@ class Setup:
     n_coils: int
     tr_s: float
     navigator_k: Annotated[Array, Unit("1/mm")]
-    """(3, n_samples, 3) in the order of ``NAVIGATOR_NAMES``, whatever order they were acquired in.
+    """(n_navigators, n_samples, 3) in the order of ``PulseSequence.navigators``, not that of acquisition.
 
-    Samples are evenly spaced and run toward the head, the back and the left respectively.
+    Samples are evenly spaced and run toward the head, the back or the left.
     """
     signature: Signature | None = None
     patient_position: str | None = since(2, None)
@@ -47,16 +45,18 @@ class Setup:
     """The readouts' ``patient_table_position``, as stored: not every converter writes millimetres."""
     relative_table_mm: tuple[float, ...] | None = since(2, None)
     """The header's ``relativeTablePosition``."""
+    sequence: str | None = since(2, None)
+    """A ``PulseSequence.name``; ``None`` stands for ``triplets``."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Complete navigator triplets, as the coils received them (not whitened)."""
+    """Complete sets of navigators, as the coils received them (not whitened)."""
 
     time_s: Array
-    """(n,) mean time of the three readouts."""
+    """(n,) mean time of their readouts."""
     samples: Array
-    """(n, 3, n_coils, n_samples) complex64, at ``Setup.navigator_k``."""
+    """(n, n_navigators, n_coils, n_samples) complex64, at ``Setup.navigator_k``."""
     fault: Array
     """(n,) uint8 ``Reason``: ``OK``, or the fault that the reader found, which zeroes the row."""
 

@@ -25,6 +25,7 @@ from gpmotion.recon.builtin import BuiltinEngine
 from gpmotion.recon.calibration import calibrate
 from gpmotion.recon.engine import Engine
 from gpmotion.recon.preparation import prepare
+from gpmotion.sequences.known import sequence_of
 
 _log = logging.getLogger(__name__)
 _LEAST_SPOKES = 50  # per bin, on average
@@ -60,8 +61,9 @@ class BinnedScan:
         if config.recon.calibrate:  # in place
             _, self.calibration = calibrate(scan.spokes, scan.setup.grid, scan.whitener)
         self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
-        self.prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils)
-        self._engine, self._scan = engine, scan
+        density = sequence_of(scan.setup).density
+        self.prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils, density)
+        self._engine, self._scan, self.setup = engine, scan, scan.setup
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)
@@ -69,17 +71,17 @@ class BinnedScan:
 
     @property
     def navigators(self) -> Array:
-        """(n, 3, n_coils, n_samples) of the fault-free dynamics, which the surrogates describe."""
+        """(n, n_navigators, n_coils, n_samples) of the fault-free dynamics, which the surrogates describe."""
         dynamics = self._scan.dynamics
         return dynamics.samples[dynamics.fault == Reason.OK]
 
     @cached_property
     def features(self) -> Features:
-        return training_features(self._scan.setup, self.navigators, self.surrogates, self.bins)
+        return training_features(self.setup, self.navigators, self.surrogates, self.bins)
 
     @cached_property
     def disturbances(self) -> Disturbances:
-        return model_disturbances(self._scan.setup, *self.prepared.coil_images(self._scan.whitener))
+        return model_disturbances(self.setup, *self.prepared.coil_images(self._scan.whitener))
 
     def average_image(self, maps: Array) -> Array:
         """(*shape) of all spokes, with the scan's own ``maps``."""

@@ -13,14 +13,12 @@ from gpmotion.fitting.detail import Detail
 from gpmotion.fitting.flow import Aligned, BinStack, Flow, orthonormal
 from gpmotion.fitting.layers import Layers, NormalEquations
 from gpmotion.fitting.refinement import JointFit
-from gpmotion.navigators.modes import Signals
+from gpmotion.navigators.modes import BREATHING, MODES, BinnedMode, Signals
 from gpmotion.numerics.scales import pooled, stretched
 from gpmotion.numerics.threads import parallel_map
 
-BREATHING = ("amplitude", "hysteresis", "amplitude²")
-"""The modes of the joint fit."""
-_HIGHER = ("amplitude × hysteresis", "amplitude³")
 _N_SPARE = 4  # samples of the noise
+_LEAST_SPARE = 2  # of them, however few the bins: a candidate is judged against their mean
 _PILOT_MM2 = 0.03  # a candidate's prior variance, until its own size is known
 _LINEAR_MM = 0.3  # larger detail than this takes a second step, from images that the first has aligned
 _SUPPLE = 0.2  # of the joint fit's stiffness: a coarse voxel does not share its noise with its neighbours
@@ -69,7 +67,7 @@ class _Fitter:
 
     @cached_property
     def _by_chance(self) -> float:
-        return float(np.mean([self._explained(noise)[0] for noise in self._flow.spare[:2]]))
+        return float(np.mean([self._explained(noise)[0] for noise in self._flow.spare[:_LEAST_SPARE]]))
 
     def known(self, j: int, name: str, signal: Array, applied: Array | None = None) -> Candidate:
         """Field ``j`` of the layers, whose change is what it and any ``applied`` detail have left."""
@@ -102,13 +100,14 @@ class _Fitter:
 def binned_candidates(joint: JointFit, stiffness: float) -> tuple[list[Candidate], Array]:
     """The breathing fields with their detail, then higher terms of the path; and the reference image."""
     layers, stack, residuals = joint
-    columns, n_spare = _columns(stack)
+    names, columns = binned_signals(stack.design, stack.share)
+    n_spare = columns.shape[1] - len(names)
     basis = layers.basis()
     flow = stack.flow(basis, layers.inside, columns, n_spare)
     fitter = _Fitter(layers, stack, flow, stiffness, residuals.factor)
 
     def candidate(j: int) -> Candidate:
-        name, signal = (*BREATHING, *_HIGHER)[j], columns[:, j]
+        name, signal = names[j], columns[:, j]
         return (
             fitter.known(j, name, signal) if name in BREATHING else fitter.new(j, name, signal, direct=False)
         )
@@ -140,19 +139,23 @@ def _apart_from(first: Candidate, others: list[Candidate]) -> list[Candidate]:
     return [replace(first, signal=signal), *result]
 
 
-def _columns(stack: BinStack) -> tuple[Array, int]:
-    """(n_bins, n) the design, as many higher terms as the bins allow, and so many spare contrasts.
+def binned_signals(design: Array, share: Array) -> tuple[list[str], Array]:
+    """The names of as many binned modes as the bins allow; and (n_bins, n) their signals, then spare ones.
 
-    Each of those splits the bins into two halves that no low power of the breathing state tells apart.
+    ``design`` holds the signals of the joint fit. Each spare contrast splits the bins into two halves that
+    no mode and no low power of the breathing state tells apart, so it shows only noise.
     """
-    amplitude, hysteresis = stack.design[:, :2].T
+    amplitude, hysteresis = design[:, :2].T
+    further = {
+        each.name: each.signal(amplitude, hysteresis) for each in MODES if isinstance(each, BinnedMode)
+    }
     n_free = len(amplitude) - 1 - len(BREATHING)
-    n_higher = min(len(_HIGHER), n_free - 2)
-    n_spare = min(_N_SPARE, n_free - n_higher)
-    higher = [amplitude * hysteresis, amplitude**3, hysteresis**2, amplitude**2 * hysteresis, amplitude**4]
+    names = [*BREATHING, *list(further)[: n_free - _LEAST_SPARE]]
+    n_spare = min(_N_SPARE, len(amplitude) - 1 - len(names))
+    higher = [*further.values(), hysteresis**2, amplitude**2 * hysteresis, amplitude**4]
     contrasts = np.random.default_rng(0).standard_normal((len(amplitude), n_spare))
-    columns = orthonormal(np.c_[stack.design, *higher[: n_free - n_spare], contrasts], stack.share)
-    return np.c_[columns[:, : len(BREATHING) + n_higher], columns[:, -n_spare:]], n_spare
+    columns = orthonormal(np.c_[design, *higher[: n_free - n_spare], contrasts], share)
+    return names, np.c_[columns[:, : len(names)], columns[:, -n_spare:]]
 
 
 def direct_candidates(

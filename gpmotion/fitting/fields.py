@@ -13,6 +13,7 @@ from gpmotion.fitting.registration import Demons
 from gpmotion.fitting.selection import select_modes
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.bins import Bins
+from gpmotion.navigators.compression import COMPRESSIONS
 from gpmotion.navigators.modes import find_signals
 from gpmotion.numerics.threads import parallel_imap
 from gpmotion.recon.preparation import Prepared
@@ -41,7 +42,7 @@ def fit_fields(
     prepared, bins, stiffness = binned.prepared, binned.bins, config.motion.stiffness
     joint = refine(prepared, maps, images, registered_mm, bins, stiffness, progress)
     signals = find_signals(binned.features, binned.surrogates, config.navigators.cardiac_band_hz[0])
-    readable = config.navigators.compression == "supervised"
+    readable = COMPRESSIONS[config.navigators.compression].reads_direct
     return select_modes(prepared.grid, joint, bins, signals, stiffness, progress, direct=readable)
 
 

@@ -21,6 +21,7 @@ from gpmotion.numerics.threads import parallel_map
 from gpmotion.recon.espirit import calibration_images, espirit_maps
 from gpmotion.recon.preparation import Prepared, prepare
 from gpmotion.recon.sense import Coils, Sense
+from gpmotion.sequences.known import sequence_of
 
 _FINEST_MM = 4.0  # a minute of spokes does not fill the k-space of smaller voxels
 _LEVELS = 6  # of the amplitude; the blur within one is a fraction of a voxel
@@ -96,7 +97,8 @@ class LaterScan:
     def __init__(self, model: Model, spokes: Spokes, members: list[Array]) -> None:
         self._model, self._members = model, members
         coarse = _no_finer_than(model.motion.grid, _FINEST_MM)
-        self._prepared = prepared = _cropped(prepare(spokes, coarse, model.config.recon.virtual_coils), model)
+        whole = prepare(spokes, coarse, model.config.recon.virtual_coils, sequence_of(model.setup).density)
+        self._prepared = prepared = _cropped(whole, model)
         self.grid = prepared.grid
         self._k_max = 0.5 * float(np.linalg.norm(1 / self.grid.spacing_mm))
         self._coils = Coils(

@@ -7,34 +7,23 @@ import numpy as np
 from gpmotion.artifacts.model import Breathing
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.schema import Config
-from gpmotion.core.scan import Scan
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.lowrank import LowRank
 from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses
 from gpmotion.navigators.coefficients import Coefficients
+from gpmotion.navigators.compression import COMPRESSIONS
 from gpmotion.navigators.encoder import Encoder
-from gpmotion.navigators.principal import principal_encoder
-from gpmotion.navigators.supervised import Targets, supervised_encoder
+from gpmotion.navigators.examples import Examples, Targets
 
 
-def fit_encoder(
-    scan: Scan, binned: BinnedScan, fitted: LowRank, moving: Array, config: Config
-) -> tuple[Encoder, Array]:
+def fit_encoder(examples: Examples, fitted: LowRank, moving: Array, config: Config) -> tuple[Encoder, Array]:
     """The encoder, and the (n, n_inputs) inputs that it makes of the fault-free training dynamics."""
-    samples, surrogates, bins = binned.navigators, binned.surrogates, binned.bins
-    if config.navigators.compression == "pca":
-        rank = len(fitted.basis)
-        encoder = principal_encoder(scan.setup, samples, surrogates.time_s, bins, rank, config.navigators)
-    else:
-        spread = np.sqrt(np.cov(fitted.binned[:, 0], aweights=bins.sizes, ddof=0))
-        motion_mm = float(spread * np.linalg.norm(fitted.basis[0, moving], axis=-1).mean())
-        targets = Targets(
-            fitted.binned, fitted.direct.reshape(len(samples), fitted.direct.shape[1]), motion_mm
-        )
-        encoder = supervised_encoder(
-            scan.setup, binned.features, binned.disturbances, surrogates, bins, targets
-        )
+    samples = examples.navigators
+    spread = np.sqrt(np.cov(fitted.binned[:, 0], aweights=examples.bins.sizes, ddof=0))
+    motion_mm = float(spread * np.linalg.norm(fitted.basis[0, moving], axis=-1).mean())
+    targets = Targets(fitted.binned, fitted.direct.reshape(len(samples), fitted.direct.shape[1]), motion_mm)
+    encoder = COMPRESSIONS[config.navigators.compression].fit(examples, targets, config.navigators)
     inputs = [encoder.encode(encoder.features(encoder.projections(each))).inputs for each in samples]
     return encoder, np.array(inputs)
 

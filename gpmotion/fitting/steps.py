@@ -107,7 +107,7 @@ class Steps:
     @_timed("navigators")
     def compress_navigators(self) -> None:
         self._encoder, self._encoded = learning.fit_encoder(
-            self._scan, self._binned, self._fitted, self._moving, self._config
+            self._binned, self._fitted, self._moving, self._config
         )
 
     @_timed("GP fit")

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
+from gpmotion.sequences.interface import Readout
 
 MAX_COILS = 128
 MAX_SAMPLES = 16_384
 _MAX_UNUSED_SAMPLES = 65_535  # all that the format holds; Philips' noise readouts have 19,968
 _MAX_TRAJECTORY_COLUMNS = 16
-SENSELESS_K = 1e9  # no trajectory reaches this in any unit
 
 
 def _flags(*numbers: int) -> int:
@@ -85,6 +85,14 @@ class Acquisition(NamedTuple):
     @property
     def n_kept(self) -> int:
         return self.data.shape[1] - self.discard_pre - self.discard_post
+
+    def readout(self, slot: int, *, conjugate: bool = False) -> Readout:
+        """As a sequence sees it; ``slot`` is the ``Clock``'s."""
+        kept = self.kept
+        samples = self.data[:, kept].conj() if conjugate else self.data[:, kept]
+        return Readout(
+            self.trajectory[kept, :3], samples, slot, self.is_auxiliary, bool(self.flags & REVERSE)
+        )
 
 
 def check_limits(source: str, flags: int, n_coils: int, n_samples: int, n_columns: int) -> None:

@@ -19,15 +19,16 @@ from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.couch import CouchCheck
 from gpmotion.mrd.echoes import EchoChoice
-from gpmotion.mrd.faults import TripletCheck
+from gpmotion.mrd.faults import DynamicCheck
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import Likeness, LikenessFinder
 from gpmotion.mrd.losses import Losses
 from gpmotion.mrd.placement import grid_difference, settle_grid
 from gpmotion.mrd.repeats import RepeatCheck
 from gpmotion.mrd.resolution import acquired_grid
-from gpmotion.mrd.triplets import MismatchError, Navigator, TrajectoryFinder
 from gpmotion.mrd.units import unit_scales
+from gpmotion.sequences.interface import Expectation, Finder, MismatchError, Navigator
+from gpmotion.sequences.known import sequence_of
 
 _MATCH_MODEL = "Use a scan with the training scan's coils, readout and geometry, or train a model on this one"
 _KEEP_STILL = "Coils and geometry must not change within a scan: choose a part with --to"
@@ -38,7 +39,7 @@ log = logging.getLogger(__name__)
 
 
 class Dynamic(NamedTuple):
-    """One complete triplet; the fields are those of a row of ``Dynamics``."""
+    """One complete set of navigators; the fields are those of a row of ``Dynamics``."""
 
     time_s: float
     samples: Array
@@ -66,6 +67,7 @@ class Assembler:
         self._order = expected.signature.order if expected.signature else order
         self._remedy = _MATCH_MODEL if order is None else _KEEP_STILL
         self._source, self._options, self._setup = source, options, expected
+        self._sequence = sequence_of(expected)
         self._header = parse_header(xml, source)
         self.measurement = self._header.measurement
         self.clock = Clock(options.tr_ms / 1e3 if options.tr_ms else self._header.tr_s or expected.tr_s)
@@ -75,13 +77,15 @@ class Assembler:
         self.n_dynamics = 0
         self.fits = False
         """Whether the last readout was signal with the expected coils and geometry."""
-        self.losses = Losses()
+        self.losses = Losses(len(expected.navigator_k))
         self._n_repeated = 0
         self._echoes = EchoChoice(source, options.echo)
         self._couch = CouchCheck(source, self._header, expected, _MATCH_MODEL)
-        self._check = TripletCheck(expected)
-        self._repeats = RepeatCheck(expected.n_coils, expected.navigator_k.shape[1])
-        self._finder: TrajectoryFinder | LikenessFinder | None = None
+        self._check = DynamicCheck(expected)
+        self._repeats = RepeatCheck(
+            len(expected.navigator_k), expected.n_coils, expected.navigator_k.shape[1]
+        )
+        self._finder: Finder | None = None
         self._digest = hashlib.sha256()
         self._pose = b""
         self._excused: str | None = None
@@ -103,7 +107,7 @@ class Assembler:
 
     @property
     def is_navigator(self) -> bool:
-        """Whether the last readout is known to be a navigator, of a complete triplet or not."""
+        """Whether the last readout is known to be a navigator, of a complete dynamic or not."""
         return self.fits and self._finder is not None and self._finder.is_navigator
 
     def push(self, acquisition: Acquisition) -> Dynamic | None:
@@ -115,15 +119,13 @@ class Assembler:
         self.clock.advance(acquisition)
         if not acquisition.is_signal:
             return None
-        samples = acquisition.data[:, acquisition.kept]
         try:
             self._compare(acquisition)
             if self._finder is None or acquisition.trajectory.shape[1] < 3:
                 self._choose_finder(acquisition)
             assert self._finder is not None
-            triplet = self._finder.push(
-                acquisition, samples.conj() if self._options.conjugate else samples, self.clock.slot
-            )
+            readout = acquisition.readout(self.clock.slot, conjugate=self._options.conjugate)
+            navigators = self._finder.push(readout)
         except MismatchError as error:
             if not acquisition.may_differ:
                 raise InputError(self._source, str(error), self._remedy) from None
@@ -132,7 +134,7 @@ class Assembler:
             return None
         self.fits = True
         self.losses.readout(self.clock.count, self._finder.is_navigator)
-        return self._dynamic(triplet) if triplet else None
+        return self._dynamic(navigators) if navigators else None
 
     @property
     def concerns(self) -> list[str]:
@@ -163,10 +165,9 @@ class Assembler:
         if self._excused:
             raise InputError(self._source, self._excused, _MATCH_MODEL)
         how = "resemble the" if isinstance(self._finder, LikenessFinder) else "lie along the"
-        cause = f"it has no navigators: no three readouts in a row {how} training scan's navigators"
-        raise InputError(
-            self._source, cause, "Give a scan with navigator triplets; gpmotion inspect describes a file"
-        )
+        cause = f"it has no navigators: no readouts in a row {how} training scan's navigators"
+        remedy = f"Give a scan with {self._sequence.dynamic}s; gpmotion inspect describes a file"
+        raise InputError(self._source, cause, remedy)
 
     def _compare(self, acquisition: Acquisition) -> None:
         if (n_coils := len(acquisition.data)) != self._setup.n_coils:
@@ -191,7 +192,8 @@ class Assembler:
             scales = [scale for unit in units for scale in unit_scales(grid, self._header, unit).values()]
             signature = self._setup.signature
             likeness = Likeness(self._setup, signature.mean) if signature else None
-            self._finder = TrajectoryFinder(self._setup, scales, self._options, self._order, likeness)
+            expected = Expectation(self._setup, self._options, scales, self._order, likeness)
+            self._finder = self._sequence.finder(expected)
         elif n_columns:
             raise MismatchError(f"it holds 2D data: its trajectory has {n_columns} columns")
         elif self._finder is not None or self._setup.signature is None:
@@ -199,9 +201,10 @@ class Assembler:
         else:
             self._finder = LikenessFinder(self._setup, self._setup.signature)
 
-    def _dynamic(self, triplet: list[Navigator]) -> Dynamic:
-        samples = np.empty((3, *triplet[0].samples.shape), np.complex64)
-        for navigator in triplet:
+    def _dynamic(self, navigators: list[Navigator]) -> Dynamic:
+        count = len(navigators)
+        samples = np.empty((count, *navigators[0].samples.shape), np.complex64)
+        for navigator in navigators:
             samples[navigator.axis] = navigator.samples
         fault = self._check(samples)
         if not fault and self._repeats(samples):
@@ -209,9 +212,9 @@ class Assembler:
             self._n_repeated += 1
         if fault:
             samples[...] = 0
-        slots = triplet[0].slot + triplet[1].slot + triplet[2].slot + 3 * self.clock.end_triplet()
+        slots = sum(each.slot for each in navigators) + count * self.clock.end_dynamic()
         self.losses.dynamic(self.clock.count)
         self._digest.update(slots.to_bytes(8, "little"))
         self._digest.update(samples.data)
         self.n_dynamics += 1
-        return Dynamic(slots / 3 * self.clock.tr_s, samples, fault)
+        return Dynamic(slots / count * self.clock.tr_s, samples, fault)

@@ -10,7 +10,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.files.cfl import read_cfl
-from gpmotion.mrd.acquisition import SENSELESS_K
+from gpmotion.sequences.radial import SENSELESS_K
 
 _LOOKED_AT = 64  # spokes or readouts that tell which axis is which
 _STRAIGHT = 1e-3  # of its length; a line that strays less is straight, but for rounding

@@ -4,7 +4,7 @@ Readouts are one TR apart. Stamps and counters only tell where some are missing 
 stamp's tick is unspecified and coarse, and some converters write zeros or the time of conversion.
 
 A counter may also count labels that are no readouts, as Philips' does. So a short skip that no stamp bears
-out is taken for a loss only if the next triplet then comes early.
+out is taken for a loss only if the next dynamic then comes early.
 """
 
 from gpmotion.mrd.acquisition import Acquisition
@@ -12,11 +12,11 @@ from gpmotion.mrd.acquisition import Acquisition
 _USUAL_TICKS_S = (2.5e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 _WRAPS = (34_560_000, 86_400_000, 864_000_000, 1 << 32)  # midnight in the usual ticks, and the field's width
 _COUNTER_WRAPS = (1 << 16, 1 << 32)  # Philips' label numbers, and the field's width
-_LEAST_TICKS_PER_TR = 0.25  # a coarser stamp cannot show a missing triplet
+_LEAST_TICKS_PER_TR = 0.25  # a coarser stamp cannot show a missing dynamic
 _LONGEST_GAP_S = 3600.0  # a longer one is a damaged stamp or counter
 _WRAP_SHARE = 0.01  # of a wrap's range; a step back that lands further on is a restart
 _LEAST_GAP_TRS = 1.5  # a longer step between stamps is nearer to two TRs than to one
-_USUAL_LABELS = 2  # between two readouts; a skip of three may be a whole triplet
+_USUAL_LABELS = 2  # between two readouts; a skip of three may be a whole triplet of navigators
 _MOST_LABELS = 16  # where the scan's very first step shows more than the usual
 _ROUNDING_TICKS = 1e-6  # of floating point, where a stamp falls right on a tick
 
@@ -43,8 +43,8 @@ class Clock:
         """Skipped counts that were not taken for missing readouts."""
         self._most_labels = _USUAL_LABELS
         self._stamps_deny_counter = False
-        self._triplet: tuple[int, int] | None = None  # the slot and n_labels at the last one
-        self._period = self._interval = 0  # TRs between triplets: the usual, and the last
+        self._dynamic: tuple[int, int] | None = None  # the slot and n_labels at the last one
+        self._period = self._interval = 0  # TRs between dynamics: the usual, and the last
         self._counter = self._stamp = 0
         self._counts_by_one = False
         self._ticks = self._steps = 0  # totals over the regular steps
@@ -96,12 +96,12 @@ class Clock:
         self.count += min(counted, steps) or steps
         return self.slot * self.tr_s
 
-    def end_triplet(self) -> int:
-        """Note that the last readout completed a triplet. Returns the TRs that this shows to be lost."""
+    def end_dynamic(self) -> int:
+        """Note that the last readout completed a dynamic. Returns the TRs that this shows to be lost."""
         missing = 0
-        if self._triplet:
-            interval = self.slot - self._triplet[0]
-            if self._period and -interval % self._period <= self.n_labels - self._triplet[1]:
+        if self._dynamic:
+            interval = self.slot - self._dynamic[0]
+            if self._period and -interval % self._period <= self.n_labels - self._dynamic[1]:
                 missing = -interval % self._period
             interval += missing
             if not self._period or interval == self._interval:
@@ -110,7 +110,7 @@ class Clock:
         self.slot += missing
         self.count += missing
         self.n_labels -= missing
-        self._triplet = self.slot, self.n_labels
+        self._dynamic = self.slot, self.n_labels
         return missing
 
     def _steps_taken(self, ticks: int | None, counted: int) -> int:

@@ -10,7 +10,7 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Setup
 from gpmotion.mrd.header import Header, Triple
 from gpmotion.mrd.placement import listed
-from gpmotion.mrd.triplets import MismatchError
+from gpmotion.sequences.interface import MismatchError
 
 _TOLERANCE_MM = 0.5  # tables report their place to about this
 _LONGEST_TRAVEL_MM = 5000.0  # a larger value is in no known unit; Siemens' converter writes about a million

@@ -10,7 +10,7 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import silent
-from gpmotion.core.scan import NAVIGATOR_NAMES, Scan
+from gpmotion.core.scan import Scan
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
@@ -21,6 +21,7 @@ from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
 from gpmotion.mrd.training import Reading, read_training_scan
+from gpmotion.sequences.known import sequence_of
 
 _CHECKED_S = 600.0  # of a longer scan, only this much is held in memory and tried for training
 
@@ -72,7 +73,7 @@ def describe_scan(
         "patient_position": header.patient_position,
         "trajectory": options.trajectory or ("stored" if preview and preview[0].trajectory.size else None),
         "trajectory_unit": survey.unit if survey and not options.trajectory else None,
-        "navigators": [NAVIGATOR_NAMES[axis] for axis in survey.order] if survey else [],
+        "navigators": [sequence_of(survey.setup).navigators[axis] for axis in survey.order] if survey else [],
         "sign": "exp(+2πi k·x), conjugated on reading" if options.conjugate else "exp(-2πi k·x)",
         "assumptions": assumptions,
         **suitability(refusal or census.refusal, no_inference),

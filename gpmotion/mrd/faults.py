@@ -28,7 +28,7 @@ def coil_power(samples: Array) -> Array:
 
 
 def cycles_per_fov(setup: Setup) -> Array:
-    """(3, n_samples) each navigator sample's distance from the centre of k-space."""
+    """(n_navigators, n_samples) each navigator sample's distance from the centre of k-space."""
     return np.linalg.norm(setup.navigator_k * setup.grid.fov_mm, axis=-1)
 
 
@@ -38,8 +38,8 @@ def running_maximum(values: Array, reach: int) -> Array:
     return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=-1).max(axis=-1)
 
 
-class TripletCheck:
-    """Judges each triplet alone, against the training scan's power, at whatever gain and noise level."""
+class DynamicCheck:
+    """Judges each dynamic alone, against the training scan's power, at whatever gain and noise level."""
 
     def __init__(self, setup: Setup) -> None:
         radius = cycles_per_fov(setup)
@@ -53,7 +53,7 @@ class TripletCheck:
             self._gain_weights = self._centre / np.sum(power * self._centre, axis=1, keepdims=True)
 
     def __call__(self, samples: Array) -> Reason:
-        """The fault in (3, n_coils, n_samples) navigators."""
+        """The fault in (n_navigators, n_coils, n_samples) navigators."""
         power = coil_power(samples)
         peaks = power.max(axis=1).tolist()
         if not math.isfinite(sum(peaks)):
@@ -61,7 +61,7 @@ class TripletCheck:
         if not all(peaks):
             return Reason.NO_SIGNAL
         if self._limit is not None:
-            gain = sorted(np.vecdot(power, self._gain_weights).tolist())[1]
+            gain = sorted(np.vecdot(power, self._gain_weights).tolist())[len(power) // 2]
             excess = (power - gain * self._limit).max()
             if excess > 0 and excess > _SPIKE_RATIO * np.median(power):  # the median bounds the noise
                 return Reason.SPIKE

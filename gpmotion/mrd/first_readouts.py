@@ -12,7 +12,7 @@ from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.clock import ticks_between
 from gpmotion.mrd.header import Header
 
-_READOUTS = 2048  # ten seconds: dozens of triplets, even after a run-up
+_READOUTS = 2048  # ten seconds: dozens of dynamics, even after a run-up
 _BYTES = 256 << 20  # bounds the memory for many coils
 _SIEMENS_TICK_S = 2.5e-3
 

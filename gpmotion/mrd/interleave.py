@@ -1,4 +1,4 @@
-"""Where navigators and imaging spokes lie in a training scan whose readouts do not say."""
+"""Where navigator triplets and imaging spokes lie in a training scan whose readouts do not say."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -65,7 +65,7 @@ def find_triplets(
     starts, first = [], None
     for last, acquisition in readouts():
         first = last if first is None else first
-        triplet = finder.push(acquisition, acquisition.data[:, acquisition.kept], last)
+        triplet = finder.push(acquisition.readout(last))
         if triplet and triplet[0].slot == last - 2:
             starts.append(last - 2)
     if first is None or not starts:

@@ -1,4 +1,4 @@
-"""Finding navigator triplets where there is no trajectory, by their likeness to the training scan's."""
+"""Finding dynamics where there is no trajectory, by their likeness to the training scan's."""
 
 from collections import deque
 
@@ -7,9 +7,9 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Setup, Signature
-from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.mrd.faults import TripletCheck, coil_power, cycles_per_fov
-from gpmotion.mrd.triplets import FLIP_MARGIN, MismatchError, Navigator, shifted
+from gpmotion.mrd.faults import DynamicCheck, coil_power, cycles_per_fov
+from gpmotion.sequences.interface import MismatchError, Navigator, Readout
+from gpmotion.sequences.navigator_runs import FLIP_MARGIN, shifted
 
 _REACH = 6.0  # cycles per field of view: far enough to tell directions apart, near enough to ignore breathing
 _SHIFTS_MM = np.arange(-24, 25, 6)  # a patient who has moved must still yield dynamics, to be rejected
@@ -31,69 +31,71 @@ def _unit_columns(rows: Array) -> Array:
 
 
 class Likeness:
-    """The correlation, from 0 to 1, of readouts with each of the three mean navigators."""
+    """The correlation, from 0 to 1, of readouts with each of the mean navigators."""
 
     def __init__(self, setup: Setup, mean: Array) -> None:
         self._window, self._weights = centre_window(setup)
-        k = setup.navigator_k
+        k, self._count = setup.navigator_k, len(mean)
         along = (
             np.einsum("asi,ai->as", k, k[:, -1] - k[:, 0])
             / np.linalg.norm(k[:, -1] - k[:, 0], axis=1)[:, None]
         )
         ramps = np.exp(2j * np.pi * _SHIFTS_MM[:, None, None] * along[:, self._window])
-        templates = (mean[..., self._window] * self._weights * ramps[:, :, None]).reshape(3 * len(ramps), -1)
-        self._templates = np.empty((templates.shape[1], len(templates) + 3), np.complex64)
-        self._templates[:, :-3] = _unit_columns(templates)
+        moved = mean[..., self._window] * self._weights * ramps[:, :, None]
+        templates = moved.reshape(self._count * len(ramps), -1)
+        self._templates = np.empty((templates.shape[1], len(templates) + self._count), np.complex64)
+        self._templates[:, : -self._count] = _unit_columns(templates)
         self.follow(mean)
 
-    def follow(self, triplet: Array) -> None:
-        """Let readouts resemble this triplet instead, as they do in a deeper breath than any in training."""
-        self._templates[:, -3:] = _unit_columns((triplet[..., self._window] * self._weights).reshape(3, -1))
+    def follow(self, navigators: Array) -> None:
+        """Let readouts resemble this dynamic instead, as they do in a deeper breath than any in training."""
+        rows = (navigators[..., self._window] * self._weights).reshape(self._count, -1)
+        self._templates[:, -self._count :] = _unit_columns(rows)
 
     def __call__(self, samples: Array) -> Array:
-        """(n, n_coils, n_samples) to (n, 3); 0 for a readout without sound signal."""
+        """(n, n_coils, n_samples) to (n, n_navigators); 0 for a readout without sound signal."""
         with np.errstate(all="ignore"):
             weighted = (samples[..., self._window] * self._weights).reshape(len(samples), -1)
-            best = np.abs(weighted @ self._templates).reshape(len(samples), -1, 3).max(axis=1)
+            best = np.abs(weighted @ self._templates).reshape(len(samples), -1, self._count).max(axis=1)
             likeness = best / np.sqrt(np.vecdot(weighted, weighted).real)[:, None]
         return np.where(likeness <= 2, likeness, 0)
 
 
 def measure_signature(setup: Setup, order: tuple[int, ...], navigators: Array, spokes: Array) -> Signature:
-    """From (n, 3, n_coils, n_samples) sound navigators and (m, n_coils, any) consecutive spokes."""
-    # Medians, since the first triplets are not yet checked for spikes; each readout is turned to one phase.
+    """From (n, n_navigators, n_coils, n_samples) sound dynamics and (m, n_coils, any) successive spokes."""
+    # Medians, since the first dynamics are not yet checked for spikes; each readout is turned to one phase.
     power = np.median(coil_power(navigators), axis=0)
     typical = navigators[np.abs(coil_power(navigators) - power).sum(axis=(1, 2)).argmin()]
     turns = np.angle(np.einsum("nacs,acs->na", navigators, typical.conj(), dtype=complex))
     aligned = navigators * np.exp(-1j * turns).astype(np.complex64)[..., None, None]
     mean = np.median(aligned.real, axis=0) + 1j * np.median(aligned.imag, axis=0)
     likeness = Likeness(setup, mean)
-    least = np.min([likeness(navigators[:, axis])[:, axis] for axis in range(3)], axis=0)
+    least = np.min([likeness(navigators[:, axis])[:, axis] for axis in range(len(order))], axis=0)
     own = np.quantile(least, _OWN_QUANTILE)
     rival = _ASSUMED_RIVAL * own
-    if len(spokes) >= 3 and spokes.shape[1:] == mean.shape[1:]:
+    if len(spokes) >= len(order) and spokes.shape[1:] == mean.shape[1:]:
         match = np.maximum(likeness(spokes), likeness(spokes[..., ::-1]))
-        rival = np.min(
-            [match[place : len(match) - 2 + place, axis] for place, axis in enumerate(order)], axis=0
-        ).max()
+        n_runs = len(match) - len(order) + 1
+        rival = np.min([match[place:, axis][:n_runs] for place, axis in enumerate(order)], axis=0).max()
     return Signature(order, float(own + rival) / 2, mean.astype(np.complex64), power)
 
 
 class LikenessFinder:
-    """Knows a triplet by three readouts in a row that resemble the navigators, in the training's order."""
+    """Knows a dynamic by readouts in a row that resemble the navigators, in the training's order."""
 
     is_navigator = False
-    """Never known before the triplet is complete."""
+    """Never known before the dynamic is complete."""
 
     def __init__(self, setup: Setup, signature: Signature) -> None:
         self._signature = signature
         self._likeness = Likeness(setup, signature.mean)
-        self._check = TripletCheck(setup)
-        self._recent: deque[tuple[Array, Array, int]] = deque(maxlen=3)
+        self._check = DynamicCheck(setup)
+        self._recent: deque[tuple[Array, Array, int]] = deque(maxlen=len(signature.order))
 
-    def push(self, acquisition: Acquisition, samples: Array, slot: int) -> list[Navigator] | None:
-        """The triplet that this readout completes. ``samples`` are its kept ones."""
-        n_samples = self._signature.mean.shape[-1]
+    def push(self, readout: Readout) -> list[Navigator] | None:
+        """The navigators of the dynamic that this readout completes."""
+        samples, slot = readout.samples, readout.slot
+        count, _, n_samples = self._signature.mean.shape
         if samples.shape[1] != n_samples:
             raise MismatchError(
                 f"its readouts have {samples.shape[1]} samples where the training scan's have {n_samples}"
@@ -104,20 +106,20 @@ class LikenessFinder:
         match = self._likeness(readings)
         match[1:] -= FLIP_MARGIN
         self._recent.append((readings, match, slot))
-        if len(self._recent) < 3 or slot - self._recent[0][2] != 2:
+        if len(self._recent) < count or slot - self._recent[0][2] != count - 1:
             return None
-        triplet, n_alike = [], 0
+        navigators, n_alike = [], 0
         for axis, (readings, match, slot) in zip(self._signature.order, self._recent, strict=True):
             best = match[:, axis].argmax()
             n_alike += bool(match[best, axis] >= self._signature.least_match)
-            triplet.append(Navigator(axis, readings[best], slot))
-        if n_alike < 2:
+            navigators.append(Navigator(axis, readings[best], slot))
+        if n_alike <= count / 2:
             return None
-        ordered = np.stack([each.samples for each in sorted(triplet, key=lambda each: each.axis)])
+        ordered = np.stack([each.samples for each in sorted(navigators, key=lambda each: each.axis)])
         # A faulty navigator resembles nothing, yet its dynamic is to be reported.
         if self._check(ordered) == Reason.OK:
-            if n_alike < 3:
+            if n_alike < count:
                 return None
             self._likeness.follow(ordered)
         self._recent.clear()
-        return triplet
+        return navigators

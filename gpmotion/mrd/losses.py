@@ -2,14 +2,16 @@
 
 from collections import Counter
 
-LONGEST_PERIOD = 128  # readouts from one triplet to the next; with more, breathing is undersampled
+LONGEST_PERIOD = 128  # readouts from one dynamic to the next; with more, breathing is undersampled
 _RHYTHM_REPEATS = 8  # equal intervals in a row that make a rhythm; chance losses are not so regular
 
 
 class Losses:
     """Judges the intervals between dynamics against the scan's own rhythms. Places are ``Clock.count``."""
 
-    def __init__(self) -> None:
+    def __init__(self, per_dynamic: int) -> None:
+        """A dynamic has ``per_dynamic`` navigators."""
+        self._per_dynamic = per_dynamic
         self._intervals: Counter[int] = Counter()
         self._rhythms: set[int] = set()
         self._interval = self._repeats = self._n_navigators = self._n_dynamics = 0
@@ -54,8 +56,8 @@ class Losses:
             return interval / max((each for each in rhythms if each <= interval), default=interval + 1)
 
         between = sum(times * max(round(n_periods(each)) - 1, 0) for each, times in self._intervals.items())
-        at_ends = int(n_periods(max(self._first - self._start - 2, 0))) + int(
-            n_periods(self._end - self._last)
-        )
-        incomplete = (self._n_navigators - 3 * self._n_dynamics) // 2
+        all_but_one = self._per_dynamic - 1
+        before, after = max(self._first - self._start - all_but_one, 0), self._end - self._last
+        at_ends = int(n_periods(before)) + int(n_periods(after))
+        incomplete = (self._n_navigators - self._per_dynamic * self._n_dynamics) // max(all_but_one, 1)
         return max(between + at_ends, incomplete)

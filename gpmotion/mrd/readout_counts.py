@@ -56,7 +56,7 @@ def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Surve
     census = Census(Clock(tr_s))
     assembler = Assembler(source.name, source.xml, options, survey.setup, survey.order) if survey else None
     last_s = None
-    n_spare = 2  # navigators since the last triplet, or more than one once a spoke has come
+    n_spare = 2  # navigators since the last dynamic, or more than one once a spoke has come
     choice = EchoChoice(source.name, options.echo)
     for acquisition in map(choice, source):
         if acquisition.takes_tr:
@@ -77,14 +77,15 @@ def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Surve
             census.kinds.update(navigator=-1, imaging=1)
         n_spare = 0 if dynamic else n_spare + 1 if kind == "navigator" else 2
         if dynamic:
-            census.clock.end_triplet()
+            census.clock.end_dynamic()
             census.faults[dynamic.fault] += 1
             if last_s is not None:
                 census.intervals[round((dynamic.time_s - last_s) / tr_s)] += 1
             last_s = dynamic.time_s
             if assembler and not assembler.is_navigator:  # known by likeness, only now
-                moved = min(3, census.kinds["imaging"]) if not acquisition.is_auxiliary else 0
-                census.kinds.update(navigator=3, imaging=-moved, other=moved - 3)
+                count = len(dynamic.samples)
+                moved = min(count, census.kinds["imaging"]) if not acquisition.is_auxiliary else 0
+                census.kinds.update(navigator=count, imaging=-moved, other=moved - count)
     census.echoes, census.concerns = choice.seen, assembler.concerns if assembler else []
     return census
 

@@ -11,27 +11,28 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 
-REMEMBERED = 20_000  # triplets: nearly 5 minutes at 69 Hz
+REMEMBERED = 20_000  # dynamics: nearly 5 minutes at 69 Hz
 _PAIRS = 16  # of samples in a fingerprint; too many to agree by chance
 _ROUNDING = 5e-7  # what rescaling in single precision does to a share; far below any receiver's noise
 _TINY = np.finfo(np.float32).tiny
 
 
 class RepeatCheck:
-    """Judges one scan's triplets in order, against the latest ``REMEMBERED`` that were new."""
+    """Judges one scan's dynamics in order, against the latest ``REMEMBERED`` that were new."""
 
-    def __init__(self, n_coils: int, n_samples: int) -> None:
+    def __init__(self, n_navigators: int, n_coils: int, n_samples: int) -> None:
         first = np.arange(_PAIRS) % n_coils * n_samples + np.linspace(0, n_samples - 2, _PAIRS).astype(int)
-        self._places = np.add.outer([0, 1], np.add.outer(np.arange(3) * n_coils * n_samples, first))
+        starts = np.arange(n_navigators) * n_coils * n_samples
+        self._places = np.add.outer([0, 1], np.add.outer(starts, first))
         self._seen: dict[int, bytes] = {}  # fingerprints, by the hash of their rounded values
         self._order: deque[int] = deque()
 
     def __call__(self, samples: Array) -> bool:
-        """Whether any of (3, n_coils, n_samples) finite complex64 navigators is a repeat."""
+        """Whether any of (n_navigators, n_coils, n_samples) finite complex64 navigators is a repeat."""
         magnitude = np.abs(samples.take(self._places))
         shares = magnitude[0] / (magnitude[0] + magnitude[1] + _TINY)
         rounded, exact = shares.astype(np.float16).tobytes(), shares.tobytes()
-        keys = [hash(rounded[2 * _PAIRS * axis : 2 * _PAIRS * (axis + 1)]) for axis in range(3)]
+        keys = [hash(rounded[at : at + 2 * _PAIRS]) for at in range(0, len(rounded), 2 * _PAIRS)]
         for axis, key in enumerate(keys):
             if key in self._seen:
                 earlier = np.frombuffer(self._seen[key], np.float32).reshape(shares.shape)
@@ -41,6 +42,6 @@ class RepeatCheck:
             if key not in self._seen:
                 self._order.append(key)
             self._seen[key] = exact
-        while len(self._order) > 3 * REMEMBERED:
+        while len(self._order) > len(keys) * REMEMBERED:
             del self._seen[self._order.popleft()]
         return False

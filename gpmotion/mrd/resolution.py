@@ -137,7 +137,7 @@ def is_per_voxel(unit: str) -> bool:
 
 
 def body_share(setup: Setup) -> float | None:
-    """How much of the field of view the body fills: the median over the three navigators' projections."""
+    """How much of the field of view the body fills: the median over the navigators' projections."""
     assert setup.signature is not None
     radius = cycles_per_fov(setup)
     reach = radius[:, [0, -1]].min(axis=1, keepdims=True)

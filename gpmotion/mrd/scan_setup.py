@@ -1,9 +1,9 @@
-"""Settling a training scan's geometry, units and navigators from its first readouts."""
+"""Settling a training scan's geometry, units and sequence from its first readouts."""
 
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import compress, groupby, permutations
+from itertools import compress, groupby
 
 import numpy as np
 
@@ -11,22 +11,20 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Setup
-from gpmotion.mrd.acquisition import SENSELESS_K, Acquisition
+from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.couch import table_mm
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose, usual_table
 from gpmotion.mrd.header import Header
 from gpmotion.mrd.placement import settle_grid
 from gpmotion.mrd.resolution import acquired_grid, check_trajectory_scale
-from gpmotion.mrd.triplets import PARALLEL
-from gpmotion.mrd.units import delayed, settle_unit
+from gpmotion.mrd.units import settle_unit
+from gpmotion.sequences.known import SEQUENCES
+from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed
 
-PATIENT_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
-"""LPS directions in the order of ``NAVIGATOR_NAMES``."""
 _FLAT = 0.01  # of the directions' widest spread; less is rounding, and no further dimension
 _SAME_COLUMN = 1e-4  # of its largest value: rounding in a column that never changes
 _MOST_ASTRAY = 0.08  # of a spoke's length from a line through k = 0; gradient errors give far less
 _CHECKED_EVERY = 7  # readouts; prime, so as not to keep meeting navigators
-_LEAST_VOLUME = 0.7  # spanned by three unit directions; perpendicular ones span 1
 _NEEDS_3D = "gpmotion needs a 3D radial scan with navigators"
 
 
@@ -46,7 +44,7 @@ class Survey:
 
 
 def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], options: ScanOptions) -> Survey:
-    """Read on until navigators turn up; refuse a scan that is not 3D radial or has none."""
+    """Read on until a sequence is recognised; refuse a scan that is not 3D radial or shows none."""
     for index, preview in enumerate(previews(source, readouts)):
         traced = [each for each in preview if each.trajectory.shape[1] >= 3]
         with np.errstate(invalid="ignore"):
@@ -57,27 +55,27 @@ def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], op
             _require_3d_radial(source, header, preview, lines)
         spans = np.reshape([line[-1] - line[0] for line in lines], (-1, 3))
         directions = spans / np.linalg.norm(spans, axis=1, keepdims=True)
-        if (first := _repeated_triplet(directions)) is not None:
+        found = [(each, rows) for each in SEQUENCES.values() if (rows := each.recognise(directions))]
+        if found:
             break
     else:
-        cause = "it has no navigators: no three readouts in a row along perpendicular directions"
-        raise InputError(
-            source, cause, "Acquire feet-head, anterior-posterior and left-right spokes in a row"
-        )
+        cause = f"it has no navigators: no {' and no '.join(each.pattern for each in SEQUENCES.values())}"
+        raise InputError(source, cause, "; or: ".join(each.remedy for each in SEQUENCES.values()))
 
+    sequence, rows = found[0]
     grid = settle_grid(source, header, usual_pose(preview), options)
     tr_s, _ = settle_tr(source, header, preview, options)
     extent = np.abs(np.concatenate([line[[0, -1]] for line in lines])).max(axis=0)
     acquired = acquired_grid(grid, header, usual_length(traced))
-    uncut = traced[first].data.shape[1] / traced[first].n_kept
+    uncut = traced[rows.start].data.shape[1] / traced[rows.start].n_kept
     unit, scale = settle_unit(source, extent, acquired, header, options, uncut)
-    triplet = [delayed(line * scale, options) for line in lines[first : first + 3]]
-    if len({len(line) for line in triplet}) > 1:
-        raise InputError(source, "its three navigators differ in length", "Acquire them with one readout")
-    check_trajectory_scale(source, np.array(triplet), unit, acquired, header, options)
-    names, navigator_k = name_navigators(np.array(triplet), grid.direction)
+    navigators = [delayed(line * scale, options) for line in lines[rows]]
+    if len({len(line) for line in navigators}) > 1:
+        raise InputError(source, "its navigators differ in length", "Acquire them with one readout")
+    check_trajectory_scale(source, np.array(navigators), unit, acquired, header, options)
+    names, navigator_k = sequence.place(np.array(navigators), grid.direction)
 
-    along = np.abs(directions @ directions[first : first + 3].T) > PARALLEL
+    along = np.abs(directions @ directions[rows].T) > PARALLEL
     axes = np.where(along.any(axis=1), np.array(names)[along.argmax(axis=1)], -1)
     spokes = [each for each, axis in zip(traced, axes, strict=True) if axis < 0 and not each.is_auxiliary]
     setup = Setup(
@@ -88,26 +86,11 @@ def survey_scan(source: str, header: Header, readouts: Iterable[Acquisition], op
         patient_position=header.patient_position,
         table_mm=table_mm(usual_table(preview)),
         relative_table_mm=header.relative_table_mm,
+        sequence=sequence.name,
     )
     return Survey(
         setup, _acquired_order(axes.tolist(), names), unit, scale, usual_length(spokes) if spokes else None
     )
-
-
-def name_navigators(triplet: Array, direction: Array) -> tuple[tuple[int, ...], Array]:
-    """Which navigator each of (3, n_samples, 3) is, and the three as ``Setup.navigator_k``."""
-    spans = triplet[:, -1] - triplet[:, 0]
-    cosines = spans / np.linalg.norm(spans, axis=1, keepdims=True) @ direction.T @ PATIENT_AXES.T
-    # Feet-head matters most, so it settles a tie.
-    names = max(
-        permutations(range(3)),
-        key=lambda names: np.sum(cosines[range(3), names] ** 2 * np.where(np.array(names) == 0, 2, 1)),
-    )
-    navigator_k = np.empty_like(triplet)
-    for line, name, cosine in zip(triplet, names, cosines[range(3), names], strict=True):
-        start, end = line[[0, -1] if cosine > 0 else [-1, 0]]
-        navigator_k[name] = np.linspace(start, end, len(line))
-    return names, navigator_k
 
 
 def refuse_untraced(source: str, header: Header, preview: list[Acquisition]) -> InputError:
@@ -156,24 +139,8 @@ def _require_3d_radial(source: str, header: Header, preview: list[Acquisition], 
         raise InputError(source, cause, _NEEDS_3D)
 
 
-def _repeated_triplet(directions: Array) -> int | None:
-    """Where three independent directions, the ones that come in a row most often, first do so."""
-    if len(directions) < 3:
-        return None
-    windows = np.lib.stride_tricks.sliding_window_view(directions, 3, axis=0).transpose(0, 2, 1)
-    volume = np.abs(np.linalg.det(windows))
-    if not (starts := np.flatnonzero(volume > _LEAST_VOLUME)).size:
-        return None
-    alike = np.ones((len(starts), len(starts)), bool)
-    for place in range(3):
-        alike &= np.abs(windows[starts, place] @ windows[starts, place].T) > PARALLEL
-    counts = alike.sum(axis=1)
-    best = starts[np.argmax(counts + (volume[starts] > PARALLEL) / 2)]
-    return int(best) if volume[best] > PARALLEL or counts.max() >= 3 else None
-
-
 def _acquired_order(axes: list[int], fallback: tuple[int, ...]) -> tuple[int, ...]:
-    """That of the triplets that stand alone between spokes."""
+    """That of the dynamics that stand alone between spokes."""
     runs = (tuple(run) for _, run in groupby(axes, lambda axis: axis < 0))
-    orders = Counter(run for run in runs if sorted(run) == [0, 1, 2])
+    orders = Counter(run for run in runs if sorted(run) == sorted(fallback))
     return orders.most_common(1)[0][0] if orders else fallback

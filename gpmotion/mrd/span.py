@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from gpmotion.core.errors import InputError
 
-_LONGEST_TRIPLET_TRS = 6  # from its first navigator to its last, with other readouts between
+_LONGEST_DYNAMIC_TRS = 6  # from its first navigator to its last, with other readouts between
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Span:
 
     def is_over(self, time_s: float, tr_s: float) -> bool:
         """Whether no readout after one at ``time_s`` can complete a dynamic in the span."""
-        return time_s > self.stop_s + _LONGEST_TRIPLET_TRS * tr_s
+        return time_s > self.stop_s + _LONGEST_DYNAMIC_TRS * tr_s
 
     def empty(self, source: str, end_s: float) -> InputError:
         """The refusal of a span without dynamics, in a scan that was read up to ``end_s``."""
         ending = f"; the scan ends at {end_s:.1f} s" if end_s < self.stop_s else ""
-        cause = f"it has no navigator triplet{self.qualifier}{ending}"
+        cause = f"it has no navigators{self.qualifier}{ending}"
         return InputError(source, cause, "Check --from and --to; gpmotion inspect describes the scan")

@@ -8,11 +8,11 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Dynamics, Spokes
-from gpmotion.mrd.acquisition import SENSELESS_K, Acquisition
+from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.centre_samples import negated
 from gpmotion.mrd.faults import coil_power, faulty_readouts
 from gpmotion.mrd.scan_setup import Survey
-from gpmotion.mrd.units import delayed
+from gpmotion.sequences.radial import SENSELESS_K, delayed
 
 _BLOCK = 512  # spokes at a time, to bound temporary arrays
 _BRIDGED_S = 1.0  # without a sound navigator; over more, breathing cannot be interpolated

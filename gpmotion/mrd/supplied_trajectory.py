@@ -1,6 +1,5 @@
 """Giving a trajectory to a training scan that has none: golden means, or from a cfl or npy file."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -19,13 +18,13 @@ from gpmotion.mrd.header import Header
 from gpmotion.mrd.interleave import find_triplets, number_spokes
 from gpmotion.mrd.placement import settle_grid
 from gpmotion.mrd.resolution import acquired_grid, check_trajectory_scale, is_per_voxel, settle_oversampling
-from gpmotion.mrd.scan_setup import name_navigators
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.trajectory_check import ECHO_LEVEL
-from gpmotion.mrd.triplets import shifted
 from gpmotion.mrd.units import settle_unit
+from gpmotion.sequences.navigator_runs import shifted
+from gpmotion.sequences.radial import golden_means_direction
+from gpmotion.sequences.triplets import TRIPLETS
 
-_GOLDEN_MEANS = (0.465571231876768, 0.6823278038280193)  # x² and x, where x³ + x = 1 (Chan et al., 2009)
 _CENTRE_TOLERANCE = 0.99  # samples; a stated centre within one of the measured echo is believed
 _PERPENDICULAR = 0.99  # the volume that three perpendicular unit directions span, less rounding
 _ECHO_READOUTS = 512  # the last of a preview, which are past the approach to steady state
@@ -33,13 +32,6 @@ _LEAST_ECHO_READOUTS = 16  # of each polarity, for a median that tells where the
 
 Line = Callable[[int, int], Array | None]
 """From a readout's place in the file and its ``Clock.count`` to its (n_samples, 3) k in cycles/mm."""
-
-
-def golden_means_direction(index: int) -> Array:
-    """(3,) along read, phase and slice."""
-    height, turn = (index * mean % 1 for mean in _GOLDEN_MEANS)
-    radius = math.sqrt(1 - height**2)
-    return np.array([radius * math.cos(math.tau * turn), radius * math.sin(math.tau * turn), height])
 
 
 def echo_centre(samples: Array) -> int:
@@ -138,7 +130,7 @@ class SuppliedScan:
         """(3, 3) along the grid's axes, in the order of acquisition."""
         direction = self._grid.direction
         if self._options.navigator_axes is None:
-            names, _ = name_navigators(np.stack([np.zeros((3, 3)), np.eye(3)], axis=1), direction)
+            names, _ = TRIPLETS.place(np.stack([np.zeros((3, 3)), np.eye(3)], axis=1), direction)
             axes = [("read", "phase", "slice")[names.index(name)] for name in range(3)]
         else:
             axes = list(self._options.navigator_axes)
@@ -154,7 +146,7 @@ class SuppliedScan:
         directions = self._navigator_directions()
         directions /= np.linalg.norm(directions * grid.spacing_mm, axis=1, keepdims=True)
         triplet = steps[:, None] * directions[:, None]
-        order, _ = name_navigators(triplet, grid.direction)
+        order, _ = TRIPLETS.place(triplet, grid.direction)
         setup = Setup(grid, self._n_coils, self._tr_s, triplet[np.argsort(order)])
 
         def usual() -> Iterator[tuple[int, Acquisition]]:

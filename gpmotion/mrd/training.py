@@ -18,7 +18,7 @@ from gpmotion.mrd.acquisition import REVERSE, Acquisition
 from gpmotion.mrd.assembler import Assembler, Dynamic, gather
 from gpmotion.mrd.centre_samples import steady_from_s
 from gpmotion.mrd.echoes import OneEcho
-from gpmotion.mrd.faults import TripletCheck, cycles_per_fov
+from gpmotion.mrd.faults import DynamicCheck, cycles_per_fov
 from gpmotion.mrd.header import Header, parse_header
 from gpmotion.mrd.likeness import measure_signature
 from gpmotion.mrd.resolution import check_body_size, is_per_voxel
@@ -29,9 +29,10 @@ from gpmotion.mrd.spokes import SpokeStore, tidy_spokes
 from gpmotion.mrd.supplied_trajectory import SuppliedScan, turned_forward
 from gpmotion.mrd.trajectory_check import measure_fit
 from gpmotion.mrd.whitening import NoiseReadouts
+from gpmotion.sequences.known import sequence_of
 
-_SIGNATURE_SPOKES = 8192  # enough to meet the three in a row that look most like navigators
-_SIGNATURE_TRIPLETS = 300  # spread over the scan, for a steady median
+_SIGNATURE_SPOKES = 8192  # enough to meet those in a row that look most like navigators
+_SIGNATURE_DYNAMICS = 300  # spread over the scan, for a steady median
 _PROGRESS_READOUTS = 2048
 
 log = logging.getLogger(__name__)
@@ -175,22 +176,21 @@ def _settle_navigators(
     reading: Reading,
 ) -> tuple[Setup, Dynamics, float]:
     """The set-up with its signature, the dynamics checked against that, and when the steady state starts."""
+    called = sequence_of(survey.setup).dynamic
     if dynamics.fault.all():
-        raise InputError(source, "every navigator triplet holds NaN or only zeros", "Convert the scan again")
+        raise InputError(source, f"every {called} holds NaN or only zeros", "Convert the scan again")
     if (n_repeated := np.count_nonzero(dynamics.fault == Reason.REPEATED)) > len(dynamics.fault) / 2:
-        cause = (
-            f"{n_repeated} of its {len(dynamics.fault)} navigator triplets repeat earlier ones, noise and all"
-        )
+        cause = f"{n_repeated} of its {len(dynamics.fault)} {called}s repeat earlier ones, noise and all"
         remedy = "Choose the part that does not with --from and --to; if the scan is simulated, add noise"
         raise InputError(source, cause, remedy)
     spokes = store.samples[: min(len(store.time_s), _SIGNATURE_SPOKES)]
     sound = np.flatnonzero(dynamics.fault == 0)
-    some = dynamics.samples[sound[:: math.ceil(len(sound) / _SIGNATURE_TRIPLETS)]]
+    some = dynamics.samples[sound[:: math.ceil(len(sound) / _SIGNATURE_DYNAMICS)]]
     signature = measure_signature(
         survey.setup, survey.order, some, spokes.conj() if options.conjugate else spokes
     )
     setup = replace(survey.setup, signature=signature)
-    check = TripletCheck(setup)
+    check = DynamicCheck(setup)
     for row in sound:
         if fault := check(dynamics.samples[row]):
             dynamics.fault[row], dynamics.samples[row] = fault, 0
@@ -204,7 +204,8 @@ def _settle_navigators(
 
     sound = np.flatnonzero(dynamics.fault == 0)
     centre = cycles_per_fov(setup).argmin(axis=1)
-    level = np.linalg.norm(dynamics.samples[sound[:, None], range(3), :, centre].astype(complex), axis=(1, 2))
+    echoes = dynamics.samples[sound[:, None], range(len(centre)), :, centre]
+    level = np.linalg.norm(echoes.astype(complex), axis=(1, 2))
     steady_s = steady_from_s(dynamics.time_s[sound], level) if len(sound) else -np.inf
     if first := np.searchsorted(dynamics.time_s, steady_s):
         reading.assumptions.append(

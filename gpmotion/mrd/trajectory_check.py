@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.scan import NAVIGATOR_NAMES, Setup, Spokes
+from gpmotion.core.scan import Setup, Spokes
+from gpmotion.sequences.known import sequence_of
 
 _RADII = np.array([1.0, 2.0, 3.0])  # cycles per field of view
 _LEAST_SPOKES = 200  # with fewer, even the nearest spoke is far
@@ -93,7 +94,7 @@ def _echo_problem(spokes: Spokes, fov_mm: Array) -> str | None:
 
 
 def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
-    """``navigators`` (3, n_coils, n_samples) are whitened like the spokes. ``None`` for too few spokes."""
+    """One dynamic's ``navigators`` are whitened like the spokes. ``None`` for too few spokes."""
     from scipy.spatial import KDTree
 
     fov_mm = float(setup.grid.fov_mm.max())
@@ -123,7 +124,7 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
         if np.median(near) < _NEIGHBOUR_LIMIT:
             problem += f" at about {np.median(spokes.time_s[owners[segment == worst]]):.0f} s"
     elif apart.max(initial=0) > np.clip(_NAVIGATOR_RATIO * usual, *_NAVIGATOR_LIMITS):
-        name = NAVIGATOR_NAMES[axes[apart.argmax()]]
+        name = sequence_of(setup).navigators[axes[apart.argmax()]]
         problem = (
             f"the {name} navigator differs from the spokes next to it {apart.max():.0%} as much as from any"
         )

@@ -64,10 +64,3 @@ def settle_unit(
     cause = f"the trajectory's unit {verdict}: its largest value is {extent.max():.4g}"
     remedy = "Set scan.trajectory_unit, and check scan.fov_mm and scan.matrix"
     raise InputError(source, f"{cause}, so it covers {readings}", remedy)
-
-
-def delayed(k: Array, options: ScanOptions) -> Array:
-    """(..., n_samples, 3) where samples lie when each axis's gradient is late by the configured delay."""
-    if not options.gradient_delays_samples:
-        return k
-    return k - (np.gradient(k, axis=-2) * options.gradient_delays_samples).astype(k.dtype)

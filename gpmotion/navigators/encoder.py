@@ -1,4 +1,4 @@
-"""From one navigator triplet to the GP's inputs, and to what the triplet says besides breathing."""
+"""From one dynamic's navigators to the GP's inputs, and to what they say besides breathing."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,14 +16,14 @@ _SILENT = 1e-20  # added to a level, so that a coil which never gave any signal 
 
 
 def levelled(projections: Array, level: Array) -> Array:
-    """(..., n_features) from (..., 3, n_coils, n_positions) projections; see :class:`Encoder`."""
+    """(..., n_features) from (..., n_navigators, n_coils, n_positions) projections; see :class:`Encoder`."""
     leading = projections.shape[:-3]
     rows = projections.reshape(*leading, *level.shape).astype(float)
     return (rows / (np.vecdot(rows, level)[..., None] + _SILENT)).reshape(*leading, -1)
 
 
 class Encoding(NamedTuple):
-    """One triplet in few numbers."""
+    """One dynamic in few numbers."""
 
     inputs: Array
     """(n_inputs,)"""
@@ -67,10 +67,10 @@ class Encoder:
     """
 
     transform: Annotated[Array, Unit("1")]
-    """(3, n_samples, n_positions) from samples to projections."""
+    """(n_navigators, n_samples, n_positions) from samples to projections."""
     level: Annotated[Array, Unit("1")]
-    """Weights whose sum over projections is their level: (3 * n_coils, n_positions) where each coil has its
-    own, or (3, n_coils * n_positions) where a navigator's coils share one."""
+    """Weights whose sum over projections is their level: (n_navigators * n_coils, n_positions) where each
+    coil has its own, or (n_navigators, n_coils * n_positions) where a navigator's coils share one."""
     mean: Annotated[Array, Unit("1")]
     """(n_features,) of the training scan."""
     scale: Annotated[Array, Unit("1")]
@@ -90,10 +90,10 @@ class Encoder:
     tolerant: Tolerant | None = since(2, None)
 
     def projections(self, samples: Array) -> Array:
-        """(3, n_coils, n_positions) for one (3, n_coils, n_samples) triplet."""
+        """(n_navigators, n_coils, n_positions) for one dynamic's (n_navigators, n_coils, n_samples)."""
         used, matrices = self._short_transform
         rows = samples.reshape(len(matrices), -1, samples.shape[2])[:, :, used]
-        return np.abs(rows @ matrices).reshape(3, samples.shape[1], -1)
+        return np.abs(rows @ matrices).reshape(*samples.shape[:2], -1)
 
     @cached_property
     def _short_transform(self) -> tuple[slice, Array]:
@@ -101,7 +101,7 @@ class Encoder:
         (rows,) = np.nonzero(self.transform.any(axis=(0, 2)))
         used = slice(rows[0], rows[-1] + 1)
         shared = np.all(self.transform == self.transform[0])
-        return used, self.transform[: 1 if shared else 3, used].copy()
+        return used, self.transform[: 1 if shared else None, used].copy()
 
     def features(self, projections: Array) -> Array:
         """(n_features,)"""

@@ -43,11 +43,11 @@ class Features:
 
 
 def training_features(setup: Setup, samples: Array, surrogates: Surrogates, bins: Bins) -> Features:
-    """Of the (n, 3, n_coils, n_samples) dynamics that ``surrogates`` describe."""
+    """Of the (n, n_navigators, n_coils, n_samples) dynamics that ``surrogates`` describe."""
     transform = unit_gain(projection_matrix(setup, BLUR_MM), samples)
     projections = np.abs(samples @ transform)
-    n_coils, n_positions = projections.shape[2:]
-    level = np.full((3 * n_coils, n_positions), 1 / n_positions)
+    n_navigators, n_coils, n_positions = projections.shape[1:]
+    level = np.full((n_navigators * n_coils, n_positions), 1 / n_positions)
     features = levelled(projections, level)
 
     low, high = bins.states.min(axis=0), bins.states.max(axis=0)

@@ -1,8 +1,9 @@
-"""Signals in the navigators that the two surrogates leave out: the heartbeat, and further ways of moving.
+"""The modes that a motion model may have, and the signal that each follows.
 
-They are only candidates. The spokes decide whether any tissue moves with them.
+They are only candidates. The spokes decide whether any tissue moves with them (``fitting/selection.py``).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +13,50 @@ from gpmotion.core.arrays import Array
 from gpmotion.navigators.features import Features
 from gpmotion.navigators.surrogate import Surrogates, principal_axes, without_heartbeat
 
-HEARTBEAT, OTHER = "heartbeat", "other"
-_PER_BAND = 3
-_MOSTLY = 0.3  # of a heartbeat component's variance lies in the cardiac band, at the least
 _CLEAR = 2.0  # times the variance that the strongest direction of pure noise would have
 
 
+class BinnedMode(NamedTuple):
+    """Its signal is a function of the breathing state, so the bins' images show its field."""
+
+    name: str
+    signal: Callable[[Array, Array], Array]
+    """From the bins' (n_bins,) amplitude and hysteresis, each of unit variance."""
+
+
+class DirectMode(NamedTuple):
+    """Its signals lie in a band of the navigators' frequencies, and the bins average them away."""
+
+    name: str
+    band: Callable[[Array, Array, float], Array]
+    """From (n,) times, (n, ...) series and the lowest heart rate in Hz to the series' part in its band."""
+    n_components: int = 3
+    """The principal components of the band that are tried."""
+    least_share: float = 0.0
+    """Of a component's variance that must lie in the band."""
+    drifts: bool = False
+    """Whether a change slower than any breath belongs to the signal too."""
+
+
+def _heartbeat(time_s: Array, series: Array, lowest_hz: float) -> Array:
+    return series - without_heartbeat(time_s, series, lowest_hz)
+
+
+BREATHING = ("amplitude", "hysteresis", "amplitude²")
+"""The modes of the joint fit."""
+MODES: list[BinnedMode | DirectMode] = [
+    BinnedMode("amplitude × hysteresis", lambda amplitude, hysteresis: amplitude * hysteresis),
+    BinnedMode("amplitude³", lambda amplitude, _: amplitude**3),
+    # The quick part of a slower motion is no heartbeat, and that motion has a component of its own.
+    DirectMode("heartbeat", _heartbeat, least_share=0.3),
+    # Its axes are those of motion, so a slow change along them is motion too.
+    DirectMode("other", without_heartbeat, drifts=True),
+]
+"""The further candidates. Each signal is made uncorrelated with the earlier ones of its kind."""
+
+
 class Signals(NamedTuple):
-    """Uncorrelated with each other and with the breathing state."""
+    """Those of the direct modes: uncorrelated with each other and with the breathing state."""
 
     names: list[str]
     time_s: Array
@@ -37,29 +74,27 @@ class Signals(NamedTuple):
 
 
 def find_signals(features: Features, surrogates: Surrogates, lowest_heart_hz: float) -> Signals:
-    """The principal components that stand clear of the noise, above and below ``lowest_heart_hz``."""
+    """The principal components of each direct mode's band that stand clear of the noise."""
     usual, time_s = features.usual, surrogates.time_s
     rest = np.zeros_like(features.scaled)
     rest[usual] = surrogates.unexplained(features.scaled[usual], usual)
     # What the surrogates miss of breathing itself is no new mode: the breathing coefficients will read it.
     tangents, apart = np.linalg.qr(surrogates.tangents(features.scaled[usual], usual))[0], rest.copy()
     apart[usual] -= (tangents @ (rest[usual][:, None] @ tangents).mT)[..., 0]
-    slower = without_heartbeat(time_s, apart, lowest_heart_hz)
     least = _CLEAR * (1 + np.sqrt(rest.shape[1] / usual.sum())) ** 2  # the edge of Marchenko and Pastur's law
 
     names, known = [], np.ones((len(time_s), 1))
-    for name, band in ((HEARTBEAT, apart - slower), (OTHER, slower)):
-        for axis in principal_axes(band, _PER_BAND).T:
+    for mode in (each for each in MODES if isinstance(each, DirectMode)):
+        band = mode.band(time_s, apart, lowest_heart_hz)
+        for axis in principal_axes(band, mode.n_components).T:
             whole = rest @ axis
-            slow = without_heartbeat(time_s, whole, lowest_heart_hz)
-            signal = whole - slow if name == HEARTBEAT else slow
-            # The quick part of a slower motion is no heartbeat, and that motion has a component of its own.
-            if name == HEARTBEAT and signal.var() < _MOSTLY * whole.var():
+            signal = mode.band(time_s, whole, lowest_heart_hz).copy()
+            if signal.var() < mode.least_share * whole.var():
                 continue
-            if name == OTHER:  # the axis is one of motion, so a slow change along it is motion too
+            if mode.drifts:
                 signal[usual] += surrogates.unexplained(features.slow[usual] @ axis, usual)
             signal = signal - known @ (known.T @ signal) / len(signal)
             if min(signal.var(), np.var(band @ axis)) > least:
-                names.append(name)
+                names.append(mode.name)
                 known = np.c_[known, signal / signal.std()]
     return Signals(names, time_s, known[:, 1:])

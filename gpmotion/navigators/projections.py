@@ -11,7 +11,7 @@ _TRUNCATE = 3.0  # standard deviations of the filter in k-space; samples beyond 
 
 
 def projection_matrix(setup: Setup, blur_mm: float = 0.0) -> Array:
-    """(3, n_samples, n_positions) complex64 Fourier matrices; ``abs(samples @ matrix)`` are projections.
+    """(n_navigators, n_samples, n_positions) complex64 matrices; ``abs(samples @ matrix)`` are projections.
 
     Positions are evenly spaced about the grid's centre and run toward the head, the back and the left.
     ``blur_mm`` is the standard deviation of a Gaussian filter; a blurred projection needs fewer positions.
@@ -32,13 +32,13 @@ def projection_positions_mm(setup: Setup, blur_mm: float = 0.0) -> Array:
 
 
 def navigator_directions(setup: Setup) -> Array:
-    """(3, 3) each navigator's unit vector along the grid's array axes."""
+    """(n_navigators, 3) each navigator's unit vector along the grid's array axes."""
     span = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
     return span / np.linalg.norm(span, axis=1, keepdims=True)
 
 
 def unit_gain(transform: Array, samples: Array) -> Array:
-    """``transform``, scaled so that the projections of (n, 3, ...) ``samples`` suit single precision."""
+    """``transform``, scaled so that the projections of dynamics' ``samples`` suit single precision."""
     return (transform / np.abs(samples[0]).max()).astype(np.complex64)
 
 
@@ -58,7 +58,7 @@ def band_share(time_s: Array, series: Array, band_hz: tuple[float, float]) -> Ar
 
 
 def cardiac_mask(time_s: Array, projections: Array, band_hz: tuple[float, float], fraction: float) -> Array:
-    """(3, n_coils, n_positions) true where the cardiac band holds less than ``fraction`` of the variance.
+    """(n_navigators, n_coils, n_positions) true where under ``fraction`` of the variance is cardiac.
 
     Samples of pure noise fail too. The calmest tenth of each navigator is always kept.
     """

@@ -17,13 +17,13 @@ import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.config.schema import NavigatorOptions
 from gpmotion.core.scan import Setup
-from gpmotion.navigators.bins import Bins
-from gpmotion.navigators.disturbances import Disturbances
 from gpmotion.navigators.encoder import MISFIT_MM, Encoder, Tolerant
+from gpmotion.navigators.examples import Examples, Targets
 from gpmotion.navigators.features import BLUR_MM, Features
 from gpmotion.navigators.projections import navigator_directions, projection_positions_mm
-from gpmotion.navigators.surrogate import Surrogates, principal_axes
+from gpmotion.navigators.surrogate import principal_axes
 
 _SHADING_MM = 25.0  # a shift's effect is smooth beyond this only because the coils stay where they are
 _SHIFT_MM = 0.3  # a sideways shift of about this size should not change the coefficients
@@ -33,17 +33,6 @@ _POCKET_DIRECTIONS = 250  # at most; each costs time in every dynamic
 _MOTION_KEEPS = 3.0  # times a pocket's share of the misfit: the least among simulated drifts of the organs
 _HELD_OUT = 200  # pockets that measure the leaks, and take no part in the fit
 _RIDGE = 0.1  # of the noise, for directions in which training showed nothing
-
-
-class Targets(NamedTuple):
-    """What the inputs estimate, in mm."""
-
-    binned: Array
-    """(n_bins, n) coefficients of the fields that the bins show."""
-    direct: Array
-    """(n_dynamics, m) coefficients of those that they average away."""
-    motion_mm: float
-    """RMS breathing motion of the moving tissue, which puts the misfit in millimetres."""
 
 
 class _Fit(NamedTuple):
@@ -62,17 +51,11 @@ class _Fit(NamedTuple):
         return self.scale * np.sqrt(np.maximum(np.sum(changes**2, axis=1) - explained, 0))
 
 
-def supervised_encoder(
-    setup: Setup,
-    features: Features,
-    disturbances: Disturbances,
-    surrogates: Surrogates,
-    bins: Bins,
-    targets: Targets,
-) -> Encoder:
+def supervised_encoder(examples: Examples, targets: Targets, options: NavigatorOptions) -> Encoder:
     """Fit both readouts, and measure on held-out pockets how far each can be led astray."""
+    setup, features = examples.setup, examples.features
     shifts = _shift_templates(setup, features) * features.scale
-    eddy, pockets = (each * features.scale for each in disturbances)
+    eddy, pockets = (each * features.scale for each in examples.disturbances)
     directions = setup.grid.direction @ navigator_directions(setup)[1:].T
     trial, pockets = pockets[:_HELD_OUT], pockets[_HELD_OUT:]
     axes = principal_axes(pockets, min(_POCKET_DIRECTIONS, pockets.shape[1] // 2))
@@ -81,9 +64,9 @@ def supervised_encoder(
     def whitened(rows: Array) -> Array:
         return rows - rows @ axes * (1 - 1 / np.sqrt(1 + power)) @ axes.T
 
-    plain = _fit(features, features.scaled, eddy, shifts, directions, surrogates, bins, targets)
+    plain = _fit(examples, targets, features.scaled, eddy, shifts, directions)
     scaled, eddy, shifts = map(whitened, (features.scaled, eddy, shifts))
-    fit = _fit(features, scaled, eddy, shifts, directions, surrogates, bins, targets)
+    fit = _fit(examples, targets, scaled, eddy, shifts, directions)
     explained = np.r_[whitened(fit.explained), (axes * np.sqrt(power / (1 + power))).T]
     tolerant = fit._replace(rows=whitened(fit.rows), explained=explained)
 
@@ -109,10 +92,10 @@ def supervised_encoder(
 
 
 def _fit(
-    features: Features, scaled: Array, eddy: Array, shifts: Array, directions: Array, surrogates: Surrogates,
-    bins: Bins, targets: Targets,
-) -> _Fit:  # fmt: skip
+    examples: Examples, targets: Targets, scaled: Array, eddy: Array, shifts: Array, directions: Array
+) -> _Fit:
     """One readout of (n, n_features) ``scaled``; ``directions`` (3, 2) are the sideways ones in LPS."""
+    features, surrogates, bins = examples.features, examples.surrogates, examples.bins
     usual, (templates, probes) = features.usual, shifts
     known = np.linalg.qr(np.c_[principal_axes(scaled[usual], features.n_components), eddy.T])[0]
     probes = probes[1:] - probes[1:] @ known @ known.T

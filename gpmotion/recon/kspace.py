@@ -1,38 +1,33 @@
 """Spokes in the form that the engines take: voxel units and density weights."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled
 from gpmotion.recon.engine import KSpace
+from gpmotion.sequences.radial import radial_density
 
 _CAP_CELLS = 1.4  # per cell of k-space; a lone spoke then gets a weight of about one
 _CAP_PASSES = 2
 
 
-def radial_density(k: Array) -> Array:
-    """(n_spokes, n_samples) volume of k-space per sample, for spokes of evenly spread directions.
-
-    A shell's volume is shared among the spokes, and between a spoke's two halves where both reach it, so
-    asymmetric echoes, centre-out spokes and ramp sampling need no special case.
-    """
-    direction = k[:, -1] - k[:, 0]
-    along = np.vecdot(k, (direction / np.linalg.norm(direction, axis=1, keepdims=True))[:, None])
-    step = np.abs(np.gradient(along, axis=1))
-    shorter_half = np.minimum(-along[:, :1], along[:, -1:])
-    both = np.abs(along) < shorter_half + step / 2
-    return 4 * np.pi / len(k) * np.vecdot(k, k) * step * np.where(both, np.float32(0.5), np.float32(1))
-
-
 def make_kspace(
-    shape: tuple[int, ...], spacing_mm: Array, k: Array, samples: Array, *, capped: bool = True
+    shape: tuple[int, ...],
+    spacing_mm: Array,
+    k: Array,
+    samples: Array,
+    *,
+    capped: bool = True,
+    density: Callable[[Array], Array] = radial_density,
 ) -> KSpace:
     """Spokes at ``k`` in cycles/mm, for a grid of ``shape`` and ``spacing_mm``.
 
     Capped weights are cut back wherever they would make up for missing spokes: that keeps AᴴWA near
     the identity, as iterations need. Uncapped weights make the gridded image unbiased.
     """
-    weights = radial_density(k) * float(np.prod(spacing_mm))
+    weights = density(k) * float(np.prod(spacing_mm))
     data = _within_band(shape, k * np.asarray(spacing_mm, np.float32), samples, weights)
     if capped:
         _cap(

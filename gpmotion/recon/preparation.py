@@ -15,6 +15,7 @@ from gpmotion.recon.engine import Engine, KSpace
 from gpmotion.recon.espirit import calibration_images
 from gpmotion.recon.kspace import low_resolution, make_kspace
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
+from gpmotion.sequences.radial import radial_density
 
 _SURVEY = 48  # voxels across the coarse image that finds the body
 _LARGEST = 1.4  # working field of view over the nominal one
@@ -38,6 +39,8 @@ class Prepared:
     shape: tuple[int, ...]
     mixing: Array
     """(n_virtual_coils, n_coils) compression, including the factor that brings tissue to about 1."""
+    density: Callable[[Array], Array]
+    """As ``PulseSequence.density``."""
 
     @property
     def grid(self) -> Grid:
@@ -57,7 +60,9 @@ class Prepared:
         samples = self.mixing @ self.spokes.samples[chosen, :, span]
         angle = k @ (2 * np.pi * self.offset_mm).astype(np.float32)
         samples *= (np.cos(angle) + 1j * np.sin(angle))[:, None]
-        return make_kspace(self.shape, self.nominal.spacing_mm, k, samples, capped=capped)
+        return make_kspace(
+            self.shape, self.nominal.spacing_mm, k, samples, capped=capped, density=self.density
+        )
 
     def from_all_spokes(self, image_of: Callable[[KSpace], Array], k_max: float = np.inf) -> Array:
         """What a linear ``image_of`` makes of all spokes. They go in blocks, so memory does not grow."""
@@ -112,7 +117,9 @@ class Prepared:
         return result
 
 
-def prepare(spokes: Spokes, nominal: Grid, virtual_coils: int) -> Prepared:
+def prepare(
+    spokes: Spokes, nominal: Grid, virtual_coils: int, density: Callable[[Array], Array] = radial_density
+) -> Prepared:
     """Compress the coils, then find the body and its brightness in a coarse image."""
     n_coils = spokes.samples.shape[1]
     some = spokes.samples[:: max(len(spokes.k) // 500, 1)].transpose(1, 0, 2).reshape(n_coils, -1)
@@ -120,7 +127,7 @@ def prepare(spokes: Spokes, nominal: Grid, virtual_coils: int) -> Prepared:
     some = some.astype(np.complex128) * np.tile(radius, some.shape[1] // len(radius))  # image-domain energy
     mixing = np.linalg.eigh(some @ some.conj().T)[1][:, ::-1][:, :virtual_coils].conj().T
     mixing /= np.abs(spokes.samples[0]).max()  # any gain fits single precision from here on
-    whole = Prepared(spokes, nominal, np.zeros(3, int), nominal.shape, mixing.astype(np.complex64))
+    whole = Prepared(spokes, nominal, np.zeros(3, int), nominal.shape, mixing.astype(np.complex64), density)
 
     sampled_mm = 1 / np.linalg.norm(np.diff(spokes.k[0], axis=0), axis=1).max()
     fov_mm = np.clip(0.7 * sampled_mm, nominal.fov_mm, _LARGEST * nominal.fov_mm)
@@ -142,7 +149,9 @@ def prepare(spokes: Spokes, nominal: Grid, virtual_coils: int) -> Prepared:
     low, high = (edges - np.array(shape) // 2) * step + np.array(nominal.shape) // 2
     sizes = 4 * np.ceil(np.maximum(high - low + 2 * _MARGIN_MM / nominal.spacing_mm, 16) / 4).astype(int)
     first = np.round((low + high - sizes + 1) / 2).astype(int)
-    return Prepared(spokes, nominal, first, tuple(sizes.tolist()), (mixing / level).astype(np.complex64))
+    return replace(
+        whole, first=first, shape=tuple(sizes.tolist()), mixing=(mixing / level).astype(np.complex64)
+    )
 
 
 def tissue_level(image: Array) -> float:

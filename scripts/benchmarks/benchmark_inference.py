@@ -13,7 +13,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import GpmotionError
 from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses, Posterior
-from gpmotion.mrd.faults import TripletCheck
+from gpmotion.mrd.faults import DynamicCheck
 from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.mrd.repeats import RepeatCheck
 from gpmotion.tracking.gate import Gate
@@ -49,8 +49,8 @@ def dynamic(bench: Bench) -> None:
     model = load_model(bench.model())
     blocks = list(DynamicsReader(bench.navigators(), model.config.scan, model.setup))
     triplets = [each for block in blocks for each in zip(block.time_s.tolist(), block.samples, strict=True)]
-    check, tracker, gate = TripletCheck(model.setup), Tracker(model), Gate(model)
-    repeats = RepeatCheck(*triplets[0][1].shape[1:])
+    check, tracker, gate = DynamicCheck(model.setup), Tracker(model), Gate(model)
+    repeats = RepeatCheck(*triplets[0][1].shape)
 
     def judge(triplet: tuple[float, Array]) -> object:
         time_s, samples = triplet

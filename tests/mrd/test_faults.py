@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpmotion.core.reasons import Reason
-from gpmotion.mrd.faults import TripletCheck
+from gpmotion.mrd.faults import DynamicCheck
 from tests.mrd.scans import dynamics, read, scan, write
 
 FAULTS = {
@@ -60,7 +60,7 @@ def test_no_false_alarms(fresh, n_coils, training_noise, later_noise):
 
 @pytest.mark.parametrize("gain", [1e-6, 1, 1e6])
 def test_mild_outliers_pass_and_spikes_do_not_at_any_gain(long, gain):
-    rng, check = np.random.default_rng(0), TripletCheck(long.setup)
+    rng, check = np.random.default_rng(0), DynamicCheck(long.setup)
     triplets = long.dynamics.samples[rng.integers(30, size=2000)] * np.float32(gain)
     factors = 10 ** rng.uniform(0, 2.5, len(triplets))
     for triplet, factor in zip(triplets, factors, strict=True):
@@ -75,4 +75,4 @@ def test_mild_outliers_pass_and_spikes_do_not_at_any_gain(long, gain):
 def test_a_power_that_overflows_only_when_its_parts_are_added_is_a_spike(long):
     triplet = np.abs(long.dynamics.samples[0]) * np.exp(0.25j * np.pi)  # half of the power in each part
     triplet *= np.sqrt(4e38 / np.sum(np.abs(triplet) ** 2, axis=1).max())
-    assert TripletCheck(long.setup)(triplet.astype(np.complex64)) == Reason.SPIKE
+    assert DynamicCheck(long.setup)(triplet.astype(np.complex64)) == Reason.SPIKE

@@ -1,20 +1,29 @@
-"""Projections, surrogates and bins, on analytic navigators of Gaussian blobs."""
+"""Projections, surrogates, bins, modes and encoders, on analytic navigators of Gaussian blobs."""
 
 from dataclasses import replace
+from types import SimpleNamespace
+from typing import get_args
 
 import numpy as np
 import pytest
 
 from gpmotion.core.config.load import load_config
+from gpmotion.core.config.schema import NavigatorOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Dynamics, Setup
+from gpmotion.fitting.candidates import binned_signals
+from gpmotion.fitting.flow import orthonormal
+from gpmotion.fitting.learning import fit_encoder
+from gpmotion.fitting.lowrank import LowRank
+from gpmotion.navigators import modes
 from gpmotion.navigators.bins import sort_spokes
+from gpmotion.navigators.compression import COMPRESSIONS, Compression
 from gpmotion.navigators.encoder import Encoder, levelled
 from gpmotion.navigators.features import training_features
-from gpmotion.navigators.modes import find_signals
+from gpmotion.navigators.modes import BinnedMode, DirectMode, find_signals
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, projection_positions_mm
-from gpmotion.navigators.surrogate import find_surrogates
+from gpmotion.navigators.surrogate import find_surrogates, without_heartbeat
 
 K = np.eye(3)[::-1, None] * (np.arange(-40, 40) / 600)[:, None]
 SETUP = Setup(Grid((40, 40, 40), np.full(3, 7.5), np.zeros(3), np.eye(3)), 1, 0.0048, K)
@@ -137,3 +146,60 @@ def test_a_slow_change_of_brightness_is_neither_hysteresis_nor_learnt_as_explain
     seen = (levelled(np.abs(scan.samples @ learnt.transform), learnt.level) - learnt.mean) * learnt.scale
     trends = [np.linalg.norm((TIME_S - TIME_S.mean()) @ found.unexplained(x)) for x in (learnt.scaled, seen)]
     assert trends[0] < 0.1 * trends[1]
+
+
+@pytest.fixture
+def candidates():
+    """The list of modes, which a test may change."""
+    shipped = list(modes.MODES)
+    yield modes.MODES
+    modes.MODES[:] = shipped
+
+
+def test_a_new_direct_mode_is_one_entry(candidates):
+    def quick(time_s, series, _):
+        return series - without_heartbeat(time_s, series, 2.0)
+
+    candidates.insert(0, DirectMode("tremor", quick, n_components=1, least_share=0.5))
+    scan, tremor = dynamics(breath(), breath(0.3), 0.05), np.sin(2 * np.pi * 2.9 * TIME_S)
+    scan.samples[:, :, 0] += 0.03 * tremor[:, None, None] * blob([-20, 60, -70], 12)
+    found = surrogates(scan)
+    signals = find_signals(features(scan, found), found, 0.8)
+    assert signals.names[:2] == ["tremor", "heartbeat"]
+    assert abs(np.corrcoef(signals.values[:, 0], tremor)[0, 1]) > 0.98
+
+
+def test_a_new_binned_mode_is_one_entry_and_the_spare_contrasts_do_not_see_it(candidates):
+    candidates.append(BinnedMode("deep breath", lambda amplitude, _: np.maximum(amplitude - 0.5, 0)))
+    share, amplitude = np.full(20, 1 / 20), np.linspace(0, 1, 20)
+    design = orthonormal(np.c_[amplitude, np.resize([1, -1], 20), amplitude**2], share)
+    names, columns = binned_signals(design, share)
+    seen = share * np.maximum(design[:, 0] - 0.5, 0) @ columns
+    assert names[-1] == "deep breath" and seen[len(names) - 1] > 0.01
+    np.testing.assert_allclose(seen[len(names) :], np.zeros(4), atol=1e-9)
+
+
+def test_the_configuration_names_every_encoder():
+    assert set(get_args(NavigatorOptions.model_fields["compression"].annotation)) == set(COMPRESSIONS)
+
+
+def test_a_new_encoder_is_one_entry(monkeypatch):
+    def least_squares(examples, targets, options):
+        transform, level = projection_matrix(examples.setup, 10.0), np.ones((3, 24))
+        seen = levelled(np.abs(examples.navigators @ transform), level)
+        mean = seen.mean(axis=0)
+        weights = np.linalg.lstsq(examples.bins.averaging @ (seen - mean), targets.binned, rcond=0.01)[0]
+        readout = np.r_[weights.T, np.zeros((3, len(mean)))]
+        return Encoder(transform, level, mean, np.ones_like(mean), readout, 1, 0.0, 0.0)
+
+    monkeypatch.setitem(COMPRESSIONS, "toy", Compression(least_squares, reads_direct=False))
+    config = CONFIG.model_copy(
+        update={"navigators": CONFIG.navigators.model_copy(update={"compression": "toy"})}
+    )
+    scan, depth_mm = dynamics(breath(), breath()), 15 * (breath() - breath().mean())
+    bins = sort_spokes(np.arange(0, TIME_S[-1], 0.01), surrogates(scan), config.bins)
+    examples = SimpleNamespace(setup=SETUP, navigators=scan.samples, bins=bins)
+    field = np.ones((1, 2, 2, 2, 3))
+    fitted = LowRank(None, field, bins.averaging @ depth_mm[:, None], None, None, None, ["amplitude"])
+    _, inputs = fit_encoder(examples, fitted, np.ones((2, 2, 2), bool), config)
+    np.testing.assert_allclose(inputs[:, 0], depth_mm, atol=0.3)

@@ -1,19 +1,14 @@
-"""Finding navigator triplets among readouts as they come, by their trajectory."""
+"""Dynamics that are a run of navigators, found among readouts as they come by their trajectory."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.config.scan import ScanOptions
-from gpmotion.core.scan import Setup
-from gpmotion.mrd.acquisition import REVERSE, SENSELESS_K, Acquisition
-from gpmotion.mrd.units import delayed
+from gpmotion.sequences.interface import Expectation, MismatchError, Navigator, Readout
+from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed
 
-PARALLEL = math.cos(math.radians(0.1))
-"""Readouts closer in direction than this are the same navigator."""
 FLIP_MARGIN = 0.02
 """By how much more a readout must resemble its navigator backward to be turned round."""
 _REMEMBERED = 64  # stored trajectories of navigators; a scan has a few
@@ -22,25 +17,9 @@ _SAME_PLACE = 0.01  # samples; nearer ones need no interpolation
 _SAME_LENGTH = 2e-3  # a share of the readout's reach: rounding in a stored unit
 _SINC_CUTOFF = 0.05  # of the largest singular value; smaller ones would amplify noise
 _POLARITY_LEEWAY = 1.1  # samples: the odd one out, and rounding
-_LONGEST_STEP = 3  # TRs from one navigator to the next; after more, it is another triplet's
-_MOST_UNUSED = 9  # navigators: after three triplets' worth in another order, that order is the scan's
+_LONGEST_STEP = 3  # TRs from one navigator to the next; after more, it is another dynamic's
+_MOST_UNUSED = 3  # dynamics' worth of navigators; after so many in another order, that order is the scan's
 _MOST_SURPLUS = 1.3  # in reach, of a readout whose outer samples the training scan discarded
-
-
-class MismatchError(Exception):
-    """A readout that cannot belong to a scan like the model's; the message is the cause."""
-
-
-@dataclass(frozen=True, eq=False)
-class Navigator:
-    """A readout that is, or may be, one of a triplet."""
-
-    axis: int
-    """Index into ``NAVIGATOR_NAMES``."""
-    samples: Array
-    """(n_coils, n_samples) at ``Setup.navigator_k``."""
-    slot: int
-    """As ``Clock.slot``."""
 
 
 def shifted(samples: Array, shift: int, n_samples: int) -> Array:
@@ -89,21 +68,14 @@ def _is_lost(trajectory: Array) -> bool:
 
 
 class TrajectoryFinder:
-    """Knows a navigator by its direction, and a triplet by three in a row."""
+    """Knows a navigator by its direction, and a dynamic by all of the set-up's navigators in a row."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        scales: list[Array],
-        options: ScanOptions,
-        order: tuple[int, ...] | None,
-        likeness: Callable[[Array], Array] | None,
-    ) -> None:
-        """``scales`` are the units that the trajectory may be in; the navigators settle which."""
-        self._setup, self._options = setup, options
-        self._likeness = likeness
+    def __init__(self, expected: Expectation) -> None:
+        setup, options, scales, order, self._likeness = expected
+        self._setup, self._options, self._n_navigators = setup, options, len(setup.navigator_k)
         # In the other polarity, the odd sample out is at the other end and a delay shifts the other way.
         self._leeway = _POLARITY_LEEWAY + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
+        # The navigators settle which of these units the trajectory is in.
         self._scales = list(dict.fromkeys(tuple(scale.tolist()) for scale in scales))
         spans = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
         self._directions = (spans / np.linalg.norm(spans, axis=1, keepdims=True)).tolist()
@@ -116,26 +88,24 @@ class TrajectoryFinder:
         self.is_navigator = False
         """Whether the last readout lay along a navigator."""
 
-    def push(self, acquisition: Acquisition, samples: Array, slot: int) -> list[Navigator] | None:
-        """The triplet that this readout completes. ``samples`` are its kept ones."""
-        trajectory = acquisition.trajectory[acquisition.kept, :3]
+    def push(self, readout: Readout) -> list[Navigator] | None:
+        """The navigators of the dynamic that this readout completes."""
+        trajectory, samples, slot, is_auxiliary, is_reversed = readout
         known = self._known.get(key := trajectory.tobytes()) or self._recognise(trajectory)
         self.is_navigator = known is not None
         if known is None:
-            if acquisition.is_auxiliary == self._flagged and _is_lost(trajectory):
+            if is_auxiliary == self._flagged and _is_lost(trajectory):
                 self.is_navigator = any(each.axis != _UNPLACED for each in self._run)
                 return self._extend(Navigator(_UNPLACED, samples, slot))
-            if not acquisition.is_auxiliary:
+            if not is_auxiliary:
                 self._run, self._after_spoke, self._n_unused = [], True, 0
             return None
         if len(self._known) < _REMEMBERED:
             self._known[key] = known
         axis, resample = known
-        self._flagged = acquisition.is_auxiliary
+        self._flagged = is_auxiliary
         placed = resample(samples)
-        if (
-            acquisition.flags & REVERSE and self._likeness
-        ):  # some writers turn the samples but not the trajectory
+        if is_reversed and self._likeness:  # some writers turn the samples but not the trajectory
             turned = resample(samples[:, ::-1])
             as_stored, as_turned = self._likeness(np.stack([placed, turned]))[:, axis]
             placed = turned if as_turned > as_stored + FLIP_MARGIN else placed
@@ -176,16 +146,16 @@ class TrajectoryFinder:
             self._after_spoke = False
         run.append(navigator)
         self._n_unused += 1
-        if len(run) < 3:
+        if len(run) < self._n_navigators:
             return None
         order = tuple(each.axis for each in run)
         if _UNPLACED in order:
             return self._spoiled()
-        # In a train of navigators only the training scan's order tells where a triplet starts.
+        # In a train of navigators only the training scan's order tells where a dynamic starts.
         if order != self._order and not self._after_spoke:
             if (
                 self._order is not None
-                and self._n_unused < _MOST_UNUSED
+                and self._n_unused < _MOST_UNUSED * len(run)
                 and order in self._turns(self._order)
             ):
                 return None
@@ -194,17 +164,18 @@ class TrajectoryFinder:
         return run
 
     def _spoiled(self) -> list[Navigator] | None:
-        """A triplet of NaN, if the three readouts, some without a trajectory, stand where navigators do."""
-        run, order, signature = self._run, self._last_order or (0, 1, 2), self._setup.signature
+        """A dynamic of NaN, if the readouts, some without a trajectory, stand where navigators do."""
+        run, signature = self._run, self._setup.signature
+        order = self._last_order or tuple(range(len(run)))
         shape = self._setup.n_coils, self._setup.navigator_k.shape[1]
         if any(each.axis != _UNPLACED for each in run):
-            is_triplet = all(each.axis in (axis, _UNPLACED) for each, axis in zip(run, order, strict=True))
+            is_dynamic = all(each.axis in (axis, _UNPLACED) for each, axis in zip(run, order, strict=True))
         elif signature and self._likeness and all(each.samples.shape == shape for each in run):
             match = self._likeness(np.stack([each.samples for each in run]))
-            is_triplet = match[range(3), order].min() >= signature.least_match
+            is_dynamic = match[range(len(run)), order].min() >= signature.least_match
         else:
-            is_triplet = False
-        if not is_triplet:
+            is_dynamic = False
+        if not is_dynamic:
             del run[0]
             return None
         self._run, self._after_spoke, self._n_unused = [], False, 0
@@ -212,5 +183,5 @@ class TrajectoryFinder:
         return [Navigator(axis, nothing, each.slot) for each, axis in zip(run, order, strict=True)]
 
     @staticmethod
-    def _turns(order: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
-        return order[1:] + order[:1], order[2:] + order[:2]
+    def _turns(order: tuple[int, ...]) -> list[tuple[int, ...]]:
+        return [order[turn:] + order[:turn] for turn in range(1, len(order))]

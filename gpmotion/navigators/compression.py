@@ -1,0 +1,24 @@
+"""The ways to fit an ``Encoder``, by their names in ``navigators.compression``."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpmotion.core.config.schema import NavigatorOptions
+from gpmotion.navigators.encoder import Encoder
+from gpmotion.navigators.examples import Examples, Targets
+from gpmotion.navigators.principal import principal_encoder
+from gpmotion.navigators.supervised import supervised_encoder
+
+
+class Compression(NamedTuple):
+    """One way from the navigators to the GP's inputs."""
+
+    fit: Callable[[Examples, Targets, NavigatorOptions], Encoder]
+    reads_direct: bool
+    """Whether its last inputs estimate ``Targets.direct``. If not, the model keeps no such mode."""
+
+
+COMPRESSIONS = {
+    "pca": Compression(principal_encoder, reads_direct=False),
+    "supervised": Compression(supervised_encoder, reads_direct=True),
+}

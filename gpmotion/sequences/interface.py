@@ -1,0 +1,87 @@
+"""What the reader, the live assembler and training need of a pulse sequence. Nothing here knows ISMRMRD."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.scan import Setup
+
+
+class MismatchError(Exception):
+    """A readout that cannot belong to a scan like the model's; the message is the cause."""
+
+
+class Readout(NamedTuple):
+    """The kept samples of one readout."""
+
+    k: Array
+    """(n_samples, 3) in the file's own unit; no columns where the file has no trajectory."""
+    samples: Array
+    """(n_coils, n_samples) complex64."""
+    slot: int
+    """TRs since the scan's first readout."""
+    is_auxiliary: bool
+    """Flagged as calibration, correction or feedback: no imaging spoke, though perhaps a navigator."""
+    is_reversed: bool
+    """Flagged as running backward."""
+
+
+@dataclass(frozen=True, eq=False)
+class Navigator:
+    """A readout that is, or may be, part of a dynamic."""
+
+    axis: int
+    """Index into ``PulseSequence.navigators``."""
+    samples: Array
+    """(n_coils, n_samples) at ``Setup.navigator_k``."""
+    slot: int
+
+
+class Finder(Protocol):
+    """Makes one scan's dynamics from its readouts as they come, and never looks ahead."""
+
+    is_navigator: bool
+    """Whether the last readout is known to be a navigator, and so no imaging spoke."""
+
+    def push(self, readout: Readout) -> list[Navigator] | None:
+        """Each navigator of the dynamic that this readout completes. May raise ``MismatchError``."""
+        ...
+
+
+class Expectation(NamedTuple):
+    """What a ``Finder`` knows before the first readout."""
+
+    setup: Setup
+    options: ScanOptions
+    scales: list[Array]
+    """(3,) factors to cycles/mm, one for each unit that the trajectory may be in."""
+    order: tuple[int, ...] | None
+    """As ``Signature.order``."""
+    likeness: Callable[[Array], Array] | None
+    """(n, n_coils, n_samples) readouts to their (n, n_navigators) correlation with the training scan's."""
+
+
+@dataclass(frozen=True)
+class PulseSequence:
+    """One way of playing navigators and imaging spokes. ``known.py`` lists them all."""
+
+    name: str
+    """Models store it, so it never changes."""
+    navigators: tuple[str, ...]
+    """The names of a dynamic's rows. The first runs feet-head."""
+    dynamic: str
+    """What messages call a dynamic."""
+    pattern: str
+    """What ``recognise`` looks for, to follow "no" in a refusal."""
+    remedy: str
+    recognise: Callable[[Array], slice | None]
+    """From successive readouts' (n, 3) unit directions to the rows of one dynamic, if it is this sequence."""
+    place: Callable[[Array, Array], tuple[tuple[int, ...], Array]]
+    """From those rows' (n, n_samples, 3) cycles/mm and ``Grid.direction`` to which navigator each is, and
+    ``Setup.navigator_k``."""
+    finder: Callable[[Expectation], Finder]
+    """For a scan that stores its trajectory."""
+    density: Callable[[Array], Array]
+    """From imaging spokes' (n, n_samples, 3) k to the (n, n_samples) volume of k-space of each sample."""

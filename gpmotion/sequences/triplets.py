@@ -1,0 +1,59 @@
+"""The paper's sequence: three perpendicular navigators in a row, alone or between 3D radial spokes."""
+
+from itertools import permutations
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.sequences.interface import PulseSequence
+from gpmotion.sequences.navigator_runs import TrajectoryFinder
+from gpmotion.sequences.radial import PARALLEL, radial_density
+
+_PATIENT_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])  # each navigator's direction in LPS
+_LEAST_VOLUME = 0.7  # spanned by three unit directions; perpendicular ones span 1
+_LEAST_REPEATS = 3  # of three directions that are not perpendicular, before they count as navigators
+
+
+def _repeated_triplet(directions: Array) -> slice | None:
+    """Where three independent directions, the ones that come in a row most often, first do so."""
+    if len(directions) < 3:
+        return None
+    windows = np.lib.stride_tricks.sliding_window_view(directions, 3, axis=0).transpose(0, 2, 1)
+    volume = np.abs(np.linalg.det(windows))
+    if not (starts := np.flatnonzero(volume > _LEAST_VOLUME)).size:
+        return None
+    alike = np.ones((len(starts), len(starts)), bool)
+    for place in range(3):
+        alike &= np.abs(windows[starts, place] @ windows[starts, place].T) > PARALLEL
+    counts = alike.sum(axis=1)
+    best = int(starts[np.argmax(counts + (volume[starts] > PARALLEL) / 2)])
+    return slice(best, best + 3) if volume[best] > PARALLEL or counts.max() >= _LEAST_REPEATS else None
+
+
+def _name_navigators(triplet: Array, direction: Array) -> tuple[tuple[int, ...], Array]:
+    """Which navigator each of (3, n_samples, 3) is, and the three as ``Setup.navigator_k``."""
+    spans = triplet[:, -1] - triplet[:, 0]
+    cosines = spans / np.linalg.norm(spans, axis=1, keepdims=True) @ direction.T @ _PATIENT_AXES.T
+    # Feet-head matters most, so it settles a tie.
+    names = max(
+        permutations(range(3)),
+        key=lambda names: np.sum(cosines[range(3), names] ** 2 * np.where(np.array(names) == 0, 2, 1)),
+    )
+    navigator_k = np.empty_like(triplet)
+    for line, name, cosine in zip(triplet, names, cosines[range(3), names], strict=True):
+        start, end = line[[0, -1] if cosine > 0 else [-1, 0]]
+        navigator_k[name] = np.linspace(start, end, len(line))
+    return names, navigator_k
+
+
+TRIPLETS = PulseSequence(
+    name="triplets",
+    navigators=("feet-head", "anterior-posterior", "left-right"),
+    dynamic="navigator triplet",
+    pattern="three readouts in a row along perpendicular directions",
+    remedy="Acquire feet-head, anterior-posterior and left-right spokes in a row",
+    recognise=_repeated_triplet,
+    place=_name_navigators,
+    finder=TrajectoryFinder,
+    density=radial_density,
+)
