@@ -13,7 +13,7 @@ def command(
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for everything that it makes.")],
     threads: Threads = None,
 ) -> None:
-    """Simulate a reduced scan and take it through train, infer, reject and evaluate.
+    """Simulate a reduced scan, train on it, and track four breathing patterns and a patient who shifts.
 
     Example: gpmotion demo -o demo
     """

@@ -12,8 +12,10 @@ import pytest
 from gpmotion.cli.app import COMMANDS
 
 import gpmotion
+from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.model import load_training
 from gpmotion.artifacts.truth import load_truth
+from gpmotion.core.reasons import Reason
 from gpmotion.stages.demo import demo
 from gpmotion.stages.simulate import simulate
 from tests.conftest import TINY, TINY_CONFIG
@@ -118,9 +120,15 @@ def test_a_motion_file_of_another_kind_or_model_is_refused(tiny, coronal, tmp_pa
 
 
 def test_the_demo_draws_and_reports(tmp_path):
-    result = demo(tmp_path, matrix=20, training_s=35, test_s=2)
+    result = demo(tmp_path, matrix=20, training_s=35, test_s=6)
     assert result.picture.read_bytes().startswith(b"\x89PNG") and "<html" in result.report.read_text()
-    assert result.summaries["bulk"].duty <= 0.5 and result.summaries["bulk"].rejections["bulk_shift"] > 60
+    assert "The whole treatment" in result.report.read_text()
+    motion = gpmotion.load_motion(tmp_path / "bulk" / "gated.h5")
+    since_shift_s, reason = motion.estimates.time_s - 3, motion.verdicts.reason
+    assert np.all(reason[(since_shift_s > 0.02) & (since_shift_s < 0.4)] == Reason.BULK_SHIFT)
+    assert not np.any(reason[since_shift_s > 2] == Reason.BULK_SHIFT)
+    epe_mm = load_evaluation(tmp_path / "bulk" / "evaluation.h5").errors.epe_mm
+    assert epe_mm[reason == Reason.BULK_SHIFT].max() > 5 and epe_mm[since_shift_s > 2].max() < 2
 
 
 def test_help_has_an_example_for_each_command_and_imports_nothing_numerical():

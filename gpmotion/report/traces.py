@@ -85,6 +85,7 @@ def feet_head(series: Series, errors: Errors | None, projections: Projections | 
             draw_truth(axes, series, errors)
             axes.set(title=title or ("Against truth" if errors else ""), ylabel="toward the head (mm)")
         shade_rejections(axes, series)
+        axes.locator_params(axis="y", nbins=6, steps=(1, 2, 5, 10))  # else the labels widen after the layout
         axes.set_xlim(start_s, stop_s)
         if not title:
             legend_above(axes)
@@ -123,14 +124,14 @@ def uncertainty(series: Series, motion: Motion, with_shift: bool = True) -> Pict
     ceiling_mm = 4 * verdicts.threshold if verdicts and verdicts.criterion == "tolerance" else np.inf
     error.set_ylim(0, min(1.05 * error.get_ylim()[1], ceiling_mm))
     caption = (
-        "An average uncertainty that keeps rising means that the breathing is moving away from what was "
-        "trained."
+        "An average uncertainty that keeps rising means that the breathing or the organs are moving away "
+        "from what was trained."
     )
     if tested:
         misfit = others[0]
         misfit.plot(time_s, motion.estimates.misfit, color=ESTIMATE, linewidth=0.9, label="misfit")
         misfit.axhline(1, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="violation")
-        misfit.set(title="What no breathing explains in the navigators", ylabel="misfit")
+        misfit.set(title="What the model leaves unexplained in the navigators", ylabel="misfit")
         misfit.set_ylim(0, np.clip(1.2 * misfit.get_ylim()[1], 1.3, 10))
         for shift in others[1:]:
             draw_along_axes(shift, time_s, motion.estimates.shift_mm[:, :2])

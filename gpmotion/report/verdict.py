@@ -22,7 +22,9 @@ _LEAST_COVERAGE = 0.9
 _MOST_GROWTH = 2.0
 _MOST_SIDEWAYS_MM = 2.0
 _MOVED = 1.5  # mm or degrees
-_CHANGES = (Reason.UNEXPLAINED, Reason.BULK_SHIFT, Reason.COIL_FAILURE)
+_BRIEF = 0.1  # share of dynamics that movements may cost, if tracking resumes after them
+_MOVEMENTS = (Reason.UNEXPLAINED, Reason.BULK_SHIFT)
+_CHANGES = (*_MOVEMENTS, Reason.OUT_OF_RANGE, Reason.COIL_FAILURE)
 
 
 class Level(IntEnum):
@@ -109,10 +111,7 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
         text = f"The gate accepted {percent(verdicts.duty)} of {count:,} dynamics"
         text += f"; its longest hold lasted {hold_s:.2f} s." if hold_s else "."
         yield Finding(level if verdicts.duty >= _LEAST_DUTY else Level.STOP, text)
-        for reason, rejected in verdicts.rejections().items():
-            first_s = estimates.time_s[np.argmax(verdicts.reason == reason)]
-            text = f"{rejected:,} rejected, the first at {first_s:.1f} s: {reason.explanation}."
-            yield Finding(Level.CAUTION if reason in _CHANGES else Level.NOTE, text)
+        yield from _of_rejections(model, motion, verdicts)
         if verdicts.criterion == "percentile":
             text = "The gate used the paper's criterion, which bounds no error and can miss a bulk shift."
             yield Finding(Level.CAUTION, text)
@@ -131,6 +130,22 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
         yield Finding(Level.NOTE, text)
     if estimates.horizon_s:
         yield Finding(Level.NOTE, f"Each estimate is a forecast, {1000 * estimates.horizon_s:.0f} ms ahead.")
+
+
+def _of_rejections(model: Model, motion: Motion, verdicts: Verdicts) -> Iterator[Finding]:
+    brief = np.isin(verdicts.reason, _MOVEMENTS).mean() < _BRIEF
+    for reason in verdicts.rejections():
+        rows = np.flatnonzero(verdicts.reason == reason)
+        first_s = motion.estimates.time_s[rows[0]]
+        text = f"{len(rows):,} rejected, the first at {first_s:.1f} s: {reason.explanation}."
+        if reason in _MOVEMENTS and brief and verdicts.accepted[rows[-1] :].any():
+            yield Finding(Level.NOTE, f"{text} Tracking resumed.")
+        else:
+            yield Finding(Level.CAUTION if reason in _CHANGES else Level.NOTE, text)
+    low = verdicts.duty < _GOOD_DUTY and not verdicts.retrain.any() and not motion.refreshes
+    if low and update_is_enough(model, verdicts.reason.tolist()):
+        text = "If the patient or the organs have moved since training, gpmotion update can raise the duty."
+        yield Finding(Level.CAUTION, text)
 
 
 def _long_rejection(model: Model, motion: Motion, verdicts: Verdicts) -> Finding:

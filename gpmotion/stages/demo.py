@@ -28,7 +28,10 @@ class Demo:
 def demo(
     folder: Path, *, matrix: int = 48, training_s: float = 80, test_s: float = 16, progress: Progress = silent
 ) -> Demo:
-    """Train on normal breathing, then follow each of the five patterns at 69 Hz."""
+    """Train on normal breathing, then follow each of the five patterns at 69 Hz.
+
+    The report is on the last, in which the patient shifts: the gate closes, and tracking resumes there.
+    """
     scan = simulate(folder / "training", matrix=matrix, duration_s=training_s, progress=progress).scan
     path, picture, report = folder / "model.h5", folder / "overview.png", folder / "report.html"
     model = train(scan, path, recon="builtin", progress=progress)
@@ -38,7 +41,7 @@ def demo(
         test = simulate(here, matrix=matrix, duration_s=test_s, mode="navigators", pattern=pattern)
         infer(path, test.scan, here / "motion.h5")
         gated = reject(path, here / "motion.h5", here / "gated.h5")
-        page = report if pattern == "normal" else None
+        page = report if pattern == "bulk" else None
         runs[pattern] = (
             gated,
             evaluate(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from gpmotion.core.reasons import Reason
+from gpmotion.navigators.baseline import Baseline
 from gpmotion.report.verdict import Level, judge, percent
 from tests.report.cases import MODEL, TRAINING, make_evaluation, make_motion
 
@@ -79,6 +80,28 @@ def test_a_shift_that_the_gate_missed_shows_in_the_centre_of_mass():
     evaluation = make_evaluation(GOOD)
     evaluation.projections.centre_of_mass_mm[150:, 0] += 6
     assert_gravest(judge(MODEL, TRAINING, GOOD, evaluation), Level.CAUTION, "6.0 mm sideways")
+
+
+@pytest.mark.parametrize(
+    ("reason", "count", "level"),
+    [
+        (Reason.BULK_SHIFT, 10, Level.FINE),
+        (Reason.UNEXPLAINED, 30, Level.CAUTION),
+        (Reason.OUT_OF_RANGE, 10, Level.CAUTION),
+    ],
+)
+def test_a_brief_movement_is_no_fault_once_tracking_has_resumed(reason, count, level):
+    motion = make_motion([Reason.OK] * 100 + [reason] * count + [Reason.OK] * (100 - count))
+    assert judge(MODEL, TRAINING, motion, None).level is level
+
+
+@pytest.mark.parametrize("retrain", [False, True])
+@pytest.mark.parametrize(("reason", "advised"), [(Reason.UNCERTAIN, True), (Reason.COIL_FAILURE, False)])
+def test_update_is_advised_only_where_it_can_help(reason, advised, retrain):
+    motion = rejecting(60, reason, retrain=retrain)
+    for model, expected in ((replace(MODEL, baseline=Baseline.of_training(1)), advised), (MODEL, False)):
+        findings = judge(model, TRAINING, motion, None).findings
+        assert any("gpmotion update" in text for _, text in findings) == expected
 
 
 def test_the_papers_criterion_is_no_assurance():
