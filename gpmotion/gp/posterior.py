@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from gpmotion.core.arrays import Array, Unit
+from gpmotion.gp.kernels import matern
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +51,7 @@ class Posterior:
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """(n_outputs,) mean and variance at the (d,) input ``x``."""
         offsets = self._inputs - x[:, None]
-        scaled = np.sqrt(self._metric.dot(offsets * offsets))
-        np.divide(scaled + 1.0, np.exp(np.minimum(scaled, 700.0)), out=self._correlation)
+        self._correlation[:], _ = matern(np.sqrt(self._metric.dot(offsets * offsets)))
         self._query[:] = x
         products = self._rows @ self._terms
         whitened, reach = products[:, :-1, 0], 1.0 + float(x.dot(x))

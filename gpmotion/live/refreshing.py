@@ -12,7 +12,7 @@ from gpmotion.mrd.recent import Excerpt
 from gpmotion.refreshing.worker import Worker
 
 
-class Prepared(NamedTuple):
+class ReadyCorrection(NamedTuple):
     """A correction, ready to be put in force."""
 
     correction: Correction
@@ -29,11 +29,11 @@ class Refreshing:
     locate: Callable[[MotionModel], PointModel]
     """The model of the points that are reported."""
 
-    def begin(self, current: Correction | None, excerpt: Excerpt) -> Future[Prepared]:
+    def begin(self, current: Correction | None, excerpt: Excerpt) -> Future[ReadyCorrection]:
         """Returns at once."""
         return self.worker.submit(current, excerpt, self._prepare)
 
-    def _prepare(self, correction: Correction) -> Prepared:
+    def _prepare(self, correction: Correction) -> ReadyCorrection:
         model = corrected(self.model, correction)
         _ = model.motion.tissue  # the gate will ask for it, and it is kept
-        return Prepared(correction, model, self.locate(model.motion))
+        return ReadyCorrection(correction, model, self.locate(model.motion))

@@ -21,7 +21,7 @@ from gpmotion.core.reasons import Reason
 from gpmotion.live import replies
 from gpmotion.live.link import Ended, Link
 from gpmotion.live.recording import Recorder
-from gpmotion.live.refreshing import Prepared, Refreshing
+from gpmotion.live.refreshing import ReadyCorrection, Refreshing
 from gpmotion.motion.model import PointModel
 from gpmotion.mrd.assembler import Assembler, Dynamic
 from gpmotion.mrd.stream import CLOSE_MESSAGE, read_messages
@@ -70,7 +70,7 @@ class Session:
         self._link = Link(connection, self._watch)
         self._assembler: Assembler | None = None
         self._recording: Recorder | None = None
-        self._refresher: Refresher[Prepared] | None = None
+        self._refresher: Refresher[ReadyCorrection] | None = None
         self._correction: Correction | None = None
         self._points = service.points
         self._reasons: deque[Reason] = deque(maxlen=_ADVISING)
@@ -171,13 +171,13 @@ class Session:
         if self._refresher and (found := self._refresher.step(estimate, verdict)):
             self._adopt(*found)
 
-    def _adopt(self, start_s: float, stop_s: float, prepared: Prepared) -> None:
+    def _adopt(self, start_s: float, stop_s: float, ready: ReadyCorrection) -> None:
         """Right after a reply, when the next is furthest off."""
-        self._correction, self._points = prepared.correction, prepared.points
-        self._tracker.adopt(prepared.model)
-        self._gate.adopt(prepared.model)
+        self._correction, self._points = ready.correction, ready.points
+        self._tracker.adopt(ready.model)
+        self._gate.adopt(ready.model)
         if self._recording:
-            self._recording.add_refresh(Refresh(self._n_dynamics, start_s, stop_s, prepared.correction))
+            self._recording.add_refresh(Refresh(self._n_dynamics, start_s, stop_s, ready.correction))
 
     def _period_s(self, time_s: float) -> float:
         """How long the scanner needs for the next dynamic: as for this one, or at first as in training."""

@@ -15,6 +15,7 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Setup
+from gpmotion.mrd.acquired_matrix import acquired_grid
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.couch import CouchCheck
@@ -22,11 +23,10 @@ from gpmotion.mrd.echoes import EchoChoice
 from gpmotion.mrd.faults import DynamicCheck
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import Likeness, LikenessFinder
-from gpmotion.mrd.losses import Losses
+from gpmotion.mrd.missing_dynamics import Losses
 from gpmotion.mrd.placement import grid_difference, settle_grid
 from gpmotion.mrd.repeats import RepeatCheck
-from gpmotion.mrd.resolution import acquired_grid
-from gpmotion.mrd.units import unit_scales
+from gpmotion.mrd.trajectory_unit import unit_scales
 from gpmotion.sequences.interface import Expectation, Finder, MismatchError, Navigator
 from gpmotion.sequences.known import sequence_of
 

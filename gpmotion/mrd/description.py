@@ -15,12 +15,12 @@ from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
 from gpmotion.mrd.header import Header, parse_header
-from gpmotion.mrd.interleave import repeating_period
 from gpmotion.mrd.readout_counts import KINDS, Census, take_census
 from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
-from gpmotion.mrd.training import Reading, read_training_scan
+from gpmotion.mrd.training_scan import Reading, read_training_scan
+from gpmotion.mrd.untraced_triplets import repeating_period
 from gpmotion.sequences.known import sequence_of
 
 _CHECKED_S = 600.0  # of a longer scan, only this much is held in memory and tried for training

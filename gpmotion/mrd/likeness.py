@@ -10,6 +10,7 @@ from gpmotion.core.scan import Setup, Signature
 from gpmotion.mrd.faults import DynamicCheck, coil_power, cycles_per_fov
 from gpmotion.sequences.interface import MismatchError, Navigator, Readout
 from gpmotion.sequences.navigator_runs import FLIP_MARGIN, shifted
+from gpmotion.sequences.radial import spoke_directions
 
 _REACH = 6.0  # cycles per field of view: far enough to tell directions apart, near enough to ignore breathing
 _SHIFTS_MM = np.arange(-24, 25, 6)  # a patient who has moved must still yield dynamics, to be rejected
@@ -36,10 +37,7 @@ class Likeness:
     def __init__(self, setup: Setup, mean: Array) -> None:
         self._window, self._weights = centre_window(setup)
         k, self._count = setup.navigator_k, len(mean)
-        along = (
-            np.einsum("asi,ai->as", k, k[:, -1] - k[:, 0])
-            / np.linalg.norm(k[:, -1] - k[:, 0], axis=1)[:, None]
-        )
+        along = np.vecdot(k, spoke_directions(k)[:, None])
         ramps = np.exp(2j * np.pi * _SHIFTS_MM[:, None, None] * along[:, self._window])
         moved = mean[..., self._window] * self._weights * ramps[:, :, None]
         templates = moved.reshape(self._count * len(ramps), -1)

@@ -11,13 +11,13 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Setup
+from gpmotion.mrd.acquired_matrix import acquired_grid, check_trajectory_scale
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.couch import table_mm
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose, usual_table
 from gpmotion.mrd.header import Header
 from gpmotion.mrd.placement import settle_grid
-from gpmotion.mrd.resolution import acquired_grid, check_trajectory_scale
-from gpmotion.mrd.units import settle_unit
+from gpmotion.mrd.trajectory_unit import settle_unit
 from gpmotion.sequences.known import SEQUENCES
 from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed
 

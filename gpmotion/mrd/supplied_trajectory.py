@@ -10,17 +10,22 @@ from gpmotion.core.config.scan import GOLDEN_MEANS, ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Setup
+from gpmotion.mrd.acquired_matrix import (
+    acquired_grid,
+    check_trajectory_scale,
+    is_per_voxel,
+    settle_oversampling,
+)
 from gpmotion.mrd.acquisition import DUMMY, REVERSE, Acquisition
-from gpmotion.mrd.bare import read_trajectory
+from gpmotion.mrd.bare_arrays import read_trajectory
 from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
 from gpmotion.mrd.header import Header
-from gpmotion.mrd.interleave import find_triplets, number_spokes
 from gpmotion.mrd.placement import settle_grid
-from gpmotion.mrd.resolution import acquired_grid, check_trajectory_scale, is_per_voxel, settle_oversampling
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.trajectory_check import ECHO_LEVEL
-from gpmotion.mrd.units import settle_unit
+from gpmotion.mrd.trajectory_unit import settle_unit
+from gpmotion.mrd.untraced_triplets import find_triplets, number_spokes
 from gpmotion.sequences.navigator_runs import shifted
 from gpmotion.sequences.radial import golden_means_direction
 from gpmotion.sequences.triplets import TRIPLETS

@@ -13,6 +13,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup, Spokes
 from gpmotion.sequences.known import sequence_of
+from gpmotion.sequences.radial import spoke_directions
 
 _RADII = np.array([1.0, 2.0, 3.0])  # cycles per field of view
 _LEAST_SPOKES = 200  # with fewer, even the nearest spoke is far
@@ -45,8 +46,7 @@ class Fit:
 
 def _half_spokes(k: Array, samples: Array, fov_mm: float) -> tuple[Array, Array, Array]:
     """For each half of a spoke that reaches ``_RADII``: the spoke, its direction, its samples there."""
-    span = k[:, -1] - k[:, 0]
-    direction = span / np.linalg.norm(span, axis=1, keepdims=True)
+    direction = spoke_directions(k)
     along = np.einsum("nsi,ni->ns", k, direction) * np.float32(fov_mm)
     spoke = np.arange(len(k))[:, None]
     halves = []

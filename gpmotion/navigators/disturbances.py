@@ -10,6 +10,7 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Setup
 from gpmotion.navigators.features import BLUR_MM
 from gpmotion.navigators.signal_model import SignalModel, gaussian
+from gpmotion.recon.preparation import tissue_level
 
 _N_POCKETS = 1500
 _RADIUS_MM = (8.0, 22.0)  # of a pocket of gas or fluid
@@ -31,7 +32,7 @@ class Disturbances(NamedTuple):
 def model_disturbances(setup: Setup, grid: Grid, coil_images: Array) -> Disturbances:
     """From (n_coils, *grid.shape) complex images."""
     brightness = np.linalg.norm(coil_images, axis=0) + np.float32(1e-30)
-    typical = np.median(brightness[brightness > 0.2 * np.percentile(brightness, 99)])
+    typical = tissue_level(brightness)
     signal = SignalModel(
         setup, grid, brightness / typical, coil_images / brightness, np.eye(len(coil_images))
     )

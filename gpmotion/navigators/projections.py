@@ -4,6 +4,7 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
+from gpmotion.sequences.radial import spoke_directions
 
 _BEYOND_FOV = 1.2  # projections span this much of the field of view, where the readout is oversampled
 _LEAST_KEPT = 0.1
@@ -33,8 +34,7 @@ def projection_positions_mm(setup: Setup, blur_mm: float = 0.0) -> Array:
 
 def navigator_directions(setup: Setup) -> Array:
     """(n_navigators, 3) each navigator's unit vector along the grid's array axes."""
-    span = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
-    return span / np.linalg.norm(span, axis=1, keepdims=True)
+    return spoke_directions(setup.navigator_k)
 
 
 def unit_gain(transform: Array, samples: Array) -> Array:

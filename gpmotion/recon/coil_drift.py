@@ -24,7 +24,7 @@ _LEAST = 0.005  # range of the log gain; less does no harm
 
 
 @dataclass(frozen=True, eq=False)
-class Drift:
+class CoilDrift:
     """The coils' log gains as Legendre series in time, with a mean of zero."""
 
     start_s: float
@@ -58,11 +58,11 @@ def _gains_and_tilts(runs: Runs, errors: GradientErrors) -> tuple[Array, Array]:
     return np.log(np.abs(gains)) + 1j * np.unwrap(np.angle(gains), axis=0), tilts.reshape(runs.n_runs, -1)
 
 
-def fit_drift(runs: Runs, time_s: Array, errors: GradientErrors) -> Drift:
+def fit_drift(runs: Runs, time_s: Array, errors: GradientErrors) -> CoilDrift:
     """From runs at (n_runs,) times, which have the gradient ``errors``."""
     start_s, stop_s = float(time_s[0]), float(time_s[-1])
     if stop_s - start_s < _SHORTEST_S:
-        return Drift(start_s, stop_s, np.zeros((1, runs.samples.shape[-1]), complex))
+        return CoilDrift(start_s, stop_s, np.zeros((1, runs.samples.shape[-1]), complex))
     gains, tilts = _gains_and_tilts(runs, errors)
     degree = min(1 + round((stop_s - start_s) / _SECONDS_PER_DEGREE), _HIGHEST_DEGREE)
     trends = _trends(time_s, start_s, stop_s, degree)
@@ -79,4 +79,4 @@ def fit_drift(runs: Runs, time_s: Array, errors: GradientErrors) -> Drift:
     course = trends[:, slow] @ coefficients[slow]
     shown = np.any(np.abs(coefficients[slow]) > _SIGNIFICANT * standard_errors, axis=0)
     shown &= np.hypot(np.ptp(course.real, axis=0), np.ptp(course.imag, axis=0)) > _LEAST
-    return Drift(start_s, stop_s, np.pad(coefficients[slow] * shown, ((1, 0), (0, 0))))
+    return CoilDrift(start_s, stop_s, np.pad(coefficients[slow] * shown, ((1, 0), (0, 0))))

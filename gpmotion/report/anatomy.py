@@ -9,7 +9,7 @@ from gpmotion.artifacts.model import Training
 from gpmotion.core.arrays import Array
 from gpmotion.motion.warp import jacobian_determinant, pull_back
 from gpmotion.report.planes import OUTLINED, image_row, place, row_height_in
-from gpmotion.report.scene import MotionPanels, Scene, colour_bar, typical_breath
+from gpmotion.report.scene import AnatomyScene, MotionPanels, colour_bar, typical_breath
 from gpmotion.report.style import (
     ESTIMATE,
     GREY,
@@ -26,7 +26,7 @@ _FRAMES = 18
 _BINS_SHOWN = 5
 
 
-def animation(scene: Scene, training: Training) -> Picture:
+def animation(scene: AnatomyScene, training: Training) -> Picture:
     """One breath of the training scan, as the model estimates it."""
     breathing = scene.model.breathing
     breath = typical_breath(breathing.time_s, np.nan_to_num(training.surrogates[:, 0]))
@@ -73,7 +73,7 @@ def animation(scene: Scene, training: Training) -> Picture:
     return Picture("One breath, with its field and uncertainty map", caption, "image/webp", film)
 
 
-def bins(scene: Scene, training: Training) -> Picture:
+def bins(scene: AnatomyScene, training: Training) -> Picture:
     """Bins from exhale to inhale, a row per plane."""
     n_bins = len(training.bin_images)
     shown = np.unique(np.linspace(0, n_bins - 1, _BINS_SHOWN).round().astype(int))
@@ -96,7 +96,7 @@ def bins(scene: Scene, training: Training) -> Picture:
     return anatomy_picture(figure, "Respiratory bins", caption)
 
 
-def registration(scene: Scene, training: Training) -> Picture:
+def registration(scene: AnatomyScene, training: Training) -> Picture:
     """The deepest bin against the reference, before and after the model's field brings it back."""
     index, field_mm = _deepest_bin(scene, training)
     before = training.bin_images[index].astype(np.float32)
@@ -120,7 +120,7 @@ def registration(scene: Scene, training: Training) -> Picture:
     return anatomy_picture(figure, "Registration", caption)
 
 
-def jacobians(scene: Scene, training: Training) -> Picture:
+def jacobians(scene: AnatomyScene, training: Training) -> Picture:
     """The deepest bin's change of volume, and every bin's range."""
     index, field_mm = _deepest_bin(scene, training)
     determinant = jacobian_determinant(scene.grid, field_mm)
@@ -152,13 +152,13 @@ def jacobians(scene: Scene, training: Training) -> Picture:
     return anatomy_picture(figure, "Jacobians", caption)
 
 
-def _deepest_bin(scene: Scene, training: Training) -> tuple[int, Array]:
+def _deepest_bin(scene: AnatomyScene, training: Training) -> tuple[int, Array]:
     index = int(np.argmax(np.linalg.norm(training.bin_coefficients, axis=1)))
     mean = scene.model.motion.as_in_training(training.bin_coefficients[index])
     return index, scene.model.motion.expand(mean, np.zeros_like(mean))[0]
 
 
-def _dome_mm(scene: Scene) -> float:
+def _dome_mm(scene: AnatomyScene) -> float:
     """The height of the sharpest step from bright below to dark above, over the region that moves most."""
     plane = scene.planes[0]
     near = np.abs(plane.right_mm - scene.through_mm[0]) < 15

@@ -16,7 +16,7 @@ from gpmotion.dosimetry.delivery import Delivery
 from gpmotion.dosimetry.histograms import PERCENTS, StructureDose, table
 from gpmotion.report.html import write_page
 from gpmotion.report.planes import OUTLINED, Plane, anatomical_planes, image_row, row_height_in
-from gpmotion.report.scene import Scene, colour_bar
+from gpmotion.report.scene import AnatomyScene, colour_bar
 from gpmotion.report.style import (
     ESTIMATE,
     GREY,
@@ -45,7 +45,7 @@ def write_dose_report(
     beam, unit = delivery.beam, delivery.planned.unit
     with house_style():
         pictures = [_histograms(structures, unit)] if structures else []
-        pictures.append(_maps(Scene(model), delivery, [each.contour for each in structures]))
+        pictures.append(_maps(AnatomyScene(model), delivery, [each.contour for each in structures]))
     headlines = [(f"{beam.duty:.1%}", f"duty, of {len(beam.on):,} dynamics")]
     if beam.unknown_share:
         headlines.append((f"{beam.unknown_share:.1%}", "of the dose went to an unknown place"))
@@ -93,7 +93,7 @@ def _histograms(structures: list[StructureDose], unit: str) -> Picture:
     )
 
 
-def _maps(scene: Scene, delivery: Delivery, contours: list[Contour]) -> Picture:
+def _maps(scene: AnatomyScene, delivery: Delivery, contours: list[Contour]) -> Picture:
     planned, grid = delivery.planned, scene.grid
     if contours:
         focus_mm = contours[0].samples_mm(1000)
@@ -150,7 +150,7 @@ def _maps(scene: Scene, delivery: Delivery, contours: list[Contour]) -> Picture:
     return anatomy_picture(figure, "Where the dose went", caption)
 
 
-def _doses(scene: Scene, delivery: Delivery, plane: Plane, places_mm: Array) -> tuple[Array, Array]:
+def _doses(scene: AnatomyScene, delivery: Delivery, plane: Plane, places_mm: Array) -> tuple[Array, Array]:
     """(n_up, n_right) planned and delivered, at each pixel's own place; zero outside the body."""
     in_body, doses = (
         plane.cut(ndimage.gaussian_filter(scene.body * 1.0, 0.8)) > 0.5,

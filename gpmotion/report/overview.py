@@ -18,7 +18,7 @@ from gpmotion.files.atomic import writing
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.slow import SHIFT
 from gpmotion.report.planes import place, row_height_in
-from gpmotion.report.scene import MotionPanels, Scene
+from gpmotion.report.scene import AnatomyScene, MotionPanels
 from gpmotion.report.style import ESTIMATE, GREY, REJECTED, WIDTH_IN, encode, house_style, new_figure, render
 from gpmotion.report.traces import draw_along_axes, draw_estimate, draw_truth, shade_rejections
 from gpmotion.report.verdict import percent
@@ -40,7 +40,7 @@ def draw_overview(
 
     If the patient shifts in the last run, one more row shows how that is followed.
     """
-    scene, breathing = Scene(model), model.breathing
+    scene, breathing = AnatomyScene(model), model.breathing
     deepest = training.bin_coefficients[np.argmax(np.linalg.norm(training.bin_coefficients, axis=1))]
     inhale = np.nanargmin(np.linalg.norm(breathing.mean - deepest, axis=1))
     mean, variance = map(model.motion.as_in_training, (breathing.mean[inhale], breathing.variance[inhale]))

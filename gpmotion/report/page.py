@@ -9,7 +9,7 @@ from gpmotion.artifacts.motion import Motion
 from gpmotion.evaluation.invivo import make_series
 from gpmotion.report import accuracy, anatomy, facts, fits, traces
 from gpmotion.report.html import write_page
-from gpmotion.report.scene import Scene
+from gpmotion.report.scene import AnatomyScene
 from gpmotion.report.style import Picture, house_style
 from gpmotion.report.treatment import treatment
 from gpmotion.report.verdict import judge
@@ -26,7 +26,7 @@ def write_report(
     with house_style():
         scan_pictures = _scan_pictures(model, motion, evaluation) if motion else []
         accuracy_pictures = _accuracy_pictures(evaluation) if evaluation else []
-        scene = Scene(model)
+        scene = AnatomyScene(model)
         model_pictures = [
             anatomy.animation(scene, training),
             anatomy.bins(scene, training),

@@ -20,7 +20,7 @@ _ARROWS = 17  # along the longest side
 _ARROW_COLOURS = LinearSegmentedColormap.from_list("arrows", ["#2f8fe0", "#27d3e6", "#c8f55a", "#ffe41f"])
 
 
-class Scene:
+class AnatomyScene:
     """Where to cut a model's anatomy, and how bright to show it."""
 
     def __init__(self, model: Model) -> None:
@@ -45,7 +45,7 @@ class MotionPanels:
     """Two rows of planes, field above and uncertainty below, that show one dynamic after another."""
 
     def __init__(
-        self, scene: Scene, figure: Figure, planes: list[Plane], corner_in: tuple[float, float],
+        self, scene: AnatomyScene, figure: Figure, planes: list[Plane], corner_in: tuple[float, float],
         height_in: float, gap_in: float, extreme: tuple[Array, Array],
     ) -> None:  # fmt: skip
         """``extreme`` is the mean and variance that set the colour scales."""
@@ -80,7 +80,7 @@ class _Column:
     """One plane's two panels."""
 
     def __init__(
-        self, scene: Scene, plane: Plane, upper: Axes, lower: Axes, step: int, travel: ScalarMappable,
+        self, scene: AnatomyScene, plane: Plane, upper: Axes, lower: Axes, step: int, travel: ScalarMappable,
         spread: ScalarMappable,
     ) -> None:  # fmt: skip
         self._scene, self._plane, self._spread = scene, plane, spread

@@ -13,7 +13,7 @@ from gpmotion.artifacts.views import Views
 from gpmotion.core.arrays import Array
 from gpmotion.report.html import write_page
 from gpmotion.report.planes import Plane, image_row, row_height_in
-from gpmotion.report.scene import Scene, colour_bar
+from gpmotion.report.scene import AnatomyScene, colour_bar
 from gpmotion.report.style import WIDTH_IN, Picture, anatomy_picture, house_style, new_figure
 
 _TITLE_IN = 0.28
@@ -25,7 +25,7 @@ _DIFFERENCE = 0.25  # of white: where the differences' colours end
 
 def write_update_report(path: Path, model: Model, views: Views, exhale_in_training: Array) -> None:
     """Replace ``path`` with the page about a ``model`` that has a lineage."""
-    lineage, scene = model.lineage, Scene(model)
+    lineage, scene = model.lineage, AnatomyScene(model)
     assert lineage
     moved = lineage.since_training
     with house_style():
@@ -50,7 +50,7 @@ def _row(name: str, moved: Movement) -> list[str]:
 class _Rows:
     """A figure with a titled row of the scene's planes for each title."""
 
-    def __init__(self, scene: Scene, titles: list[str]) -> None:
+    def __init__(self, scene: AnatomyScene, titles: list[str]) -> None:
         height_in = row_height_in(scene.planes, WIDTH_IN - 0.8)
         self.figure = new_figure(len(titles) * (height_in + _TITLE_IN) + 0.06, automatic=False)
         self.axes: list[list[Axes]] = []
@@ -62,7 +62,7 @@ class _Rows:
                 plane.label(axes)
 
 
-def _before_and_after(scene: Scene, views: Views) -> Picture:
+def _before_and_after(scene: AnatomyScene, views: Views) -> Picture:
     titles = ["Before: the later scan, aligned by the parent", "After: aligned by the updated model"]
     rows = _Rows(scene, titles)
     for row, image in zip(rows.axes, (views.before, views.after), strict=True):
@@ -81,7 +81,7 @@ def _before_and_after(scene: Scene, views: Views) -> Picture:
     return anatomy_picture(rows.figure, "Before and after", caption)
 
 
-def _maps(scene: Scene, exhale: Array, in_training: Array) -> Picture:
+def _maps(scene: AnatomyScene, exhale: Array, in_training: Array) -> Picture:
     motion = scene.model.motion
     moved_mm, sd_mm = motion.expand(exhale, 0 * exhale)
     moved_mm -= motion.expand(in_training, 0 * exhale)[0]
@@ -106,7 +106,7 @@ def _maps(scene: Scene, exhale: Array, in_training: Array) -> Picture:
     return anatomy_picture(rows.figure, "What moved, and how well it is known", caption)
 
 
-def _arrows(axes: Axes, scene: Scene, plane: Plane, field_mm: Array) -> None:
+def _arrows(axes: Axes, scene: AnatomyScene, plane: Plane, field_mm: Array) -> None:
     step = max(plane.inside.shape) // _ARROWS
     some = np.zeros_like(plane.inside)
     some[step // 2 :: step, step // 2 :: step] = True

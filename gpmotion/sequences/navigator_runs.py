@@ -7,7 +7,7 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.sequences.interface import Expectation, MismatchError, Navigator, Readout
-from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed
+from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed, spoke_directions
 
 FLIP_MARGIN = 0.02
 """By how much more a readout must resemble its navigator backward to be turned round."""
@@ -77,8 +77,7 @@ class TrajectoryFinder:
         self._leeway = _POLARITY_LEEWAY + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
         # The navigators settle which of these units the trajectory is in.
         self._scales = list(dict.fromkeys(tuple(scale.tolist()) for scale in scales))
-        spans = setup.navigator_k[:, -1] - setup.navigator_k[:, 0]
-        self._directions = (spans / np.linalg.norm(spans, axis=1, keepdims=True)).tolist()
+        self._directions = spoke_directions(setup.navigator_k).tolist()
         self._known: dict[bytes, tuple[int, Callable[[Array], Array]]] = {}
         self._order = self._last_order = order
         self._flagged = False  # whether this scan's navigators are auxiliary readouts

@@ -20,14 +20,19 @@ def golden_means_direction(index: int) -> Array:
     return np.array([radius * math.cos(math.tau * turn), radius * math.sin(math.tau * turn), height])
 
 
+def spoke_directions(k: Array) -> Array:
+    """(n, 3) unit vectors from the first to the last sample of (n, n_samples, 3) spokes."""
+    span = k[:, -1] - k[:, 0]
+    return span / np.linalg.norm(span, axis=1, keepdims=True)
+
+
 def radial_density(k: Array) -> Array:
     """(n_spokes, n_samples) volume of k-space per sample, for spokes of evenly spread directions.
 
     A shell's volume is shared among the spokes, and between a spoke's two halves where both reach it, so
     asymmetric echoes, centre-out spokes and ramp sampling need no special case.
     """
-    direction = k[:, -1] - k[:, 0]
-    along = np.vecdot(k, (direction / np.linalg.norm(direction, axis=1, keepdims=True))[:, None])
+    along = np.vecdot(k, spoke_directions(k)[:, None])
     step = np.abs(np.gradient(along, axis=1))
     shorter_half = np.minimum(-along[:, :1], along[:, -1:])
     both = np.abs(along) < shorter_half + step / 2

@@ -7,7 +7,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.sequences.interface import PulseSequence
 from gpmotion.sequences.navigator_runs import TrajectoryFinder
-from gpmotion.sequences.radial import PARALLEL, radial_density
+from gpmotion.sequences.radial import PARALLEL, radial_density, spoke_directions
 
 _PATIENT_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])  # each navigator's direction in LPS
 _LEAST_VOLUME = 0.7  # spanned by three unit directions; perpendicular ones span 1
@@ -32,8 +32,7 @@ def _repeated_triplet(directions: Array) -> slice | None:
 
 def _name_navigators(triplet: Array, direction: Array) -> tuple[tuple[int, ...], Array]:
     """Which navigator each of (3, n_samples, 3) is, and the three as ``Setup.navigator_k``."""
-    spans = triplet[:, -1] - triplet[:, 0]
-    cosines = spans / np.linalg.norm(spans, axis=1, keepdims=True) @ direction.T @ _PATIENT_AXES.T
+    cosines = spoke_directions(triplet) @ direction.T @ _PATIENT_AXES.T
     # Feet-head matters most, so it settles a tie.
     names = max(
         permutations(range(3)),

@@ -16,12 +16,12 @@ from gpmotion.core.progress import Progress, silent
 from gpmotion.files.atomic import check_output
 from gpmotion.files.cfl import cfl_pair
 from gpmotion.mrd import matlab
+from gpmotion.mrd.acquired_matrix import sample_steps
 from gpmotion.mrd.acquisition import check_limits
-from gpmotion.mrd.bare import as_noise, as_samples, as_trajectory, check_echo_axis, is_npy, read_array
+from gpmotion.mrd.bare_arrays import as_noise, as_samples, as_trajectory, check_echo_axis, is_npy, read_array
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.placement import settle_grid
-from gpmotion.mrd.resolution import sample_steps
-from gpmotion.mrd.units import settle_unit
+from gpmotion.mrd.trajectory_unit import settle_unit
 from gpmotion.mrd.writer import Readouts, write_scan
 
 _BLOCK_BYTES = 16 << 20

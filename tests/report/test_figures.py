@@ -9,7 +9,7 @@ from gpmotion.core.reasons import Reason
 from gpmotion.report import accuracy, traces
 from gpmotion.report.overview import draw_overview
 from gpmotion.report.planes import anatomical_planes
-from gpmotion.report.scene import MotionPanels, Scene, typical_breath
+from gpmotion.report.scene import AnatomyScene, MotionPanels, typical_breath
 from gpmotion.report.style import REJECTED, house_style
 from tests import analytic
 from tests.report.cases import EDGE_MM, MODEL, TRAINING, make_evaluation, make_motion
@@ -37,7 +37,10 @@ def test_planes_are_anatomical_whatever_the_scan(orientation):
 
 
 def test_arrows_point_the_way_that_tissue_moves():
-    scene, state = Scene(MODEL), (np.array([0.0, 5.0]), np.zeros(2))  # 3 mm to the left, 4 mm to the front
+    scene, state = (
+        AnatomyScene(MODEL),
+        (np.array([0.0, 5.0]), np.zeros(2)),
+    )  # 3 mm to the left, 4 mm to the front
     panels = MotionPanels(scene, Figure((10, 6)), scene.planes, (0, 0), 2.0, 0.1, state)
     panels.show(*state)
     for axes, expected_mm in zip(panels.upper, [(3, 0), (-4, 0), (3, 4)], strict=True):

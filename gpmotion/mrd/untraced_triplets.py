@@ -13,7 +13,7 @@ from gpmotion.core.scan import Setup
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.first_readouts import usual_length
 from gpmotion.mrd.likeness import LikenessFinder, centre_window, measure_signature
-from gpmotion.mrd.losses import LONGEST_PERIOD
+from gpmotion.mrd.missing_dynamics import LONGEST_PERIOD
 
 _TRIPLETS_SEEN = 40  # over a breath's worth, to measure their likeness
 _READOUTS_SEEN = 1024  # at least: eight of the longest period

@@ -14,6 +14,7 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
+from gpmotion.mrd.acquired_matrix import check_body_size, is_per_voxel
 from gpmotion.mrd.acquisition import REVERSE, Acquisition
 from gpmotion.mrd.assembler import Assembler, Dynamic, gather
 from gpmotion.mrd.centre_samples import steady_from_s
@@ -21,7 +22,6 @@ from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.faults import DynamicCheck, cycles_per_fov
 from gpmotion.mrd.header import Header, parse_header
 from gpmotion.mrd.likeness import measure_signature
-from gpmotion.mrd.resolution import check_body_size, is_per_voxel
 from gpmotion.mrd.scan_setup import Survey, survey_scan
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
