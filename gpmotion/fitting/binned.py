@@ -28,7 +28,7 @@ from gpmotion.recon.preparation import prepare
 from gpmotion.sequences.known import sequence_of
 
 _log = logging.getLogger(__name__)
-_LEAST_SPOKES = 50  # per bin, on average
+_LEAST_SPOKES = 50  # per bin, on average; fewer show nothing but streaks
 
 
 def choose_engine(options: ReconOptions, scratch: Path | None = None) -> Engine:

@@ -23,6 +23,7 @@ _PILOT_MM2 = 0.03  # a candidate's prior variance, until its own size is known
 _LINEAR_MM = 0.3  # larger detail than this takes a second step, from images that the first has aligned
 _SUPPLE = 0.2  # of the joint fit's stiffness: a coarse voxel does not share its noise with its neighbours
 _CLEAR = 2.0  # a field must explain this many times what the same fit explains of noise
+_EXTREMES = (0.01, 0.99)  # quantiles that stand for the least and the greatest, clear of outliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Candidate:
     def reach_mm(self) -> float:
         """How far it moves solid tissue, as RMS, between its signal's extremes."""
         power = np.average(np.sum(self.field**2, axis=-1), weights=self.fit.solid + 1e-9)
-        return float(np.sqrt(power) * np.ptp(np.quantile(self.signal, (0.01, 0.99))))
+        return float(np.sqrt(power) * np.ptp(np.quantile(self.signal, _EXTREMES)))
 
 
 class _Fitter:
@@ -113,7 +114,7 @@ def binned_candidates(joint: JointFit, stiffness: float) -> tuple[list[Candidate
         )
 
     first, *others = parallel_map(candidate, range(len(flow.changes)))
-    if np.quantile(np.linalg.norm(first.detail, axis=-1)[first.fit.solid > 0], 0.99) > _LINEAR_MM:
+    if np.quantile(np.linalg.norm(first.detail, axis=-1)[first.fit.solid > 0], _EXTREMES[1]) > _LINEAR_MM:
         basis[0] += stretched(first.detail, stack.shape)
         flow = stack.flow(basis, layers.inside, columns, n_spare)
         first = _Fitter(layers, stack, flow, stiffness, residuals.factor).known(

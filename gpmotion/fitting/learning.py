@@ -16,6 +16,9 @@ from gpmotion.navigators.compression import COMPRESSIONS
 from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.examples import Examples, Targets
 
+_INTERVAL_95 = 1.96  # standard deviations
+_LEAST_NOISE = 1e-3  # of the coefficients' range; keeps the GP's covariance well conditioned
+
 
 def fit_encoder(examples: Examples, fitted: LowRank, moving: Array, config: Config) -> tuple[Encoder, Array]:
     """The encoder, and the (n, n_inputs) inputs that it makes of the fault-free training dynamics."""
@@ -42,8 +45,9 @@ def fit_gp(bin_inputs: Array, fitted: LowRank, config: Config) -> GaussianProces
         residual = coefficients - design @ np.linalg.lstsq(design, coefficients)[0]
         noise = np.sqrt(np.sum(residual**2, axis=0) / max(len(design) - design.shape[1], 1))
     else:
-        noise = np.sqrt(np.mean(np.diff(coefficients, axis=0) ** 2, axis=0)) / 1.96
-    return fit(bin_inputs, coefficients, np.maximum(noise, 1e-3 * np.ptp(coefficients)), linear=linear)
+        noise = np.sqrt(np.mean(np.diff(coefficients, axis=0) ** 2, axis=0)) / _INTERVAL_95
+    noise = np.maximum(noise, _LEAST_NOISE * np.ptp(coefficients))
+    return fit(bin_inputs, coefficients, noise, linear=linear)
 
 
 def training_breathing(gp: GaussianProcesses, rank: int, time_s: Array, inputs: Array) -> Breathing:

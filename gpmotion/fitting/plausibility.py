@@ -8,12 +8,15 @@ from gpmotion.fitting.lowrank import TISSUE, LowRank
 from gpmotion.motion.warp import jacobian_determinant
 from gpmotion.numerics.threads import parallel_map
 
+_MOVING_SHARE = 0.5  # of the largest motion: the diaphragm and the organs beside it
+_LARGEST_PERCENTILE = 98  # stands for the largest motion, clear of stray voxels
+
 
 def moving_tissue(fit: LowRank) -> Array:
     """(*shape) solid tissue that moves at least half as far, at inhale, as the tissue that moves most."""
     distance_mm = np.linalg.norm(fit.field_mm(-1), axis=-1)
     solid = fit.reference > TISSUE
-    return solid & (distance_mm >= 0.5 * np.percentile(distance_mm[solid], 98))
+    return solid & (distance_mm >= _MOVING_SHARE * np.percentile(distance_mm[solid], _LARGEST_PERCENTILE))
 
 
 def jacobian_ranges(grid: Grid, fit: LowRank) -> Array:

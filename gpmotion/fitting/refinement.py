@@ -1,4 +1,13 @@
-"""The joint fit of all bins' fields, from SimpleITK's first guess to agreement with the k-space data."""
+"""The joint fit of all bins' fields, from SimpleITK's first guess to agreement with the k-space data.
+
+With I_b the image of bin b, c_bj its breathing state and R the mean of the aligned bins, the fields Φⱼ in mm
+for amplitude, hysteresis and amplitude² minimise
+
+    Σ_b share_b Σ_x w(x) [I_b(x + Σⱼ c_bj Φⱼ(x)) - R(x)]² + Σⱼ Φⱼᵀ Kⱼ⁻¹ Φⱼ
+
+share_b is the bin's share of the spokes, w is one over the local noise, and Kⱼ is a Matérn prior whose size
+follows the field's. ``flow.py`` linearises the first sum, and ``layers.py`` takes a Gauss-Newton step.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,9 +29,15 @@ from gpmotion.numerics.threads import parallel_map
 from gpmotion.recon.preparation import Prepared
 from gpmotion.recon.sense import Coils, Sense
 
-_COARSEST_MM = 8.0
+_COARSEST_MM = 8.0  # the rough steps halve the resolution, unless voxels would then be larger than this
+# Each entry is a Gauss-Newton step. "surface" then moves the sliding surface, and "soften" blurs it where the
+# images show shear; "curve" adds the field for amplitude² first, and softens too.
 _ROUGH = ("step", "surface", "step", "surface", "step", "surface", "step", "step")
 _FINE = ("surface", "step", "surface", "soften", "curve", "soften")
+_SETTLING_STEPS = 2  # before the images correct the bins' states; earlier, the fields' error would leak in
+_PHASE_VOXELS = 1.2  # Gaussian blur of a bin's image, so that its phase is not that of the noise
+_SHADING_VOXELS = 2.0  # a smoother difference from the prediction is brightness, and no motion
+_TRUNCATE = 2.5  # standard deviations of those blurs; more only costs time
 
 
 class JointFit(NamedTuple):
@@ -65,7 +80,7 @@ def refine(
                 move_surface(layers, stack, flow, depth)
             elif move in ("soften", "curve"):
                 soften_surface(layers, stack, flow)
-            if states is not None and index > 2:
+            if states is not None and index > _SETTLING_STEPS:
                 _redesign(layers, stack, states)
             progress("joint fit", index, total)
 
@@ -124,10 +139,10 @@ def _regrid(
     def replace(index: int) -> None:
         inverse = invert(np.tensordot(stack.coefficients[index], voxels, 1))
         predicted = resample(reference, inverse[None], np.ones(1, np.float32))
-        smooth = ndimage.gaussian_filter(images[index], 1.2, truncate=2.5)
+        smooth = ndimage.gaussian_filter(images[index], _PHASE_VOXELS, truncate=_TRUNCATE)
         phase = smooth / np.maximum(np.abs(smooth), 1e-9)
         shading = (images[index] * phase.conj()).real - predicted
-        predicted += ndimage.gaussian_filter(shading, 2.0, truncate=2.5)
+        predicted += ndimage.gaussian_filter(shading, _SHADING_VOXELS, truncate=_TRUNCATE)
         data = prepared.kspace(bins.members[index], capped=False)
         sense = Sense(data, coils)
         residual = sense.samples - sense.forward(predicted * phase)

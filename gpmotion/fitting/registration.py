@@ -10,10 +10,13 @@ from gpmotion.files.itk import from_itk, to_itk
 from gpmotion.fitting.slab import even_slab
 
 _LEVELS = ((12.0, 40), (6.0, 25), (3.0, 20))  # voxel size in mm, and iterations
-_CONTRAST_MM = 6.0
+_LEAST_VOXELS = 4  # along each axis of a level, for a gradient
+_CONTRAST_MM = 6.0  # contrast is normalised on this scale, so that shading does not pass for motion
+_LEAST_CONTRAST_VOXELS = 1.5  # on a coarse level; a narrower window would leave no structure
 _CONTRAST_FLOOR = 0.025  # of tissue's brightness; fainter structure is not amplified further
-_UPDATE_SIGMA = 4.0  # voxels
-_FIELD_SIGMA = 0.7
+_DENOISE_VOXELS = 0.6  # Gaussian blur against noise and streaks
+_UPDATE_SIGMA = 4.0  # voxels: each update is smooth, which carries edges' motion into uniform tissue
+_FIELD_SIGMA = 0.7  # voxels: the whole field is hardly smoothed, so that organs may slide
 
 
 class Demons:
@@ -52,10 +55,10 @@ class Demons:
         levels = []
         whole = to_itk(self._grid, image)[self._slab]
         for factor in self._levels:
-            shrunk = sitk.BinShrink(whole, [min(factor, size // 4) for size in whole.GetSize()])
+            shrunk = sitk.BinShrink(whole, [min(factor, size // _LEAST_VOXELS) for size in whole.GetSize()])
             grid, values = from_itk(shrunk)
-            sigma = np.maximum(_CONTRAST_MM / grid.spacing_mm, 1.5)
-            detail = ndimage.gaussian_filter(values, 0.6) - ndimage.gaussian_filter(values, sigma)
+            sigma = np.maximum(_CONTRAST_MM / grid.spacing_mm, _LEAST_CONTRAST_VOXELS)
+            detail = ndimage.gaussian_filter(values, _DENOISE_VOXELS) - ndimage.gaussian_filter(values, sigma)
             contrast = np.sqrt(ndimage.gaussian_filter(detail**2, sigma) + _CONTRAST_FLOOR**2)
             levels.append(to_itk(grid, detail / contrast))
         return levels

@@ -8,6 +8,9 @@ from gpmotion.gp.kernels import covariance
 from gpmotion.gp.posterior import GaussianProcesses
 
 _LENGTH_RANGE = (0.5, 30.0)  # times the input's own standard deviation, and the widest input's
+_START_LENGTHS = (1, 4)  # times the widest input's; the likelihood may have a rough and a smooth optimum
+_MOST_AMPLITUDE = 30  # times the targets' standard deviation: with the longest scale, a straight line
+_SLOPE_PRIOR = 3  # times the slope that takes the widest input's spread to the targets'
 
 
 def negative_log_likelihood(
@@ -34,12 +37,14 @@ def fit(inputs: Array, targets: Array, noise: Array, *, linear: bool) -> Gaussia
     centred = targets - prior_mean
     spread = np.maximum(inputs.std(axis=0), 1e-6 * inputs.std(axis=0).max())
     scale = np.maximum(centred.std(axis=0), noise)
-    slope = 3 * scale / spread.max() if linear else np.zeros_like(scale)
+    slope = _SLOPE_PRIOR * scale / spread.max() if linear else np.zeros_like(scale)
     lengths = [(_LENGTH_RANGE[0] * each, _LENGTH_RANGE[1] * spread.max()) for each in spread]
     fitted, whitening = [], []
     for j, column in enumerate(centred.T):
-        bounds = np.log([*lengths, (noise[j], 30 * scale[j])])
-        starts = [np.log([*np.full(len(spread), factor * spread.max()), scale[j]]) for factor in (1, 4)]
+        bounds = np.log([*lengths, (noise[j], _MOST_AMPLITUDE * scale[j])])
+        starts = [
+            np.log([*np.full(len(spread), factor * spread.max()), scale[j]]) for factor in _START_LENGTHS
+        ]
         arguments = (inputs, column, noise[j], slope[j])
         results = [
             optimize.minimize(negative_log_likelihood, start, arguments, "L-BFGS-B", True, bounds=bounds)

@@ -8,9 +8,10 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.schema import BinOptions
 from gpmotion.navigators.surrogate import Surrogates
 
-_SMALLEST = 0.1  # of an equal share of the spokes
-_LONGEST_GAP_S = 1.0
+_SMALLEST = 0.1  # of an equal share of the spokes; a smaller level gives no useful image
+_LONGEST_GAP_S = 1.0  # between dynamics; over more, breathing cannot be interpolated
 _TYPICAL = 0.85  # of the spokes; the others lie far out in the widest bins
+_DEEPEST = 0.99  # quantile of the amplitude up to which levels are spread, so that one sigh takes no level
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ def _two_sided(spokes: Array, states: Array, count: int) -> list[Array]:
     Unlike clusters, they move only a little when the data do.
     """
     amplitude = states[spokes, 0]
-    low, high = np.quantile(amplitude, (0, 0.99))
+    low, high = np.quantile(amplitude, (0, _DEEPEST))
     position = np.linspace(0, 1, len(spokes)) + np.clip((amplitude - low) / max(high - low, 1e-12), 0, 1)
     n_levels = -(-count // 2)
     levels = np.split(spokes, np.searchsorted(position, 2 * np.arange(1, n_levels) / n_levels))

@@ -12,7 +12,8 @@ from gpmotion.navigators.features import BLUR_MM
 from gpmotion.navigators.signal_model import SignalModel, gaussian
 from gpmotion.recon.preparation import tissue_level
 
-_N_POCKETS = 1500
+_N_POCKETS = 1500  # drawn, so that they reach every part of the body
+_N_SLICES = 16  # of a pocket; each is thinner than the projections' blur
 _RADIUS_MM = (8.0, 22.0)  # of a pocket of gas or fluid
 _ROUNDNESS = 0.15  # a pocket's three radii differ by about this share
 _EDDY_CYCLES_PER_MM = 2e-4  # three times the offset in k-space that an earlier readout leaves at 1.5 T
@@ -58,7 +59,7 @@ def _pockets(signal: SignalModel, shares: Array) -> Array:
     voxels = rng.choice(np.argwhere(signal.image > _SOLID), _N_POCKETS)
     centres_mm = signal.along_mm(voxels) + rng.uniform(-0.5, 0.5, (_N_POCKETS, 3)) * spacing_mm
     radii_mm = rng.uniform(*_RADIUS_MM, (_N_POCKETS, 1)) * rng.lognormal(0, _ROUNDNESS, (_N_POCKETS, 3))
-    heights = np.linspace(-1, 1, 16, endpoint=False) + 1 / 16
+    heights = np.linspace(-1, 1, _N_SLICES, endpoint=False) + 1 / _N_SLICES
     volumes = np.pi * radii_mm.prod(axis=1)[:, None] * (1 - heights**2) * (heights[1] - heights[0])
     offsets_mm = signal.positions_mm - (centres_mm[..., None] + radii_mm[..., None] * heights)[..., None]
     profiles = np.einsum("ns,nasp->nap", volumes / spacing_mm.prod(), gaussian(offsets_mm, BLUR_MM))

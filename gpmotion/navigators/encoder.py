@@ -63,7 +63,10 @@ class Tolerant:
 class Encoder:
     """Linear maps of the features: each coil's magnitude projections, divided by their level.
 
-    Magnitudes ignore the phase of every coil, and the division ignores gain.
+    Magnitudes ignore the phase of every coil, and the division ignores gain. With x = (features - mean) ·
+    scale, the inputs and the shift are rows of ``readout`` times x. With E its remaining rows,
+
+        misfit² = misfit_scale² · max(‖x‖² - ‖E x‖² - misfit_floor, 0)
     """
 
     transform: Annotated[Array, Unit("1")]

@@ -11,8 +11,9 @@ from gpmotion.navigators.encoder import levelled
 from gpmotion.navigators.projections import projection_matrix, unit_gain
 from gpmotion.navigators.surrogate import Surrogates, principal_axes
 
-BLUR_MM = 4.0
+BLUR_MM = 4.0  # Gaussian, on each projection: about a voxel, so that edges stay and noise beyond them goes
 _COMPONENTS = 24  # principal components that stand for all that the training scan showed
+_DYNAMICS_PER_COMPONENT = 8  # at least, or the components of a short scan would fit its noise
 _NONLINEARITY = 0.03  # of a feature's variation is allowed on top of its noise, for states not trained on
 _REACH = 0.3  # of the bins' range of a surrogate, and at least its standard deviation
 
@@ -59,7 +60,7 @@ def training_features(setup: Setup, samples: Array, surrogates: Surrogates, bins
     features -= mean
 
     centred = features[usual]
-    count = min(_COMPONENTS, len(centred) // 8)
+    count = min(_COMPONENTS, len(centred) // _DYNAMICS_PER_COMPONENT)
     axes = principal_axes(centred, count)
     noise = np.var(centred - centred @ axes @ axes.T, axis=0)
     scale = 1 / np.sqrt(np.maximum(noise, np.median(noise)) + _NONLINEARITY**2 * centred.var(axis=0) + 1e-14)

@@ -14,6 +14,7 @@ from gpmotion.navigators.features import Features
 from gpmotion.navigators.surrogate import Surrogates, principal_axes, without_heartbeat
 
 _CLEAR = 2.0  # times the variance that the strongest direction of pure noise would have
+_OVERSHOOT = 1.2  # of a signal's extremes: a spline may find a peak between dynamics, but not swing in a gap
 
 
 class BinnedMode(NamedTuple):
@@ -70,7 +71,7 @@ class Signals(NamedTuple):
             return np.empty((len(time_s), 0))
         inside = np.clip(time_s, self.time_s[0], self.time_s[-1])
         values = interpolate.make_interp_spline(self.time_s, self.values)(inside)
-        return np.clip(values, 1.2 * self.values.min(axis=0), 1.2 * self.values.max(axis=0))
+        return np.clip(values, _OVERSHOOT * self.values.min(axis=0), _OVERSHOOT * self.values.max(axis=0))
 
 
 def find_signals(features: Features, surrogates: Surrogates, lowest_heart_hz: float) -> Signals:

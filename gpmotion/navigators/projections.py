@@ -7,7 +7,8 @@ from gpmotion.core.scan import Setup
 from gpmotion.sequences.radial import spoke_directions
 
 _BEYOND_FOV = 1.2  # projections span this much of the field of view, where the readout is oversampled
-_LEAST_KEPT = 0.1
+_LEAST_KEPT = 0.1  # of a navigator's samples, so that the cardiac mask never empties it
+_STEP_PER_BLUR = 1.5  # standard deviations between positions; a blurred projection holds little finer detail
 _TRUNCATE = 3.0  # standard deviations of the filter in k-space; samples beyond are not used
 
 
@@ -26,7 +27,7 @@ def projection_matrix(setup: Setup, blur_mm: float = 0.0) -> Array:
 def projection_positions_mm(setup: Setup, blur_mm: float = 0.0) -> Array:
     """(n_positions,) where :func:`projection_matrix` samples each projection."""
     k = _along_readout(setup)
-    step_mm = max(0.5 / np.abs(k).max(), 1.5 * blur_mm)
+    step_mm = max(0.5 / np.abs(k).max(), _STEP_PER_BLUR * blur_mm)
     span_mm = min(_BEYOND_FOV * setup.grid.fov_mm.max(), 1 / np.diff(k).max())
     count = round(span_mm / step_mm)
     return (np.arange(count) - count // 2) * step_mm

@@ -18,6 +18,7 @@ from gpmotion.numerics.threads import parallel_map
 
 _AIR = 0.1  # of tissue's brightness
 _HALO_MM = 9.0  # around the body: room for it to turn
+_LEAST_BLUR = 0.6  # voxels; under a narrower blur they would show as ripples
 
 
 class SignalModel:
@@ -31,7 +32,7 @@ class SignalModel:
         self._voxels = np.flatnonzero(body)
         self._index = np.stack(np.unravel_index(self._voxels, grid.shape), axis=-1)
         self._setup, self.positions_mm = setup, projection_positions_mm(setup, BLUR_MM)
-        width_mm = max(BLUR_MM, 0.6 * grid.spacing_mm.max())  # no narrower, or voxels would show as ripples
+        width_mm = max(BLUR_MM, _LEAST_BLUR * grid.spacing_mm.max())
         self._slices = []
         for along_mm in self.along_mm(self._index).T:
             slices = np.round(along_mm - along_mm.min()).astype(np.int16)  # of a millimetre each

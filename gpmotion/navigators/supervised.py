@@ -1,9 +1,10 @@
 """The default encoder: linear estimates of the motion coefficients that ignore what moves nothing.
 
-For one coefficient y, with x the scaled features, the weights w minimise
+With x the features in units of their noise, a coefficient y in mm is read as w·x, where w minimises
 
-    Σ_bins share · (w·x_bin - y_bin)² + wᵀ (N + D) w
+    Σ_b share_b (w·x_b - y_b)² + wᵀ (N + D) w
 
+x_b and y_b are the means of bin b, and share_b is its share of the spokes.
 N is the covariance of what varies between dynamics of one breathing state, such as noise and the heartbeat.
 D is that of disturbances which training need not have shown: eddy currents, off-resonance and small shifts.
 A mode that the bins average away is regressed over the dynamics instead, under D alone.
@@ -33,6 +34,9 @@ _POCKET_DIRECTIONS = 250  # at most; each costs time in every dynamic
 _MOTION_KEEPS = 3.0  # times a pocket's share of the misfit: the least among simulated drifts of the organs
 _HELD_OUT = 200  # pockets that measure the leaks, and take no part in the fit
 _RIDGE = 0.1  # of the noise, for directions in which training showed nothing
+_FLOOR_QUANTILE = 0.9  # of the training dynamics' squared distances: noise alone seldom gives a misfit
+_ONE_SIGMA = (0.16, 0.84)  # quantiles of a normal distribution
+_MOST_LEFTOVER = 0.5  # of the plain squared misfit: no more is ever put down to a pocket's remains
 
 
 class _Fit(NamedTuple):
@@ -83,7 +87,7 @@ def supervised_encoder(examples: Examples, targets: Targets, options: NavigatorO
         tolerant=Tolerant(
             np.r_[tolerant.rows, tolerant.explained].astype(np.float32), tolerant.floor,
             misfit_scale=tolerant.scale / margin**0.5,
-            leftover=(min(leftover, 0.5) / margin) ** 0.5,
+            leftover=(min(leftover, _MOST_LEFTOVER) / margin) ** 0.5,
             resolution=tolerant.scale * (tolerant.spread / margin) ** 0.5,
             leak=_rms(trial @ tolerant.rows[:n_inputs].T) / size,
             scatter=_rms(difference) + 1e-9,
@@ -118,11 +122,11 @@ def _fit(
 
     # The training dynamics helped to choose the axes, so later ones lie a little farther from them.
     squared = np.sum(scaled[usual] ** 2, axis=1) - np.sum(design[:, :-1] ** 2, axis=1)
-    floor = float(np.quantile(squared, 0.9) * (1 + 2 * features.n_components / len(design)))
+    floor = float(np.quantile(squared, _FLOOR_QUANTILE) * (1 + 2 * features.n_components / len(design)))
     per_mm = float(np.sqrt(share @ np.sum(binned**2, axis=1)) / targets.motion_mm)
     rows, spread = (
         np.r_[(axes @ np.c_[weights, direct]).T, shift],
-        float(np.ptp(np.quantile(squared, (0.16, 0.84))) / 2),
+        float(np.ptp(np.quantile(squared, _ONE_SIGMA)) / 2),
     )
     return _Fit(rows, explained, floor, 1 / (per_mm * MISFIT_MM), spread)
 

@@ -18,14 +18,24 @@ from gpmotion.navigators.projections import (
     projection_positions_mm,
 )
 
-MIN_BREATHS = 6
-_MIN_DYNAMICS = 60
+MIN_BREATHS = 6  # with fewer, a bin's spokes come from too few moments
+_MIN_DYNAMICS = 60  # ten for each of those breaths
 _BLUR_MM = 6.0  # keeps the projections nearly linear in the displacement
-_BREATHING_HZ = (0.05, 0.8)
-_SLOWEST_BREATH_HZ = 0.06
+_BREATHING_HZ = (0.05, 0.8)  # 3 to 48 breaths a minute
+_SLOWEST_BREATH_HZ = 0.06  # slower changes are kept out of the hysteresis
 _DRIFT_HZ = 0.02  # gas and drift are slower than this; breathing and the stomach's waves are faster
-_SKEWED = 0.2
+_N_CANDIDATES = 3  # principal components, since drift or the heartbeat may outweigh breathing
+_LEAST_IN_BAND = 0.5  # of the amplitude's variance: it is mostly breathing
 _LEAST_MOTION_MM = 0.05  # RMS shift of the feet-head projections, static tissue included
+_PROMINENCE = 0.7  # standard deviations by which a breath stands out; an even one has nearly 3
+_SQUASH = 3.0  # standard deviations; beyond them the amplitude is flattened, so that no sigh leads a fit
+_DEGREE = 6  # of the polynomial that takes all that follows the amplitude out of the hysteresis
+_NUDGE = 0.1  # standard deviations of a surrogate, for a slope by central differences
+_FILTER_STEP_S = 0.05  # at least: 20 Hz holds the heartbeat, and a faster rate only costs time
+_FILTER_ORDER = 4  # of the Butterworth filter, which runs twice
+_IN_SLAB = 0.3  # of the feet-head profile's peak; below it the slab fades, and its ends do not move
+_SLAB_MARGIN = 3  # positions that are left out inside those ends
+_SKEWED = 0.2  # skewness of the amplitude that shows dwelling at one end
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +67,12 @@ class Surrogates:
     def tangents(self, series: Array, chosen: Array) -> Array:
         """(n, d, 2) the slope of (n, d) ``series`` along each surrogate, at each ``chosen`` dynamic."""
         weights = np.linalg.lstsq(self._polynomials()[chosen], series)[0]
-        slopes = [(self._polynomials(step) - self._polynomials(-step)) / 0.2 for step in 0.1 * np.eye(2)]
+        steps = _NUDGE * np.eye(2)
+        slopes = [(self._polynomials(step) - self._polynomials(-step)) / (2 * _NUDGE) for step in steps]
         return np.stack([slope[chosen] @ weights for slope in slopes], axis=-1)
 
     def _polynomials(self, step: Array | float = 0.0) -> Array:
+        """(n, 12) up to the fifth degree; the hysteresis is small, so each of its powers counts twice."""
         amplitude, hysteresis = (self.values + step).T
         return np.array([amplitude**i * hysteresis**j for j in range(3) for i in range(6 - 2 * j)]).T
 
@@ -85,7 +97,7 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     projections *= usual / usual.mean(axis=1, keepdims=True) / np.maximum(levels, 1e-12 * usual.max())
     calm = cardiac_mask(time_s, projections, options.cardiac_band_hz, options.cardiac_fraction)
 
-    candidates = _principal_scores(projections[:, 0, calm[0]], 3)
+    candidates = _principal_scores(projections[:, 0, calm[0]], _N_CANDIDATES)
     share = band_share(time_s, candidates, _BREATHING_HZ)
     best = np.argmax(share * candidates.var(axis=0))
     amplitude = _standardised(without_heartbeat(time_s, candidates[:, best], options.cardiac_band_hz[0]))
@@ -93,17 +105,17 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     slopes = np.tensordot(amplitude, projections, 1) / len(time_s)
     mean = projections.mean(axis=0)
     change_mm = np.linalg.norm(slopes[0]) / np.linalg.norm(np.gradient(mean[0], positions_mm, axis=-1))
-    if share[best] < 0.5 or not change_mm > _LEAST_MOTION_MM:
+    if share[best] < _LEAST_IN_BAND or not change_mm > _LEAST_MOTION_MM:
         cause = "no breathing is seen in the feet-head navigator"
         raise InputError(source, cause, "Train on free breathing, with the diaphragm in the field of view")
 
     sign, sure = _inhale_sign(amplitude, mean, slopes, positions_mm)
     amplitude *= sign
-    n_breaths = len(signal.find_peaks(amplitude, prominence=0.7)[0])
+    n_breaths = len(signal.find_peaks(amplitude, prominence=_PROMINENCE)[0])
     if n_breaths < MIN_BREATHS:
         raise InputError(source, f"too few breaths: {n_breaths} found and {MIN_BREATHS} needed", longer)
 
-    powers = np.polynomial.legendre.legvander(np.tanh(amplitude / 3), 6)
+    powers = np.polynomial.legendre.legvander(np.tanh(amplitude / _SQUASH), _DEGREE)
     series, slow = projections[:, calm], _slow_waves(time_s, _SLOWEST_BREATH_HZ)
     weights = np.linalg.lstsq(np.c_[powers, slow], series)[0]
     rest = series - powers @ weights[: powers.shape[1]]
@@ -143,12 +155,13 @@ def _standardised(series: Array) -> Array:
 
 def without_heartbeat(time_s: Array, series: Array, lowest_hz: float) -> Array:
     """A zero-phase low-pass filter, run at an even rate so that gaps and changes of rate do no harm."""
-    period_s = max(float(np.median(np.diff(time_s))), 0.05)
+    period_s = max(float(np.median(np.diff(time_s))), _FILTER_STEP_S)
     if lowest_hz >= 0.5 / period_s:
         return series
     ticks = np.arange(time_s[0], time_s[-1] + period_s, period_s)
     even = interpolate.make_interp_spline(time_s, series, k=1)(ticks)
-    smooth = signal.sosfiltfilt(signal.butter(4, lowest_hz, fs=1 / period_s, output="sos"), even, axis=0)
+    low_pass = signal.butter(_FILTER_ORDER, lowest_hz, fs=1 / period_s, output="sos")
+    smooth = signal.sosfiltfilt(low_pass, even, axis=0)
     return interpolate.make_interp_spline(ticks, smooth, k=1)(time_s)
 
 
@@ -160,7 +173,9 @@ def _inhale_sign(amplitude: Array, mean: Array, slopes: Array, positions_mm: Arr
     them against it, with no clear support from the other, leaves it in doubt.
     """
     profile, change = mean.sum(axis=1), slopes.sum(axis=1)
-    away_from_slab_ends = ndimage.binary_erosion(profile[0] > 0.3 * profile[0].max(), iterations=3)
+    away_from_slab_ends = ndimage.binary_erosion(
+        profile[0] > _IN_SLAB * profile[0].max(), iterations=_SLAB_MARGIN
+    )
     toward_feet = np.sum((slopes[0] * np.gradient(mean[0], axis=-1))[:, away_from_slab_ends])
     skewness = np.mean(amplitude**3)
     spread = (positions_mm - np.average(positions_mm, weights=profile[1])) ** 2

@@ -19,8 +19,14 @@ from gpmotion.sequences.radial import radial_density
 
 _SURVEY = 48  # voxels across the coarse image that finds the body
 _LARGEST = 1.4  # working field of view over the nominal one
-_MARGIN_MM = 6.0
-_COIL_IMAGE_MM = 6.0
+_CLEAR_OF_ALIASING = 0.7  # of the field of view that the readout samples
+_BODY = 0.15  # of tissue's brightness: above streaks, and low enough for skin far from a coil
+_MARGIN_MM = 6.0  # around the body: room for it to move
+_LEAST_VOXELS = 16  # along each axis of the working grid
+_COIL_IMAGE_MM = 6.0  # voxels; the navigators' blurred projections need no finer ones
+_MAP_CYCLES = 20  # across the narrowest side; coil maps are smoother than that
+_COMPRESSION_SPOKES = 500  # spread over the scan, for the coils' covariance
+_AIR, _BRIGHTEST_PERCENTILE = 0.2, 99  # under this share of the brightest voxels, an image shows air
 _BLOCK = 5000  # spokes gridded at a time
 
 
@@ -75,8 +81,8 @@ class Prepared:
         return reduce(np.add, parallel_imap(part, blocks))
 
     def coil_maps(self, engine: Engine) -> Array:
-        """(n_virtual_coils, *shape) from all spokes, out to 20 cycles across the narrowest side."""
-        images = self.from_all_spokes(calibration_images, 20 / self.grid.fov_mm.min())
+        """(n_virtual_coils, *shape) from the centres of all spokes."""
+        images = self.from_all_spokes(calibration_images, _MAP_CYCLES / self.grid.fov_mm.min())
         return engine.coil_maps(images, self.shape)
 
     def average_image(self, maps: Array) -> Array:
@@ -122,7 +128,11 @@ def prepare(
 ) -> Prepared:
     """Compress the coils, then find the body and its brightness in a coarse image."""
     n_coils = spokes.samples.shape[1]
-    some = spokes.samples[:: max(len(spokes.k) // 500, 1)].transpose(1, 0, 2).reshape(n_coils, -1)
+    some = (
+        spokes.samples[:: max(len(spokes.k) // _COMPRESSION_SPOKES, 1)]
+        .transpose(1, 0, 2)
+        .reshape(n_coils, -1)
+    )
     radius = np.linalg.norm(spokes.k[0], axis=1)
     some = some.astype(np.complex128) * np.tile(radius, some.shape[1] // len(radius))  # image-domain energy
     mixing = np.linalg.eigh(some @ some.conj().T)[1][:, ::-1][:, :virtual_coils].conj().T
@@ -130,7 +140,7 @@ def prepare(
     whole = Prepared(spokes, nominal, np.zeros(3, int), nominal.shape, mixing.astype(np.complex64), density)
 
     sampled_mm = 1 / np.linalg.norm(np.diff(spokes.k[0], axis=0), axis=1).max()
-    fov_mm = np.clip(0.7 * sampled_mm, nominal.fov_mm, _LARGEST * nominal.fov_mm)
+    fov_mm = np.clip(_CLEAR_OF_ALIASING * sampled_mm, nominal.fov_mm, _LARGEST * nominal.fov_mm)
     step = np.maximum(fov_mm / nominal.spacing_mm / _SURVEY, 1)
     shape = tuple(int(size) for size in 2 * np.round(fov_mm / nominal.spacing_mm / step / 2))
     k_max = 0.5 / np.max(step * nominal.spacing_mm)
@@ -143,11 +153,12 @@ def prepare(
 
     image = np.linalg.norm(whole.from_all_spokes(survey, k_max), axis=0)
     level = tissue_level(image)
-    body = ndimage.binary_opening(image > 0.15 * level)
+    body = ndimage.binary_opening(image > _BODY * level)
     (box,) = ndimage.find_objects(body.astype(int)) or [tuple(slice(0, size) for size in shape)]
     edges = np.array([(side.start - 0.5, side.stop - 0.5) for side in box]).T
     low, high = (edges - np.array(shape) // 2) * step + np.array(nominal.shape) // 2
-    sizes = 4 * np.ceil(np.maximum(high - low + 2 * _MARGIN_MM / nominal.spacing_mm, 16) / 4).astype(int)
+    wanted = np.maximum(high - low + 2 * _MARGIN_MM / nominal.spacing_mm, _LEAST_VOXELS)
+    sizes = 4 * np.ceil(wanted / 4).astype(int)  # still even at half the resolution
     first = np.round((low + high - sizes + 1) / 2).astype(int)
     return replace(
         whole, first=first, shape=tuple(sizes.tolist()), mixing=(mixing / level).astype(np.complex64)
@@ -156,4 +167,4 @@ def prepare(
 
 def tissue_level(image: Array) -> float:
     """The typical brightness of tissue in a magnitude image that may be mostly air."""
-    return float(np.median(image[image > 0.2 * np.percentile(image, 99)]))
+    return float(np.median(image[image > _AIR * np.percentile(image, _BRIGHTEST_PERCENTILE)]))
