@@ -179,7 +179,8 @@ class MotionModel:
         counts = np.array(self.slow.layers.shape[1:4])
         place = index / (np.array(self.grid.shape) - 1) * (counts - 1)
         low = np.minimum(place.astype(int), counts - 2)
-        upper = np.c_[place - low, 1 - _interpolate(self.cavity[..., None], index)]
+        wall = 1 - _interpolate(self.cavity[..., None], index)
+        upper = np.c_[place - low, wall].clip(0, 1)  # or rounding could make a variance negative
         x, y, z, layer = np.stack([1 - upper.T, upper.T], axis=-1)
         strides = np.array([2 * counts[1] * counts[2], 2 * counts[2], 2, 1])
         nodes = (low @ strides[:3])[:, None] + np.array(list(np.ndindex(2, 2, 2, 2))) @ strides
