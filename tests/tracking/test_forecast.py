@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
-from gpmotion.artifacts.model import BreathingCourse
+from gpmotion.artifacts.model import Breathing
 from gpmotion.simulation.traces import RecordedBreathing
 from gpmotion.tracking.forecast import Forecaster
 from tests.support import PUBLIC_DATA, needs_public_data
@@ -26,7 +26,7 @@ def observe(truth, time_s):
 def forecast(time_s, mean, horizon_s=0.2, trained_on=waveform, training_s=None, variance=NOISE_MM**2):
     training_s = np.arange(0, 180, SLOW_S) if training_s is None else training_s
     seen = observe(trained_on, training_s)
-    forecaster = Forecaster(BreathingCourse(training_s, seen, np.full_like(seen, variance)), horizon_s)
+    forecaster = Forecaster(Breathing(training_s, seen, np.full_like(seen, variance)), horizon_s)
     rows = [forecaster.update(t, y, np.full(2, variance)) for t, y in zip(time_s, mean, strict=True)]
     return np.array(rows).transpose(1, 0, 2)
 
@@ -153,7 +153,7 @@ def test_heartbeat_noise_and_constant_coefficients(period_s):
 
     training_s, time_s = np.arange(0, 180, SLOW_S), np.arange(180, 180 + 1000 * period_s, period_s)
     seen = series(training_s, NOISE_MM)
-    forecaster = Forecaster(BreathingCourse(training_s, seen, 0 * seen), 0.2)
+    forecaster = Forecaster(Breathing(training_s, seen, 0 * seen), 0.2)
     rows = [
         forecaster.update(t, y, np.zeros(5)) for t, y in zip(time_s, series(time_s, NOISE_MM), strict=True)
     ]
