@@ -1,4 +1,7 @@
-"""Files of every released format open whole. Those beside this test were written once: never remake them."""
+"""Files of every released format open whole. Those beside this test were written once: never remake them.
+
+To keep format 2's small, they were compressed, their dense fields rounded and the truth's timeline cut short.
+"""
 
 from pathlib import Path
 
