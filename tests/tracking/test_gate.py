@@ -27,7 +27,7 @@ def model(tiny):
     breathing = replace(trained.breathing, variance=trained.breathing.variance[:, :1] * only_first)
     trained, values = replace(trained, breathing=breathing), only_first * motion.singular_values[0]
     motion = replace(motion, fields=basis, field_variance=variance, singular_values=values, slow=None)
-    return replace(trained, motion=motion, baseline=None)
+    return replace(trained, motion=motion, baseline=None, slow_changes=None)
 
 
 def verdicts(gate, variance=0.0, misfit=0.0, shift_mm=0.0, fault=0, period_s=PERIOD_S):
