@@ -23,4 +23,3 @@ def write_least(folder):
     """Fill a folder with ``scan.h5``, ``truth.h5`` and ``quick.toml``."""
     simulate(folder, matrix=16, coils=2, snr=60, duration_s=30)
     (folder / "quick.toml").write_text(QUICK)
-    return folder

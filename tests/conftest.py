@@ -80,3 +80,16 @@ def tiny(shared_folder, tiny_config):
             infer(files.model, files.test_scan, files.motion)
             reject(files.model, files.motion, files.gated)
     return files
+
+
+@pytest.fixture(scope="session")
+def least(shared_folder):
+    """The folder of ``tests.batch.write_least``. Tests must not change its files."""
+    from tests.batch import write_least
+
+    folder = shared_folder / "least"
+    with (shared_folder / "least.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "quick.toml").exists():
+            write_least(folder)
+    return folder

@@ -10,14 +10,9 @@ import pytest
 from gpmotion.artifacts.model import load_model
 from gpmotion.stages.simulate import simulate
 from gpmotion.stages.train import train, train_part
-from tests.batch import QUICK, write_least
+from tests.batch import QUICK
 from tests.processes import eventually, file_size_limit, is_running, write_program
 from tests.support import GPMOTION, run
-
-
-@pytest.fixture(scope="module")
-def least(tmp_path_factory):
-    return write_least(tmp_path_factory.mktemp("least"))
 
 
 @pytest.fixture

@@ -13,14 +13,8 @@ from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.motion import load_motion
 from gpmotion.core.errors import InputError
 from scripts.workflows.cohort import folder_name, read_subjects
-from tests.batch import write_least
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "scripts" / "workflows"
-
-
-@pytest.fixture(scope="module")
-def least(tmp_path_factory):
-    return write_least(tmp_path_factory.mktemp("least"))
 
 
 def launch(folder, *command, status=0):
