@@ -65,13 +65,15 @@ def test_a_coronal_scan_is_tracked_in_patient_coordinates(coronal, tmp_path, bas
 
 
 @pytest.mark.parametrize("shift_mm", [(3, 0, 0), (0, -3, 0), (0, 0, 6)])
-def test_nothing_is_accepted_after_a_shift(tiny, tmp_path, shift_mm):
+def test_nothing_is_accepted_after_a_shift_until_it_is_followed(tiny, tmp_path, shift_mm):
     scan = simulate(tmp_path, duration_s=6, mode="navigators", pattern="bulk", shift_mm=shift_mm, **TINY).scan
-    time_s = gpmotion.infer(tiny.model, scan, tmp_path / "m.h5").estimates.time_s
+    estimates = gpmotion.infer(tiny.model, scan, tmp_path / "m.h5").estimates
     gated = gpmotion.reject(tiny.model, tmp_path / "m.h5", tmp_path / "g.h5", tolerance_mm=4)
     accepted = gated.verdicts.accepted  # at a wide tolerance, so that only the shift can close the gate
-    assert accepted[time_s < 2.9].mean() > 0.9
-    assert not accepted[time_s > 3.02].any()
+    since_s = estimates.time_s - 3
+    assert accepted[since_s < -0.1].mean() > 0.9 and accepted[since_s > 2].mean() > 0.8
+    assert not accepted[(since_s > 0.02) & (since_s < 0.4)].any()
+    assert np.linalg.norm(estimates.shift_mm[accepted & (since_s > 0.02)] - shift_mm, axis=1).max() < 1
 
 
 def test_mirrored_data_bring_a_loud_warning(tiny, tmp_path):
