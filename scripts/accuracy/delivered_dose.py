@@ -12,6 +12,7 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -55,24 +56,25 @@ def linear(grid: Grid, volume: Array, positions_mm: Array) -> Array:
     return ndimage.map_coordinates(volume, grid.to_index(positions_mm).T, float, order=1)
 
 
-def true_basis(truth: Truth, reference: Array, positions_mm: Array) -> Array:
-    """(k, n, 3) of the tissue that lies at (n, 3) positions in the posture with the ``reference`` weights."""
-    rest_mm = positions_mm
+def true_paths_mm(truth: Truth, model: Model, start_mm: Array, time_s: Array) -> Iterator[Array]:
+    """(n, 3) at each time: where the tissue is that lies at ``start_mm`` on the model's reference image."""
+    rest_mm = start_mm
     for _ in range(8):
         basis = np.array(
             [[linear(truth.grid, field[..., a], rest_mm) for a in range(3)] for field in truth.basis]
-        )
-        rest_mm = positions_mm - np.tensordot(reference, basis, 1).T
-    return basis.swapaxes(1, 2)
+        ).swapaxes(1, 2)
+        found_mm = truth.mean_positions_mm(truth.training, model.reference.time_s, rest_mm, basis)
+        rest_mm = rest_mm + start_mm - found_mm
+    return (truth.positions_mm(each, rest_mm, basis)[0] for each in time_s[:, None])
 
 
-def d98(planned: PlannedDose, start_mm: Array, basis: Array, weights: Array, shifts_mm: Array) -> float:
-    """By moving every point in every dynamic."""
+def d98(planned: PlannedDose, paths_mm: Iterable[Array], beam_mm: Array) -> float:
+    """By moving every point in every dynamic. ``beam_mm`` is (n_dynamics, 3), how far the dose has moved."""
     total = sum(
-        linear(planned.grid, planned.values, start_mm + np.tensordot(row, basis, 1) + shift_mm)
-        for row, shift_mm in zip(weights, shifts_mm, strict=True)
+        linear(planned.grid, planned.values, positions_mm - moved_mm)
+        for positions_mm, moved_mm in zip(paths_mm, beam_mm, strict=True)
     )
-    return float(np.quantile(total / len(weights), 0.02))
+    return float(np.quantile(total / len(beam_mm), 0.02))
 
 
 def compare(folder: Path, model_file: Path, test: Path) -> Motion:
@@ -80,8 +82,9 @@ def compare(folder: Path, model_file: Path, test: Path) -> Motion:
     model, truth = load_model(model_file), load_truth(test / "truth.h5")
     infer(model_file, test / "scan.h5", folder / "motion.h5")
     motion = reject(model_file, folder / "motion.h5", folder / "gated.h5")
-    reference = truth.weights(truth.training.waveforms_at(model.reference.time_s)).mean(axis=0)
-    planned = write_plan(folder, model, truth.lesion_mm + reference @ truth.lesion_basis)
+    lesion = truth.lesion_mm[None], truth.lesion_basis[:, None]
+    (centre_mm,) = truth.mean_positions_mm(truth.training, model.reference.time_s, *lesion)
+    planned = write_plan(folder, model, centre_mm)
     print("| Beam | Duty | D98 planned | Delivered (95% interval) | Every dynamic | True motion | Error |")
     for strategy, margin_mm in _BEAMS:
         result = dose(
@@ -91,11 +94,8 @@ def compare(folder: Path, model_file: Path, test: Path) -> Motion:
         beam, (target,) = result.beam, result.structures
         points = model.motion.at(target.contour.samples_mm(N_SAMPLES))
         mean, time_s = motion.estimates.mean[beam.known], motion.estimates.time_s[beam.known]
-        start_mm, shifts_mm = points.reference_mm, -mean @ beam.basis
-        exact = d98(planned, start_mm, points.basis, mean, shifts_mm)
-        weights = truth.weights(truth.timeline.waveforms_at(time_s)) - reference
-        shifts_mm += truth.timeline.shift_at(time_s)
-        true = d98(planned, start_mm, true_basis(truth, reference, start_mm), weights, shifts_mm)
+        exact = d98(planned, map(points.positions_mm, mean), mean @ beam.basis)
+        true = d98(planned, true_paths_mm(truth, model, points.reference_mm, time_s), mean @ beam.basis)
         before, after, low, high = (
             each.figures()["d98"] for each in (target.planned, target.delivered, target.low, target.high)
         )
@@ -153,11 +153,11 @@ def main() -> None:
     folder = arguments.output
     folder.mkdir(parents=True, exist_ok=True)
     motion = compare(folder, arguments.model, arguments.test)
-    own_rank = motion.estimates.mean.shape[1]
+    own_rank = len(load_model(arguments.model).motion.fields)
     for rank in sorted({own_rank, max(own_rank, _HIGH_RANK)}):
         write_treatment(folder, arguments.model, motion, rank)
         full = clock(folder, "--margin-mm", "5", "--report", "report.html")
-        print(f"Ten minutes at rank {rank}: {clock(folder)}; with a margin and the report, {full}")
+        print(f"Ten minutes with {rank} fields: {clock(folder)}; with a margin and the report, {full}")
 
 
 if __name__ == "__main__":
