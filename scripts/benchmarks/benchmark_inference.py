@@ -1,6 +1,8 @@
 """The cost of one dynamic, of its dense field and of the GP fit, with scikit-learn as the GP's peer."""
 
+import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from gpmotion.artifacts.model import load_model, load_training
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import GpmotionError
+from gpmotion.core.estimate import Estimate
 from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses, Posterior
 from gpmotion.mrd.faults import DynamicCheck
@@ -55,9 +58,20 @@ def dynamic(bench: Bench) -> None:
     def judge(triplet: tuple[float, Array]) -> object:
         time_s, samples = triplet
         repeats(samples)  # for its cost alone: warming up repeats triplets
-        return gate.update(tracker.update(time_s, samples, check(samples)))
+        estimates.append(tracker.update(time_s, samples, check(samples)))
+        return gate.update(estimates[-1])
 
-    whole = call_times_ms(judge, triplets)
+    def as_served() -> Iterator[tuple[float, Array]]:
+        """A server does the follower's slow work after its reply, while it waits for the next triplet."""
+        for triplet in triplets:
+            yield triplet
+            start = time.perf_counter()
+            tracker.catch_up()
+            between_ms.append(1e3 * (time.perf_counter() - start))
+
+    estimates: list[Estimate] = []
+    between_ms: list[float] = []
+    whole = call_times_ms(judge, as_served())
 
     gp, posterior, peers = model.gp, Posterior(model.gp), _regressors(model.gp, optimise=False)
     queries = np.random.default_rng(0).dirichlet(np.ones(len(gp.inputs)), len(triplets)) @ gp.inputs
@@ -69,18 +83,18 @@ def dynamic(bench: Bench) -> None:
     if not np.allclose([peer_mean + gp.prior_mean, peer_sd], [mean, np.sqrt(variance)], atol=1e-4):
         raise GpmotionError("scikit-learn's posterior differs from ours, so their times cannot be compared")
     ours, theirs = call_times_ms(posterior, queries), call_times_ms(predict, queries)
-    states = zip(model.breathing.mean[:_N_FIELDS], model.breathing.variance, strict=False)
-    fields = call_times_ms(lambda each: model.motion.expand(*each), states)
+    fields = call_times_ms(lambda each: model.motion.expand(each.mean, each.variance), estimates[-_N_FIELDS:])
 
     ratio = figure(np.median(theirs) / np.median(ours))
     steps = [
         ("Raw triplet to posterior and verdict", whole, "median ≤ 0.1, 99th percentile ≤ 0.5"),
+        ("Following pose and drift, between triplets", np.array(between_ms), ""),
         ("GP step", ours, ""),
         (f"scikit-learn's `predict`: {ratio} times the GP step", theirs, "≥ 10 times"),
         ("Dense field and uncertainty map", fields, "≤ 5"),
     ]
     show(
-        f"One dynamic (rank {model.motion.rank}, {bench.case})",
+        f"One dynamic ({len(model.motion.fields)} fields, {bench.case})",
         ["Step", "Median, ms", "99th percentile, ms", "Calls", "Target"],
         [[name, *np.percentile(ms, [50, 99]), str(len(ms)), target] for name, ms, target in steps],
     )
