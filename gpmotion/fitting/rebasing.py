@@ -17,9 +17,10 @@ from gpmotion.navigators.surrogate import principal_axes
 from gpmotion.tracking.follower import Follower
 from gpmotion.tracking.slow_fit import SlowFit, Solution
 
-_LAST_S = 8.0  # the patient is taken to lie as in this last part of the scan
-_LASTING_S = 5.0  # a change that holds for half of this is a movement, and not a cough
-_MOVED_MM, _CHANGED = 0.6, 0.7  # the sideways shift and the misfit that show such a change
+_STRETCH_S = 5.0  # gives one pose; a change that holds for half of this is a movement, and not a cough
+_MOVED = 1.5  # mm or degrees between two such poses
+_SIDEWAYS_MM = 0.6  # in a single dynamic
+_UNUSUAL = 2.5  # times the median dynamic's
 _N_STEPS, _MOST_DYNAMICS = 10, 96
 _WORTH_A_MODE = 0.2  # RMS misfit along a new direction
 _CLEAR = 2.0  # times the variance that the strongest direction of pure noise would have
@@ -47,14 +48,11 @@ def rebase(model: Model, dynamics: Dynamics) -> Rebased:
     if len(time_s) < 2:
         nothing = np.empty((0, model.motion.rank))
         return Rebased(fit.baseline, time_s[:0], nothing, sound[:0], nothing)
-    last = _solved(fit, samples[time_s > time_s[-1] - _LAST_S])
-    changed = _changed(model, _varying(fit, samples, last))
-    width = 2 * round(_LASTING_S / 2 / np.median(np.diff(time_s))) + 1
-    (moved,) = np.nonzero(ndimage.median_filter(changed, width, mode="reflect") > 1)
-    first = min(moved[-1] + width // 2, len(time_s) - 1) if len(moved) else 0
-    time_s, samples, calm = time_s[first:], samples[first:], changed[first:] <= 1
+    calm = _calm(model, fit, time_s, samples)
+    since = time_s > _last_moved_s(fit, time_s[calm], samples[calm])
+    time_s, samples, calm = time_s[since], samples[since], calm[since]
 
-    solution = _solved(fit, samples[calm] if calm.any() else samples)
+    solution = _solved(fit, samples[calm])
     baseline = Baseline(
         solution.pose, solution.offset, *_new_directions(model, _varying(fit, samples, solution))
     )
@@ -62,15 +60,16 @@ def rebase(model: Model, dynamics: Dynamics) -> Rebased:
         Follower(replace(model, baseline=baseline)),
         Coefficients(model.gp, len(model.motion.fields)),
     )
-    rows, usual = [], []
+    rows, misfits, shifts_mm = [], [], []
     for triplet in samples:
         inputs, shift_mm, misfit, _ = follower.encode(follower.projections(triplet))
         rows.append(follower.complete(*posterior(inputs), shift_mm, 0.0)[0])
-        usual.append(misfit <= 1 and np.linalg.norm(shift_mm) <= _MOVED_MM)
-    mean = np.array(rows)
+        misfits.append(misfit)
+        shifts_mm.append(np.linalg.norm(shift_mm))
+    mean, usual = np.array(rows), _usual(np.array(misfits), 1) & _usual(np.array(shifts_mm), _SIDEWAYS_MM)
     before = mean.copy()
     before[:, model.motion.columns(DRIFT)], before[:, model.motion.columns(UPDATE[2])] = solution.drift_mm, 0
-    return Rebased(baseline, time_s, mean, np.array(usual), before)
+    return Rebased(baseline, time_s, mean, usual, before)
 
 
 def _solved(fit: SlowFit, samples: Array) -> Solution:
@@ -86,12 +85,32 @@ def _varying(fit: SlowFit, samples: Array, solution: Solution) -> Array:
     return fit.scaled(samples, solution.pose) - solution.offset
 
 
-def _changed(model: Model, scaled: Array) -> Array:
-    """(n,) above 1 where a dynamic shows another position."""
-    encodings = list(map(model.encoder.encode_scaled, scaled))
-    return np.array(
-        [max(each.misfit / _CHANGED, np.linalg.norm(each.shift_mm) / _MOVED_MM) for each in encodings]
+def _calm(model: Model, fit: SlowFit, time_s: Array, samples: Array) -> Array:
+    """(n,) false where the trunk briefly leaves its place, as in a cough."""
+    scaled = fit.scaled(samples, fit.baseline.pose)
+    shift_mm = np.array([model.encoder.encode_scaled(each).shift_mm for each in scaled])
+    width = 2 * round(_STRETCH_S / 2 / np.median(np.diff(time_s))) + 1
+    return _usual(
+        np.linalg.norm(shift_mm - ndimage.median_filter(shift_mm, (width, 1)), axis=1), _SIDEWAYS_MM
     )
+
+
+def _usual(sizes: Array, limit: float) -> Array:
+    """(n,) true for at least half. Where all exceed the ``limit``, the images must tell why."""
+    return sizes <= max(limit, _UNUSUAL * np.median(sizes))
+
+
+def _last_moved_s(fit: SlowFit, time_s: Array, samples: Array) -> float:
+    """By when the patient had come to lie as at the end.
+
+    Only the pose tells: gas and new breathing change the navigators as much as a movement does.
+    """
+    stretches = (time_s[-1] - time_s) // _STRETCH_S
+    last = _solved(fit, samples[stretches == 0]).pose
+    for number in np.unique(stretches)[1:]:
+        if np.linalg.norm(_solved(fit, samples[stretches == number]).pose - last) > _MOVED:
+            return time_s[-1] - (number - 0.5) * _STRETCH_S  # it may have ended early in the next stretch
+    return -np.inf
 
 
 def _new_directions(model: Model, scaled: Array) -> tuple[Array, float]:
