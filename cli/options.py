@@ -47,6 +47,6 @@ Threads = Annotated[
     typer.Option(
         min=1,
         callback=limit_threads,
-        help="Threads for every library and BART; by default, the cores that the process may use.",
+        help="Threads for every library and BART; by default OMP_NUM_THREADS, else all usable cores.",
     ),
 ]

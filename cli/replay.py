@@ -15,7 +15,9 @@ def command(
     scan: ScanFile,
     host: Annotated[str, typer.Option(help="The server's address.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=1, max=65535, help="The server's port.")] = 9002,
-    speed: Annotated[float, typer.Option(help="Play at this multiple of the scanner's pace.")] = 1.0,
+    speed: Annotated[
+        float, typer.Option(help="A multiple of the scanner's pace; too high adds latency.")
+    ] = 1.0,
     config: Annotated[
         Path | None, typer.Option(help="A configuration that gives the scan's tr_ms or group.")
     ] = None,

@@ -15,7 +15,9 @@ def command(
     output: Annotated[Path, Option("--output", "-o", help="The folder for scan.h5 and truth.h5.")],
     pattern: Annotated[str, Option(help="Breathing: normal, abdominal, chest, drift or bulk.")] = "normal",
     mode: Annotated[str, Option(help="interleaved (can train) or navigators (69 Hz).")] = "interleaved",
-    duration: Annotated[float | None, Option(help="Seconds; 180 if interleaved, else 30.")] = None,
+    duration: Annotated[
+        float | None, Option(help="Seconds, up to 7200; 180 if interleaved, else 30.")
+    ] = None,
     switch_at: Annotated[
         float | None, Option(help="Turn to navigators only, and start the pattern, at this second.")
     ] = None,
@@ -57,15 +59,15 @@ def command(
         list[float] | None, Option(metavar="S", help="Cough at second S, counted like --start. Repeatable.")
     ] = None,
     drift_mm: Annotated[
-        float | None, Option(help="Let organs drift, the target by this much in the first 20 minutes.")
+        float | None, Option(help="Let organs drift, the target by this much in 20 minutes; up to 8.")
     ] = None,
     heartbeat: Annotated[
-        bool, Option("--heartbeat", help="Add a beating heart that moves nothing else.")
+        bool, Option("--heartbeat", help="Add a beating heart that moves nothing else, nor the truth.")
     ] = False,
     shift_mm: Annotated[
         _Vector | None, Option(metavar="X Y Z", help="The bulk pattern's LPS shift; 6 mm, mostly sideways.")
     ] = None,
-    matrix: Annotated[str, Option(metavar="N[,N,N]", help="Voxels along read, phase and slice.")] = "100",
+    matrix: Annotated[str, Option(metavar="N[,N,N]", help="16 to 256 along read, phase and slice.")] = "100",
     voxel_mm: Annotated[
         str | None, Option(metavar="MM[,MM,MM]", help="Voxel size; by default the field of view is 300 mm.")
     ] = None,
@@ -74,7 +76,7 @@ def command(
     centre_mm: Annotated[
         _Vector | None, Option(metavar="X Y Z", help="LPS centre of the scan; 0 0 0, or chosen in --volumes.")
     ] = None,
-    coils: Annotated[int, Option(help="Receive coils.")] = 8,
+    coils: Annotated[int, Option(help="Receive coils, 1 to 128.")] = 8,
     snr: Annotated[float, Option(help="Of the liver in a fully sampled Cartesian image.")] = 20.0,
     phase_drift_deg: Annotated[float, Option(help="Drift of the receiver's phase in a minute.")] = 0.0,
     threads: Threads = None,

@@ -15,7 +15,7 @@ def command(
     mask: MaskFile = None,
     structure: Structure = None,
     margin_mm: Annotated[
-        float | None, typer.Option(help="The gating margin around the mask, for its overlap; 3 by default.")
+        float | None, typer.Option(help="The margin around the mask, for its overlap: 3, or up to 50.")
     ] = None,
     threads: Threads = None,
 ) -> None:

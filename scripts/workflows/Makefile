@@ -5,6 +5,10 @@
 # DATA/NAME/scan.h5   trains the model
 # DATA/NAME/test.h5   optional: the scan to track, if not scan.h5
 # DATA/NAME/truth.h5  optional: the true motion of the tracked scan
+#
+# Run it in the Python environment that has gpmotion. Names must be free of spaces and punctuation.
+# Editing a CONFIG file retrains; after changing flags, delete the stage's output. An empty REPORT writes none.
+# A subject who misses a limit stops the run each time, and keeps its report; make -k finishes the others.
 
 DATA = data
 OUT = results
