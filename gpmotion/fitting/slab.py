@@ -5,11 +5,19 @@ import numpy as np
 from gpmotion.core.arrays import Array
 
 _EVEN = 0.8  # of the brightest slice near that end
+_LIT = 0.3  # of the middle slices' brightness; the working grid may reach far beyond the slab
 
 
 def even_slab(image: Array, feet_head: int) -> tuple[slice, ...]:
-    """The index of ``image`` without the slices that fade, at most a fifth of them at each end."""
+    """The index of ``image`` without the slices that are dark or fade at each end."""
     level = np.percentile(np.moveaxis(image, feet_head, 0), 85, axis=(1, 2))
-    ends = (level[: len(level) // 5], level[::-1][: len(level) // 5])
-    first, last = (1 + int(np.argmax(end >= _EVEN * end.max())) for end in ends)
+    first, last = _n_fading(level), _n_fading(level[::-1])
     return tuple(slice(first, len(level) - last) if axis == feet_head else slice(None) for axis in range(3))
+
+
+def _n_fading(level: Array) -> int:
+    """At the start: within a fifth of all slices, or a tenth beyond the dark ones if that is further."""
+    n = len(level)
+    dark = int(np.argmax(level >= _LIT * np.median(level[n // 4 : n - n // 4])))
+    end = level[: max(n // 5, dark + n // 10)]
+    return 1 + int(np.argmax(end >= _EVEN * end.max()))

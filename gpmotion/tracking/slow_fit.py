@@ -26,7 +26,6 @@ _FIRST_MOVE_MM, _FIRST_WHITE = 3.0, 10.0
 _LEAST_POSE, _LEAST_DRIFT_MM, _LEAST_WHITE = 0.03, 0.05, 0.55  # standard deviations that can still grow
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
 _ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
-_WARINESS = 1.0
 _HIDDEN = 0.55  # of the drift's size, along each axis: too fine, or in tissue too uniform, to show at all
 _HEIGHT_BIAS, _POSE_BIAS = 0.1, 0.02  # of a move: the error of its feet-head part, and of the rest
 
@@ -142,7 +141,7 @@ class SlowFit:
             found, expected = (
                 self._alike @ (variances.pockets * each).astype("f4") for each in pulls(changes.pockets)
             )
-            pockets = variances.pockets * found / (_WARINESS * expected + 1e-30)
+            pockets = variances.pockets * found / (expected + 1e-30)
             variances.pockets = pockets + _ANYWHERE * (max(pockets.mean(), 1e-3 / len(pockets)) - pockets)
         variances.move = 0.0
 

@@ -94,5 +94,5 @@ def test_too_little_to_learn_from_is_refused(tiny, tmp_path):
 
 def test_a_model_of_format_1_is_told_what_it_lacks(tiny, tmp_path):
     old = Path(__file__).parents[1] / "artifacts" / "format-1" / "model.h5"
-    with pytest.raises(InputError, match="models of format 1.*Train again"):
+    with pytest.raises(InputError, match=r"models of format 1.*Train again"):
         update(old, tiny.scan, tmp_path / "later.h5")
