@@ -136,7 +136,7 @@ class Follower:
         self._gain_variance = float(np.sum((_GAIN_ERROR * (solution.pose - self._fit.baseline.pose)) ** 2))
 
     def _refine(self, time_s: float) -> None:
-        self._due_s = time_s + _REFINE_S[time_s - self._found_at_s > _PATIENCE_S]
+        self._due_s = time_s + (_REFINE_S[1] if time_s - self._found_at_s > _PATIENCE_S else _REFINE_S[0])
         samples = np.array([each for _, each in self._memory])
         solution = self._fit.step(samples, self._solution.pose, self._variances)
         if solution.leftover <= _MOST_LEFTOVER:
