@@ -109,7 +109,10 @@ def test_both_engines_give_the_same_motion(tiny, tiny_config, tmp_path):
     assert load_training(tmp_path / "model.h5").engine == "bart" and model.provenance.bart_version
     builtin = gpmotion.load_model(tiny.model)
     points_mm = builtin.motion.grid.positions_mm()[builtin.motion.moving][::10]
-    first, second = (each.motion.at(points_mm).positions_mm(each.breathing.mean) for each in (model, builtin))
+    first, second = (
+        each.motion.at(points_mm).positions_mm(each.motion.as_in_training(each.breathing.mean))
+        for each in (model, builtin)
+    )
     assert np.linalg.norm(first - second, axis=-1).mean() < 0.5
 
 

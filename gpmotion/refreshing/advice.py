@@ -1,7 +1,7 @@
 """What to do when most dynamics have been rejected for long."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from gpmotion.artifacts.model import Model
 from gpmotion.artifacts.motion import Motion
@@ -9,19 +9,28 @@ from gpmotion.core.reasons import Reason
 
 _MENDED = {Reason.UNCERTAIN, Reason.UNEXPLAINED, Reason.BULK_SHIFT, Reason.SETTLING}
 """An update mends neither faulty readouts, nor a coil, nor a position beyond the range."""
+_FAULTS = {Reason.NON_FINITE, Reason.SPIKE, Reason.NO_SIGNAL, Reason.STALLED, Reason.REPEATED}
 
 
-def update_is_enough(model: Model, reasons: Iterable[int]) -> bool:
+def update_is_enough(model: Model, reasons: Sequence[int]) -> bool:
     """Whether an update can mend what rejected most of these dynamics."""
-    counts = Counter(reason for reason in reasons if reason != Reason.OK)
-    return model.baseline is not None and 2 * sum(counts[each] for each in _MENDED) > counts.total()
+    return model.baseline is not None and _mostly(reasons, _MENDED)
 
 
-def remedy(model: Model, reasons: Iterable[int]) -> str:
+def remedy(model: Model, reasons: Sequence[int]) -> str:
     """The advice, as the end of a sentence."""
+    if _mostly(reasons, _FAULTS):
+        return "check the scanner and the converter, since the readouts are faulty"
+    if _mostly(reasons, {Reason.COIL_FAILURE}):
+        return "check the coils, and retrain if one has moved"
     if update_is_enough(model, reasons):
         return "run gpmotion update on a new interleaved scan"
     return "check the patient's position and retrain"
+
+
+def _mostly(reasons: Sequence[int], among: set[Reason]) -> bool:
+    counts = Counter(reason for reason in reasons if reason != Reason.OK)
+    return 2 * sum(counts[each] for each in among) > counts.total()
 
 
 def refreshed_since(motion: Motion) -> bool:

@@ -11,8 +11,9 @@ from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion, Verdicts
 from gpmotion.core.reasons import Reason
+from gpmotion.evaluation.errors import WRONG_MM
 from gpmotion.motion.slow import SHIFT, TURN
-from gpmotion.refreshing.advice import refreshed_since, update_is_enough
+from gpmotion.refreshing.advice import refreshed_since, remedy, update_is_enough
 
 # Where the wording turns to caution. None of these takes part in gating.
 _GOOD_DUTY, _LEAST_DUTY = 0.8, 0.5
@@ -152,10 +153,8 @@ def _long_rejection(model: Model, motion: Motion, verdicts: Verdicts) -> Finding
     when = f"by {motion.estimates.time_s[np.argmax(verdicts.retrain)]:.1f} s, rejection had lasted too long"
     if refreshed_since(motion):
         return Finding(Level.CAUTION, f"A refresh was needed, and tracking resumed with it: {when}.")
-    enough = update_is_enough(model, verdicts.reason[verdicts.retrain].tolist())
-    return Finding(
-        Level.STOP, f"{'Run gpmotion update' if enough else 'Train again'}: {when} for this model."
-    )
+    advice = remedy(model, verdicts.reason[verdicts.retrain].tolist())
+    return Finding(Level.STOP, f"{advice[0].upper()}{advice[1:]}: {when} for this model.")
 
 
 def _of_slow_motion(model: Model, motion: Motion) -> Iterator[Finding]:
@@ -210,7 +209,7 @@ def _of_evaluation(model: Model, motion: Motion, evaluation: Evaluation) -> Iter
     yield Finding(Level.CAUTION if useless else Level.NOTE if wrong else Level.FINE, text)
     if accuracy.wrongly_accepted > 0:
         text = f"{percent(accuracy.wrongly_accepted)} of all dynamics passed with the target over 2 mm off."
-        yield Finding(Level.STOP if verdicts else Level.CAUTION, text)
+        yield Finding(Level.STOP if verdicts and tolerance_mm <= WRONG_MM else Level.CAUTION, text)
     states = (("", accuracy.coverage), *(
         (f" at {name}", each.share)
         for name, each in (("exhale", accuracy.coverage_exhale), ("inhale", accuracy.coverage_inhale))

@@ -6,7 +6,7 @@ afresh in the last half second, again and again, until one state explains all of
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from gpmotion.tracking.slow_fit import SlowFit, Solution, Variances
 _STILL_S, _FEWEST, _MOST = 0.4, 3, 16  # a search looks this far back, at so many dynamics
 _MEMORY_S, _STRIDE_S = 10.0, 0.25  # a refinement looks this far back, at dynamics this far apart
 _SEARCH_STEPS = 8
+_HEIGHTS_MM = (-8.0, 0.0, 8.0)  # from the baseline; a search finds its way only from within about 6 mm
 _STEP_S = 0.014  # of scanning pays for one step
 _REFINE_S = (0.25, 1.5)  # between refinements: right after a search, and later
 _RETRY_S, _QUICK_TRIES = (0.3, 1.0), 12  # between searches: at first, and after so many
@@ -145,15 +146,28 @@ class Follower:
     def _search(self, time_s: float) -> Iterator[None]:
         self._due_s = time_s + _RETRY_S[self._n_failures > _QUICK_TRIES]
         window = list(self._recent)[:: -(-len(self._recent) // _MOST)]
-        samples, variances = np.array([each for _, each in window]), self._fit.first_variances()
-        solution = self._solution
-        for _ in range(_SEARCH_STEPS - 1):
+        samples = np.array([each for _, each in window])
+        solution, variances = yield from self._first_step(samples)
+        for _ in range(_SEARCH_STEPS - 2):
             solution = self._fit.step(samples, solution.pose, variances)
             yield
         lasting = time_s - self._lost_at_s > _PATIENCE_S
         self._n_failures += 1
         if self._holds(solution, samples) and (lasting or self._is_movement(solution)):
             self._settle(solution, variances, window)
+
+    def _first_step(self, samples: Array) -> Generator[None, None, tuple[Solution, Variances]]:
+        """From the pose held or, if that leaves much unexplained, from the height that leaves least."""
+        fit, variances = self._fit, self._fit.first_variances()
+        first = fit.step(samples, self._solution.pose, variances)
+        tries = [(first, variances)]
+        yield
+        for height_mm in _HEIGHTS_MM if first.leftover > _MOST_LEFTOVER else ():
+            pose, variances = first.pose.copy(), fit.first_variances()
+            pose[2] = fit.baseline.pose[2] + height_mm
+            tries.append((fit.step(samples, pose, variances), variances))
+            yield
+        return min(tries, key=lambda each: each[0].leftover)
 
     def _holds(self, solution: Solution, samples: Array) -> bool:
         """Whether the patient lay still in this state."""

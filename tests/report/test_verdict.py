@@ -55,7 +55,7 @@ def test_doubts_about_the_model_reach_every_report(changes, level, words):
         ),
         (rejecting(200, Reason.UNCERTAIN), Level.STOP, "accepted 0% of"),
         (rejecting(10, Reason.BULK_SHIFT), Level.CAUTION, "first at 19.0 s: the patient has shifted"),
-        (rejecting(10, Reason.BULK_SHIFT, retrain=True), Level.STOP, "Train again"),
+        (rejecting(10, Reason.BULK_SHIFT, retrain=True), Level.STOP, "and retrain"),
     ],
 )
 def test_doubts_about_the_motion(motion, level, words):

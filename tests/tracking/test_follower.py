@@ -99,13 +99,20 @@ def test_a_move_before_the_scan_is_found_before_anything_is_accepted(model, tmp_
     assert scan.error_mm[scan.accepted].mean() < MEAN_ERROR_MM and scan.error_mm[scan.accepted].max() < 2
 
 
+@pytest.mark.parametrize(("first_mm", "second_mm"), [(-4, 10), (5, -9)])
+def test_a_jump_across_the_range_toward_head_or_feet_is_found(model, tmp_path, first_mm, second_mm):
+    moves = [f"100:0,0,{first_mm}", f"{TRAINING_S + 1.5}:0,0,{second_mm}"]
+    scan = followed(model, tmp_path, duration_s=1.5 + MOVE_S + RESUMES_S, moves=moves)
+    assert scan.pose[-1, :3] == pytest.approx((0, 0, second_mm), abs=1.5)
+
+
 def test_estimates_depend_neither_on_later_triplets_nor_on_when_the_slow_work_is_done(model, restless):
     """This tracker catches up as a server does, from one reused buffer, and stops after the first move."""
     count = restless.between(0, MOVE_AT_S + MOVE_S + RESUMES_S).sum()
     tracker, buffer, rows = Tracker(model), np.empty_like(restless.dynamics[0][1]), []
     for time_s, samples in restless.dynamics[:count]:
         buffer[...] = samples
-        rows.append(tracker.update(time_s, buffer))
+        rows.append(tracker.update(np.float64(time_s), buffer))
         buffer[...] = np.nan
         tracker.catch_up()
     early = Estimates.collect(rows, model.motion.rank)

@@ -62,11 +62,11 @@ def test_the_tolerance_decides_at_once(model):
     assert reasons(Gate(model, tolerance_mm=50), [0, 4, 0]) == ["ok"] * 3
 
 
-def test_at_points_the_score_is_twice_the_worst_standard_deviation(model):
+def test_at_points_the_score_is_a_margin_times_the_worst_standard_deviation(model):
     points_mm = np.array([[0.0, 0, 0], [60, 20, -40]])
     sd_mm = model.motion.at(points_mm).sd_mm(np.zeros(3), np.full(3, 0.2))
     (verdict,) = verdicts(Gate(model, points_mm=points_mm), 0.2)
-    assert verdict.score == pytest.approx(2 * np.linalg.norm(sd_mm, axis=1).max())
+    assert verdict.score == pytest.approx(model.limits.point_margin * np.linalg.norm(sd_mm, axis=1).max())
 
 
 def test_a_misfit_counts_more_at_a_point_that_does_not_breathe(model):
