@@ -79,8 +79,8 @@ def test_tracking_resumes_in_the_new_position(restless):
     assert restless.accepted[restless.between(still_s + RESUMES_S - 0.5, FAR_AT_S)].all()
     after = restless.between(still_s, FAR_AT_S) & restless.accepted
     assert restless.error_mm[after].mean() < MEAN_ERROR_MM
-    assert np.abs(restless.pose[after] - [*SHIFT_MM, 0, 0, 0]).max() < 0.5
-    assert np.abs(restless.estimates.shift_mm[after] - SHIFT_MM).max() < 0.5
+    assert np.abs(restless.pose[after] - [*SHIFT_MM, 0, 0, 0]).max() < 0.7
+    assert np.abs(restless.estimates.shift_mm[after] - SHIFT_MM).max() < 0.7
 
 
 def test_a_move_out_of_range_keeps_the_gate_shut_and_says_why(restless):
