@@ -108,8 +108,8 @@ def _modes(motion: MotionModel, drifts: Array) -> SlowModes:
     start = names.index(DRIFT)
     modes.layers[start : start + len(drifts), ..., :3] = drifts.reshape(-1, *offset_mm.shape)
     modes.variance[names.index(DOUBT[3]), ..., 3:] = 1
-    follows = first[..., 2] / motion.fields[0, motion.moving, 2].mean()
-    modes.variance[names.index(DOUBT[4]), ..., 2::3] = np.moveaxis(np.clip(1 - follows, 0, 1) ** 2, 0, -1)
+    mistaken = head - first / motion.fields[0, motion.moving, 2].mean()  # a shift that is read as a breath
+    modes.variance[names.index(DOUBT[4])] = np.concatenate(np.minimum(mistaken**2, 1), axis=-1)
     return modes
 
 

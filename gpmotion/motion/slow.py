@@ -24,7 +24,7 @@ TURNED = ("roll²", "roll × amplitude")
 """What a roll adds to second order: the arc's sag, and the turn of the first field."""
 DOUBT = ("doubt left", "doubt back", "doubt head", "doubt wall", "doubt height")
 """No fields, only variance. The coefficients are standard deviations in mm: of the organs' slow motion along
-each axis, of the body wall's, and of a feet-head shift in tissue that breathing does not move."""
+each axis, of the body wall's, and of a feet-head shift, whose error is read as breathing."""
 DRIFT = "drift"
 """Several modes share this name. A coefficient is its field's RMS over the moving tissue in mm."""
 UPDATE = ("update", "update × amplitude", "update × new")

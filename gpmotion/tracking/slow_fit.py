@@ -27,7 +27,9 @@ _LEAST_POSE, _LEAST_DRIFT_MM, _LEAST_WHITE = 0.03, 0.05, 0.55  # standard deviat
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
 _ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
 _HIDDEN = 0.55  # of the drift's size, along each axis: too fine, or in tissue too uniform, to show at all
-_HEIGHT_BIAS, _POSE_BIAS = 0.1, 0.02  # of a move: the error of its feet-head part, and of the rest
+_POSE_BIAS = 0.02  # of a move: its error
+_HEIGHT_MARGIN = 3.5  # a feet-head shift's error over its posterior's: tissue beyond the images moves too
+_MOST_POCKETS = 8.0  # summed variance of their weights, of which 1 empties one; more would take up a shift
 
 
 class Solution(NamedTuple):
@@ -142,6 +144,7 @@ class SlowFit:
                 self._alike @ (variances.pockets * each).astype("f4") for each in pulls(changes.pockets)
             )
             pockets = variances.pockets * found / (expected + 1e-30)
+            pockets *= _MOST_POCKETS / max(pockets.sum(), _MOST_POCKETS)
             variances.pockets = pockets + _ANYWHERE * (max(pockets.mean(), 1e-3 / len(pockets)) - pockets)
         variances.move = 0.0
 
@@ -161,5 +164,5 @@ class SlowFit:
         squares = np.tensordot(changes.spread, covariance + np.outer(unfollowed, unfollowed), 2)
         squares += _POSE_BIAS**2 * (moved @ moved)
         squares[:3] += _HIDDEN**2 * variances.drift
-        height = covariance[n_fields + 2, n_fields + 2] + (_HEIGHT_BIAS * moved[2]) ** 2
+        height = _HEIGHT_MARGIN**2 * covariance[n_fields + 2, n_fields + 2]
         return np.sqrt(np.maximum(np.r_[squares, height], 0))
