@@ -27,8 +27,11 @@ _LEAST_POSE, _LEAST_DRIFT_MM, _LEAST_WHITE = 0.03, 0.05, 0.55  # standard deviat
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
 _ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
 _HIDDEN = 0.55  # of the drift's size, along each axis: too fine, or in tissue too uniform, to show at all
+_ROUGH_ERROR = np.array([0.006, 0.006, 0.004, 0.04, 0.04, 0.04])
+"""Of the computed response in any one direction, as a misfit for each mm and degree. The image is off by a
+percent here and there, and a turn shows so faintly that the fit must not lean on such detail."""
 _POSE_BIAS = 0.02  # of a move: its error
-_HEIGHT_MARGIN = 3.5  # a feet-head shift's error over its posterior's: tissue beyond the images moves too
+_HEIGHT_MARGIN = 2.5  # a feet-head shift's error over its posterior's: tissue beyond the images moves too
 _MOST_POCKETS = 8.0  # summed variance of their weights, of which 1 empties one; more would take up a shift
 
 
@@ -107,7 +110,8 @@ class SlowFit:
         )
         sizes = variances.move + np.array([moved @ moved, moved[2:5] @ moved[2:5]])
         lasting += np.tensordot(sizes, changes.pose_error, 1)
-        lasting[np.diag_indices_from(lasting)] += variances.white
+        rough = np.sum((_ROUGH_ERROR * moved / self._encoder.misfit_scale) ** 2)
+        lasting[np.diag_indices_from(lasting)] += variances.white + rough
         total = lasting + changes.quick
         total[np.diag_indices_from(total)] += 1 / len(samples)
         whitener = linalg.lapack.dtrtri(linalg.cholesky(total, lower=True, check_finite=False), lower=True)[0]
