@@ -23,6 +23,20 @@ class Limits:
     sudden_misfit: float = 0.45
     """Breathing does not raise the misfit this much within ``sudden_s``."""
     sudden_s: float = 0.2
+    lowest_alarm: float = 0.8
+    """Of ``sudden_misfit``: after a sudden rise, the limit of the misfit never drops below this."""
+    pose_jump: float = 0.3
+    """Millimetres or degrees from one pose to the next: a new position has been found."""
+    typical_share: float = 0.8
+    """Quantile of the tissue's standard deviations, above which they lie on the sliding surface."""
+    hidden_drift: float = 0.55
+    """Of the drift's size, along each axis: too fine, or in tissue too uniform, to show at all."""
+    unknown_drift_mm: float = 2.0
+    """Along each axis: what a misfit of 1 may mean, until the first search has ended."""
+    pose_bias: float = 0.02
+    """Of a move: its error."""
+    height_margin: float = 2.5
+    """On a feet-head shift's standard deviation, since tissue beyond the images moves too."""
     coil_gains: tuple[float, float] = (0.7, 1.4)
     """Breathing and shifts leave a coil's total signal well within this, against the median coil's."""
     range_mm: float = 12.0

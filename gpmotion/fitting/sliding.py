@@ -19,6 +19,14 @@ _EDGE = 0.02  # per mm; a surface is cheaper along an edge of the image that is 
 _DOUBT_MM, _LEAST_DOUBT_VOXELS = 2.7, 0.6  # how well the surface is known
 _ITERATIONS = 200
 _REACH_MM = 25.0  # feet-head distance over which the surface's profile is taken as constant
+_NOISE_FLOOR = 3.0  # times the noise: misalignments below this cannot tell the layers apart
+_DEPTH_VOTE, _DEPTH_MM = 0.1, 10.0  # where images are silent, depth decides, by this much over this distance
+_DEEP_VOTE = 0.3  # share of that vote that deep tissue gets: the spine lies deep, yet belongs to the wall
+_ON_EDGE = 0.2  # share of its price that a surface pays along a sharp edge
+_UNTRUSTED = 0.3  # share of a large change's square that counts as noise: one linear step cannot follow it
+_IN_PLANE_VOXELS = 0.7  # softening is smoothed this little across the surface, which must stay thin
+_NEAR_MM, _NEAR_GAIN = 6.0, 30.0  # softening acts fully within about twice this blur of the surface
+_DAMPING, _LONGEST_STEP = 3.0, 0.3  # of one softening step, in shares of the cavity: noise alone moves little
 
 
 def depth_mm(image: Array, spacing_mm: Array, feet_head: int) -> Array:
@@ -44,15 +52,16 @@ def move_surface(layers: Layers, stack: BinStack, flow: Flow, depth: Array) -> N
     for wall, region in ((False, layers.inside), (True, 1 - layers.inside)):
         aligned = stack.align(layers.layer(wall), columns)
         unaligned = np.sum(stack.unshaded(aligned, [(region, 1.0)]) ** 2, axis=0)
-        cost += (-1 if wall else 1) * np.log(unaligned + 3 * flow.noise)
+        cost += (-1 if wall else 1) * np.log(unaligned + _NOISE_FLOOR * flow.noise)
         valid = valid * aligned.valid
-    cost = cost * valid - 0.1 * np.clip((depth - WALL_MM) / 10, -1, 0.3) + (depth < WALL_MM / 4)
+    vote = _DEPTH_VOTE * np.clip((depth - WALL_MM) / _DEPTH_MM, -1, _DEEP_VOTE)
+    cost = cost * valid - vote + (depth < WALL_MM / 4)
 
     image = ndimage.gaussian_filter(flow.reference, 0.5)
     tension = np.empty((3, *stack.shape), np.float32)
     for axis, step_mm in enumerate(stack.spacing_mm):
         slope = np.diff(image, axis=axis, append=image.take([-1], axis)) / step_mm
-        across_mm = _ACROSS_MM * (0.2 + 0.8 / (1 + (slope / _EDGE) ** 2))
+        across_mm = _ACROSS_MM * (_ON_EDGE + (1 - _ON_EDGE) / (1 + (slope / _EDGE) ** 2))
         tension[axis] = (_ALONG_MM if axis == stack.feet_head else across_mm) / step_mm
     segment(layers.inside, cost.astype(np.float32), tension, _ITERATIONS)
 
@@ -61,15 +70,16 @@ def soften_surface(layers: Layers, stack: BinStack, flow: Flow) -> None:
     """Let voxels near the surface move in between the layers, where the images show shear and no jump."""
     slip = layers.series.field(layers.terms[0, ..., :3] - layers.terms[0, ..., 3:], stack.shape)
     sensitivity = np.einsum("axyz,xyza->xyz", flow.gradient, slip)
-    weight = flow.valid / (flow.noise + 0.3 * ndimage.uniform_filter(flow.changes[0] ** 2, 3))
-    sigma = np.where(np.arange(3) == stack.feet_head, _REACH_MM / stack.spacing_mm, 0.7)
+    weight = flow.valid / (flow.noise + _UNTRUSTED * ndimage.uniform_filter(flow.changes[0] ** 2, 3))
+    sigma = np.where(np.arange(3) == stack.feet_head, _REACH_MM / stack.spacing_mm, _IN_PLANE_VOXELS)
     force, curvature = parallel_map(
         lambda values: ndimage.gaussian_filter(weight * sensitivity * values, sigma, truncate=2.5),
         (flow.changes[0], sensitivity),
     )
-    blurred = ndimage.gaussian_filter(layers.inside, 6 / stack.spacing_mm)
-    near = np.clip(30 * blurred * (1 - blurred), 0, 1)
-    layers.inside = np.clip(layers.inside - near * np.clip(force / (curvature + 3), -0.3, 0.3), 0, 1)
+    blurred = ndimage.gaussian_filter(layers.inside, _NEAR_MM / stack.spacing_mm)
+    near = np.clip(_NEAR_GAIN * blurred * (1 - blurred), 0, 1)
+    step = np.clip(force / (curvature + _DAMPING), -_LONGEST_STEP, _LONGEST_STEP)
+    layers.inside = np.clip(layers.inside - near * step, 0, 1)
 
 
 def surface_variance(layers: Layers, spacing_mm: Array) -> Array:

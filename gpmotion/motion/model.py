@@ -58,7 +58,11 @@ class PointModel:
 class MotionModel:
     """The basis: fields that the training scan showed, and after them the slow modes."""
 
-    STORED_AS: ClassVar = {"fields": "basis", "field_variance": "basis_variance"}
+    STORED_AS: ClassVar = {
+        "fields": "basis",
+        "field_variance": "basis_variance",
+        "field_sizes": "singular_values",
+    }
 
     grid: Grid
     fields: Annotated[Array, Unit("1")]
@@ -67,7 +71,7 @@ class MotionModel:
     """(n_fields, *grid.shape, 3) float32 variance of the fields' error."""
     floor_variance: Annotated[Array, Unit("mm^2")]
     """(*grid.shape, 3) float32 variance of what no coefficient describes."""
-    singular_values: Annotated[Array, Unit("mm")]
+    field_sizes: Annotated[Array, Unit("mm")]
     """(n_fields,)"""
     moving: Annotated[Array, Unit("1")]
     """(*grid.shape) bool: solid tissue that moves at least half as far as the tissue that moves most."""
@@ -88,6 +92,11 @@ class MotionModel:
     def as_in_training(self, values: Array) -> Array:
         """(..., rank) from the fields' (..., n_fields) means or variances: zero for every slow mode."""
         return np.concatenate([values, np.zeros((*values.shape[:-1], self.rank - len(self.fields)))], axis=-1)
+
+    @property
+    def singular_values(self) -> Array:
+        """(rank,) mm, and zero for the slow modes."""
+        return self.as_in_training(self.field_sizes)
 
     @cached_property
     def basis(self) -> Array:

@@ -81,3 +81,14 @@ def _array(node: Any) -> Array:
     if node.dtype.names == ("real", "imag"):
         return node.astype([("real", "<f4"), ("imag", "<f4")])[()].view(np.complex64).T
     return np.asarray(node[()]).T
+
+
+def noise_of_covariance(source: Path, covariance: Array, n_coils: int, n: int) -> Array:
+    """(n_coils, n) samples with exactly that covariance, since ISMRMRD has no place for the matrix itself."""
+    if covariance.shape != (n_coils, n_coils) or not np.isfinite(covariance).all():
+        cause = f"its noise covariance is not a finite {n_coils}×{n_coils} matrix"
+        raise InputError(source, cause, "Correct or remove Coils.Noise_covariance")
+    variances, modes = np.linalg.eigh(covariance.astype(complex))
+    gaussian = np.random.default_rng(0).normal(size=(n, n_coils, 2)).view(complex)[..., 0]
+    white = np.linalg.qr(gaussian)[0].T * np.sqrt(len(gaussian))
+    return modes * np.sqrt(variances.clip(0)) @ white

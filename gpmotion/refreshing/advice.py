@@ -8,7 +8,6 @@ from gpmotion.artifacts.motion import Motion
 from gpmotion.core.reasons import Reason
 
 _MENDED = {Reason.UNCERTAIN, Reason.UNEXPLAINED, Reason.BULK_SHIFT, Reason.SETTLING}
-"""An update mends neither faulty readouts, nor a coil, nor a position beyond the range."""
 _FAULTS = {Reason.NON_FINITE, Reason.SPIKE, Reason.NO_SIGNAL, Reason.STALLED, Reason.REPEATED}
 
 
@@ -23,6 +22,8 @@ def remedy(model: Model, reasons: Sequence[int]) -> str:
         return "check the scanner and the converter, since the readouts are faulty"
     if _mostly(reasons, {Reason.COIL_FAILURE}):
         return "check the coils, and retrain if one has moved"
+    if _mostly(reasons, {Reason.OUT_OF_RANGE}):
+        return "move the patient back, or try gpmotion update, which reaches further"
     if update_is_enough(model, reasons):
         return "run gpmotion update on a new interleaved scan"
     return "check the patient's position and retrain"

@@ -111,7 +111,9 @@ def convert(
     if noise:
         noise_samples = as_noise(Path(noise), read_array(Path(noise)), n_coils)
     elif matlab.COVARIANCE in fields:
-        noise_samples = _noise_of_covariance(data, fields[matlab.COVARIANCE], n_coils)
+        noise_samples = matlab.noise_of_covariance(
+            data, fields[matlab.COVARIANCE], n_coils, 4 * _NOISE_SAMPLES
+        )
     write_scan(output, grid, tr_ms / 1e3, _blocks(samples, k, noise_samples, progress))
     return Converted(
         n_readouts, n_coils, n_samples, grid, tr_ms / 1e3, None if k is None else trajectory_unit
@@ -124,17 +126,6 @@ def _check_assumed_unit(source: Path, k: Array) -> None:
     if not _OVERSAMPLING_RANGE[0] * step <= 1 <= _OVERSAMPLING_RANGE[1] * step:
         cause = f"in its format's usual unit, the samples are {step:.3g} cycles per field of view apart"
         raise InputError(source, f"{cause}, so distances may be wrong", "Give --trajectory-unit and --matrix")
-
-
-def _noise_of_covariance(source: Path, covariance: Array, n_coils: int) -> Array:
-    """(n_coils, n) samples with exactly that covariance, since ISMRMRD has no place for the matrix itself."""
-    if covariance.shape != (n_coils, n_coils) or not np.isfinite(covariance).all():
-        cause = f"its noise covariance is not a finite {n_coils}×{n_coils} matrix"
-        raise InputError(source, cause, "Correct or remove Coils.Noise_covariance")
-    variances, modes = np.linalg.eigh(covariance.astype(complex))
-    gaussian = np.random.default_rng(0).normal(size=(4 * _NOISE_SAMPLES, n_coils, 2)).view(complex)[..., 0]
-    white = np.linalg.qr(gaussian)[0].T * np.sqrt(len(gaussian))
-    return modes * np.sqrt(variances.clip(0)) @ white
 
 
 def _blocks(samples: Array, k: Array | None, noise: Array | None, progress: Progress) -> Iterator[Readouts]:

@@ -61,6 +61,7 @@ def _model(path: Path) -> dict[str, Any]:
         "n_dynamics": len(model.breathing.time_s),
         "n_bins": len(training.bin_spokes),
         "rank": len(model.motion.fields),
+        "n_coefficients": model.motion.rank,
         "modes": training.modes,
         "scanner_errors": training.calibration and training.calibration.describe(),
         "explained_variance": float(training.explained_variance[: len(model.motion.fields)].sum()),

@@ -4,8 +4,6 @@ from collections import deque
 
 from gpmotion.core.limits import Limits
 
-_LOWEST = 0.8  # of a sudden rise: the limit never drops below this
-
 
 class Alarm:
     """Breathing changes the misfit slowly. A sudden rise is a movement even if it stays under 1.
@@ -15,7 +13,7 @@ class Alarm:
 
     def __init__(self, limits: Limits) -> None:
         self._sudden, self._within_s = limits.sudden_misfit, limits.sudden_s
-        self._limit = 1.0
+        self._limit, self._lowest = 1.0, limits.lowest_alarm * limits.sudden_misfit
         self._earlier: deque[tuple[float, float]] = deque()  # times and misfits
 
     def sounds(self, time_s: float, misfit: float) -> bool:
@@ -25,7 +23,7 @@ class Alarm:
         if misfit > self._sudden and self._earlier:
             before = min(each for _, each in self._earlier)
             if misfit - before > self._sudden:
-                self._limit = min(self._limit, max((misfit + before) / 2, _LOWEST * self._sudden))
+                self._limit = min(self._limit, max((misfit + before) / 2, self._lowest))
         self._earlier.append((time_s, misfit))
         return not misfit <= self._limit
 

@@ -27,9 +27,9 @@ _RETRY_S, _QUICK_TRIES = (0.3, 1.0), 12  # between searches: at first, and after
 _PATIENCE_S = 4.0  # before this, only a change of pose may explain a sudden change: a cough is no drift
 _MOVED_MM = 0.6  # a sideways shift that starts a search, and a change of pose that counts as one
 _SETTLED_MISFIT, _SETTLED_MM = 0.6, 0.3  # that no dynamic of a search may exceed
-_MOST_LEFTOVER = 0.6
+_MOST_LEFTOVER = 0.6  # as a misfit; settled movements leave up to 0.5, and a false optimum over 1
+_NEW_VARIANCE = 2.0  # an update's new mode, of variance 1, has no forecast: it may go anywhere in its range
 _GAIN_ERROR = np.array([0.003, 0.003, 0.01, 0.01, 0.003, 0.005])  # of breathing, for each mm and degree
-_UNKNOWN_MM = 2.0  # of drift along each axis that a misfit of 1 may mean, until the first search has ended
 
 
 class Follower:
@@ -39,18 +39,18 @@ class Follower:
     _lost: bool
     _found_at_s: float
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, forecasting: bool = False) -> None:
         self._fit, self._encoder, motion = SlowFit(model), model.encoder, model.motion
         self._columns = np.array(motion.columns(*SHIFT, *TURN, DRIFT, *DOUBT, TURNED[0], UPDATE[0]))
         self._quick_columns = motion.columns(TURNED[1], *UPDATE[1:])
         self._doubt_columns = motion.columns(*DOUBT[:3])
         self._rank, self._n_drifts = motion.rank, len(motion.columns(DRIFT))
         self._usual = model.breathing.mean.mean(axis=0)
-        self._alarm = Alarm(model.limits)
+        self._alarm, self._unknown_mm = Alarm(model.limits), model.limits.unknown_drift_mm
         self._recent: deque[tuple[float, Array]] = deque()
         self._memory: deque[tuple[float, Array]] = deque()
         self._variances = self._fit.first_variances()
-        self._unpaid_s = 0.0
+        self._unpaid_s, self._new_variance = 0.0, _NEW_VARIANCE * forecasting
         self._start()
 
     def adopt(self, model: Model) -> None:
@@ -115,9 +115,10 @@ class Follower:
         whole[: len(mean)], spread[: len(mean)] = mean, variance
         roll, amplitude, new = self._quick_columns
         whole[roll], whole[amplitude], whole[new] = self._solution.pose[5] * first, first, self._new
+        spread[new] = self._new_variance
         spread[0] += self._gain_variance * (first - self._usual[0]) ** 2
         if self._found_at_s == math.inf:
-            whole[self._doubt_columns] = _UNKNOWN_MM * misfit
+            whole[self._doubt_columns] = self._unknown_mm * misfit
         return whole, spread, shift_mm + self._solution.pose[:3]
 
     def _start(self) -> None:
@@ -142,6 +143,9 @@ class Follower:
         solution = self._fit.step(samples, self._solution.pose, self._variances)
         if solution.leftover <= _MOST_LEFTOVER:
             self._hold(solution)
+        else:  # not to be followed, but the doubt that it shows is real
+            held = self._solution
+            self._hold(held._replace(doubt_mm=np.maximum(held.doubt_mm, solution.doubt_mm)))
 
     def _search(self, time_s: float) -> Iterator[None]:
         self._due_s = time_s + _RETRY_S[self._n_failures > _QUICK_TRIES]

@@ -17,7 +17,6 @@ from gpmotion.tracking.forecast import Forecaster
 from gpmotion.tracking.scores import ErrorBound, weighted_variance
 
 _MOSTLY = 0.8  # share of recent dynamics rejected that brings the advice to retrain
-_JUMP = 0.3  # mm or degrees from one pose to the next: a new position has been found
 
 
 class Percentile:
@@ -87,7 +86,7 @@ class Tolerance:
         return Reason.OK if score <= self.threshold else Reason.UNCERTAIN, score
 
     def _follow(self, pose: list[float]) -> None:
-        if math.dist(pose, self._pose) > _JUMP:
+        if math.dist(pose, self._pose) > self._limits.pose_jump:
             self._alarm.reset()
         pitch, yaw, roll = (now - then for now, then in zip(pose[3:], self._baseline[3:], strict=True))
         self._pose, limits = pose, self._limits

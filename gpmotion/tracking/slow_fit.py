@@ -26,12 +26,9 @@ _FIRST_MOVE_MM, _FIRST_WHITE = 3.0, 10.0
 _LEAST_POSE, _LEAST_DRIFT_MM, _LEAST_WHITE = 0.03, 0.05, 0.55  # standard deviations that can still grow
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
 _ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
-_HIDDEN = 0.55  # of the drift's size, along each axis: too fine, or in tissue too uniform, to show at all
 _ROUGH_ERROR = np.array([0.006, 0.006, 0.004, 0.04, 0.04, 0.04])
 """Of the computed response in any one direction, as a misfit for each mm and degree. The image is off by a
 percent here and there, and a turn shows so faintly that the fit must not lean on such detail."""
-_POSE_BIAS = 0.02  # of a move: its error
-_HEIGHT_MARGIN = 2.5  # a feet-head shift's error over its posterior's: tissue beyond the images moves too
 _MOST_POCKETS = 8.0  # summed variance of their weights, of which 1 empties one; more would take up a shift
 
 
@@ -68,6 +65,7 @@ class SlowFit:
     def __init__(self, model: Model) -> None:
         assert model.slow_changes and model.baseline
         self.baseline, self._changes, self._encoder = model.baseline, model.slow_changes, model.encoder
+        self._limits = model.limits
         self._k = model.setup.navigator_k @ model.setup.grid.direction.T
         self._readout = model.encoder.readout[: model.encoder.n_inputs] @ self._changes.axes.T
         self._drift = self._changes.drift.T @ self._changes.drift
@@ -166,7 +164,7 @@ class SlowFit:
         covariance -= whitened @ whitened.T
         unfollowed = np.r_[np.zeros(n_fields + 6 + len(changes.drift_mm)), drift[len(changes.drift_mm) :]]
         squares = np.tensordot(changes.spread, covariance + np.outer(unfollowed, unfollowed), 2)
-        squares += _POSE_BIAS**2 * (moved @ moved)
-        squares[:3] += _HIDDEN**2 * variances.drift
-        height = _HEIGHT_MARGIN**2 * covariance[n_fields + 2, n_fields + 2]
+        squares += self._limits.pose_bias**2 * (moved @ moved)
+        squares[:3] += self._limits.hidden_drift**2 * variances.drift
+        height = self._limits.height_margin**2 * covariance[n_fields + 2, n_fields + 2]
         return np.sqrt(np.maximum(np.r_[squares, height], 0))

@@ -29,7 +29,7 @@ class Tracker:
             )
         self._encoder, self._coil_gains = model.encoder, model.limits.coil_gains
         self._posterior = Coefficients(model.gp, len(model.motion.fields))
-        self._follower = Follower(model) if model.slow_changes else None
+        self._follower = Follower(model, horizon_s > 0) if model.slow_changes else None
         self._rank = model.motion.rank
         self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
         self._lag_counts = model.config.gate.criterion == "tolerance"

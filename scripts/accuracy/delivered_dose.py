@@ -122,7 +122,7 @@ def write_treatment(folder: Path, model_file: Path, motion: Motion, rank: int) -
         fields,
         fields=basis,
         field_variance=fields.field_variance[modes],
-        singular_values=fields.singular_values[modes],
+        field_sizes=fields.field_sizes[modes],
     )
     save_model(folder / "long-model.h5", replace(model, motion=fields), load_training(model_file))
     calm = np.zeros(count), np.zeros((count, 3)), np.zeros(count, np.uint8)

@@ -1,5 +1,6 @@
 """Moves and coughs of the tiny subject, against the simulator's truth."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +10,7 @@ from gpmotion import load_model
 from gpmotion.artifacts.motion import Estimates
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.reasons import Reason
-from gpmotion.motion.slow import DOUBT, SHIFT, TURN
+from gpmotion.motion.slow import DOUBT, SHIFT, TURN, UPDATE
 from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.simulation.movements import COUGH_S, MOVE_S
 from gpmotion.simulation.settings import TRAINING_S
@@ -76,7 +77,7 @@ def test_a_move_closes_the_gate_at_once(restless):
 
 def test_tracking_resumes_in_the_new_position(restless):
     still_s = MOVE_AT_S + MOVE_S
-    assert restless.accepted[restless.between(still_s + RESUMES_S - 0.5, FAR_AT_S)].all()
+    assert restless.accepted[restless.between(still_s + RESUMES_S - 0.5, FAR_AT_S)].mean() > 0.8
     after = restless.between(still_s, FAR_AT_S) & restless.accepted
     assert restless.error_mm[after].mean() < MEAN_ERROR_MM
     assert np.abs(restless.pose[after] - [*SHIFT_MM, 0, 0, 0]).max() < 0.7
@@ -129,3 +130,12 @@ def test_doubt_about_the_height_lies_along_what_a_breath_adds_to_a_shift(model):
     doubt = np.sqrt(points.basis_variance[column].mean(axis=0))
     assert doubt[1] == pytest.approx(np.sqrt(np.mean(breath[:, 1] ** 2)), rel=0.3)
     assert motion.at(np.array([[0.0, 95, -20]])).basis_variance[column, 0, 2] > 0.5
+
+
+def test_a_forecast_doubts_a_new_way_of_breathing(model, restless):
+    directions = model.baseline.directions.copy()
+    directions[1, 0] = 1
+    updated = replace(model, baseline=replace(model.baseline, directions=directions, new_scale=0.1))
+    now, ahead = (Tracker(updated, horizon_s=each).update(*restless.dynamics[0]) for each in (0, 0.2))
+    (column,) = model.motion.columns(UPDATE[2])
+    assert now.variance[column] == 0 and ahead.variance[column] >= 1

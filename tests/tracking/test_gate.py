@@ -25,8 +25,8 @@ def model(tiny):
         np.multiply.outer(only_first, each[0]) for each in (motion.fields, motion.field_variance)
     )
     breathing = replace(trained.breathing, variance=trained.breathing.variance[:, :1] * only_first)
-    trained, values = replace(trained, breathing=breathing), only_first * motion.singular_values[0]
-    motion = replace(motion, fields=basis, field_variance=variance, singular_values=values, slow=None)
+    trained, values = replace(trained, breathing=breathing), only_first * motion.field_sizes[0]
+    motion = replace(motion, fields=basis, field_variance=variance, field_sizes=values, slow=None)
     return replace(trained, motion=motion, baseline=None, slow_changes=None)
 
 
