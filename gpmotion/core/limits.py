@@ -35,7 +35,7 @@ class Limits:
     """Along each axis: what a misfit of 1 may mean, until the first search has ended."""
     pose_bias: float = 0.02
     """Of a move: its error."""
-    height_margin: float = 2.5
+    height_margin: float = 2.0
     """On a feet-head shift's standard deviation, since tissue beyond the images moves too."""
     coil_gains: tuple[float, float] = (0.7, 1.4)
     """Breathing and shifts leave a coil's total signal well within this, against the median coil's."""

@@ -28,6 +28,7 @@ _PATIENCE_S = 4.0  # before this, only a change of pose may explain a sudden cha
 _MOVED_MM = 0.6  # a sideways shift that starts a search, and a change of pose that counts as one
 _SETTLED_MISFIT, _SETTLED_MM = 0.6, 0.3  # that no dynamic of a search may exceed
 _MOST_LEFTOVER = 0.6  # as a misfit; settled movements leave up to 0.5, and a false optimum over 1
+_STEADY_MM = 0.5  # refinements move a well-known height by less than this; any more is doubt
 _NEW_VARIANCE = 2.0  # an update's new mode, of variance 1, has no forecast: it may go anywhere in its range
 _GAIN_ERROR = np.array([0.003, 0.003, 0.01, 0.01, 0.003, 0.005])  # of breathing, for each mm and degree
 
@@ -38,6 +39,8 @@ class Follower:
     _job: Iterator[None] | None
     _lost: bool
     _found_at_s: float
+    _found_mm: float
+    _wavered_mm: float
 
     def __init__(self, model: Model, forecasting: bool = False) -> None:
         self._fit, self._encoder, motion = SlowFit(model), model.encoder, model.motion
@@ -123,7 +126,7 @@ class Follower:
 
     def _start(self) -> None:
         """Hold the baseline, until a search has shown how the patient lies."""
-        base = self._fit.baseline
+        base, self._wavered_mm = self._fit.baseline, 0.0
         self._hold(Solution(base.pose, np.zeros(self._n_drifts), np.zeros(len(DOUBT)), base.features, 0.0))
         self._updated, self._new = bool(base.directions.any()), 0.0
         self._job = None
@@ -135,12 +138,15 @@ class Follower:
         self._solution, self._phasors = solution, self._fit.phasors(solution.pose)
         self._slow = np.zeros(self._rank)
         self._slow[self._columns] = np.r_[*solution[:3], solution.pose[5] ** 2, 1]
+        self._slow[self._doubt_columns[2]] = math.hypot(solution.doubt_mm[2], self._wavered_mm)
         self._gain_variance = float(np.sum((_GAIN_ERROR * (solution.pose - self._fit.baseline.pose)) ** 2))
 
     def _refine(self, time_s: float) -> None:
         self._due_s = time_s + (_REFINE_S[1] if time_s - self._found_at_s > _PATIENCE_S else _REFINE_S[0])
         samples = np.array([each for _, each in self._memory])
         solution = self._fit.step(samples, self._solution.pose, self._variances)
+        if time_s - self._found_at_s <= _PATIENCE_S:  # a height that changes with the breath is not known
+            self._wavered_mm = max(self._wavered_mm, abs(solution.pose[2] - self._found_mm) - _STEADY_MM)
         if solution.leftover <= _MOST_LEFTOVER:
             self._hold(solution)
         else:  # not to be followed, but the doubt that it shows is real
@@ -191,6 +197,7 @@ class Follower:
         return bool(np.linalg.norm(solution.pose - self._solution.pose) > _MOVED_MM or now < before / 2)
 
     def _settle(self, solution: Solution, variances: Variances, window: list[tuple[float, Array]]) -> None:
+        self._found_mm, self._wavered_mm = float(solution.pose[2]), 0.0
         self._hold(solution)
         self._variances, self._lost, self._found_at_s = variances, False, window[-1][0]
         self._memory = deque(window[:: -(-len(window) // _FEWEST)])

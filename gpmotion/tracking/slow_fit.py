@@ -26,6 +26,7 @@ _FIRST_MOVE_MM, _FIRST_WHITE = 3.0, 10.0
 _LEAST_POSE, _LEAST_DRIFT_MM, _LEAST_WHITE = 0.03, 0.05, 0.55  # standard deviations that can still grow
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
 _ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
+_LINEAR_MM = 5.0  # beyond a move of this size, the response errs more by its curvature than by its slope
 _ROUGH_ERROR = np.array([0.006, 0.006, 0.004, 0.04, 0.04, 0.04])
 """Of the computed response in any one direction, as a misfit for each mm and degree. The image is off by a
 percent here and there, and a turn shows so faintly that the fit must not lean on such detail."""
@@ -106,7 +107,8 @@ class SlowFit:
         lasting = (
             (weighted.T @ weighted) + variances.drift * self._drift + (slopes.T * variances.pose) @ slopes
         )
-        sizes = variances.move + np.array([moved @ moved, moved[2:5] @ moved[2:5]])
+        sizes = np.array([moved @ moved, moved[2:5] @ moved[2:5]])
+        sizes = variances.move + sizes * (1 + sizes / _LINEAR_MM**2)
         lasting += np.tensordot(sizes, changes.pose_error, 1)
         rough = np.sum((_ROUGH_ERROR * moved / self._encoder.misfit_scale) ** 2)
         lasting[np.diag_indices_from(lasting)] += variances.white + rough
