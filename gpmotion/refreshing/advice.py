@@ -35,9 +35,9 @@ def _mostly(reasons: Sequence[int], among: set[Reason]) -> bool:
 
 
 def refreshed_since(motion: Motion) -> bool:
-    """Whether the last long rejection ended after a refresh that came during it."""
+    """Whether the last long rejection is over, and a refresh has come since it began."""
     assert motion.verdicts
     retrain = motion.verdicts.retrain
     last = len(retrain) - 1 - retrain[::-1].argmax()
     first = last - retrain[last::-1].argmin()
-    return not retrain[-1] and any(first <= each.dynamic <= last for each in motion.refreshes)
+    return not retrain[-1] and any(first <= each.dynamic for each in motion.refreshes)

@@ -152,7 +152,7 @@ def _of_rejections(model: Model, motion: Motion, verdicts: Verdicts) -> Iterator
 def _long_rejection(model: Model, motion: Motion, verdicts: Verdicts) -> Finding:
     when = f"by {motion.estimates.time_s[np.argmax(verdicts.retrain)]:.1f} s, rejection had lasted too long"
     if refreshed_since(motion):
-        return Finding(Level.CAUTION, f"A refresh was needed, and tracking resumed with it: {when}.")
+        return Finding(Level.CAUTION, f"A refresh was needed and has come: {when}.")
     advice = remedy(model, verdicts.reason[verdicts.retrain].tolist())
     return Finding(Level.STOP, f"{advice[0].upper()}{advice[1:]}: {when} for this model.")
 

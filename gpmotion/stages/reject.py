@@ -53,7 +53,7 @@ def reject(
             "most dynamics were rejected for %g s, first at %.1f s: %s",
             trained.config.gate.retrain_after_s,
             estimates.time_s[verdicts.retrain.argmax()],
-            "a refresh ended that"
+            "a refresh has come since"
             if refreshed_since(gated)
             else remedy(trained, verdicts.reason[verdicts.retrain].tolist()),
         )

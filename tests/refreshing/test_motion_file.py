@@ -86,7 +86,8 @@ def test_the_report_tells_of_drift_and_refreshes(case, tiny):
         return " ".join(each.text for each in judge(case.model, training, held, None).findings)
 
     assert "refreshed itself 2 times, last at 8 s" in findings([])
-    assert "tracking resumed" in findings([2, 3, 4, 5]) and "gpmotion update" not in findings([2, 3, 4, 5])
+    for over in [2, 3, 4, 5], [1, 2]:
+        assert "has come" in findings(over) and "gpmotion update" not in findings(over)
     assert "Run gpmotion update" in findings([2, 3, 4, 5, 10, 11])
 
 
