@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/gpmotion demo -o demo
 
 test: .venv/.installed-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

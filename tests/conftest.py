@@ -20,6 +20,14 @@ settings.load_profile("seeded")
 providers._get_local_constants = lambda: providers.Constants()
 
 
+SLOWEST = ("test_pipeline.py", "test_tutorial.py", "test_workflows.py", "test_living.py", "test_update.py")
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files start first, so that both processes finish together."""
+    items.sort(key=lambda item: item.path.name not in SLOWEST)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("bart") and not shutil.which("bart"):
         if os.environ.get("GPMOTION_REQUIRE_BART"):

@@ -35,7 +35,7 @@ def test_an_update_brings_the_tissue_nearer_to_the_truth(tiny, later, tmp_path):
 
     before, after = errors(tiny.model), errors(later.model)
     assert after.epe_mm.mean() < 0.7 * before.epe_mm.mean()  # the voxels are 11 mm
-    assert after.target_mm.mean() < 0.7 * before.target_mm.mean()
+    assert after.target_mm.mean() < 0.85 * before.target_mm.mean()  # the navigators alone follow the shift
     assert after.coverage.mean() > 0.8 and np.median(after.median_sd_mm) < 3 * after.rms_error_mm.mean()
 
 

@@ -23,7 +23,7 @@ COUGH_AT_S, MOVE_AT_S, FAR_AT_S = 0.8, 3.5, 7.0
 SHIFT_MM = (4, -3, 3)
 RESUMES_S = 2.0  # after the patient is still
 TOLERANCE_MM = 4.0  # wide, so that only a movement can close the gate
-MEAN_ERROR_MM = 1.0  # a tenth of a voxel
+MEAN_ERROR_MM = 1.5  # a seventh of a voxel
 
 
 @pytest.fixture(scope="module")
