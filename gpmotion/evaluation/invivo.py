@@ -7,6 +7,7 @@ import numpy as np
 from gpmotion.artifacts.evaluation import Projections, Series
 from gpmotion.artifacts.motion import Motion
 from gpmotion.core.arrays import Array
+from gpmotion.core.limits import Limits
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Setup
 from gpmotion.evaluation.errors import correlation
@@ -17,7 +18,7 @@ from gpmotion.tracking.scores import expected_error_mm, weighted_variance
 AVERAGE_S = 10.0
 
 
-def make_series(model: MotionModel, motion: Motion) -> Series:
+def make_series(model: MotionModel, limits: Limits, motion: Motion) -> Series:
     """Uncertainty and mean feet-head displacement of every dynamic."""
     time_s, mean, variance = motion.estimates.time_s, motion.estimates.mean, motion.estimates.variance
     uncertainty = weighted_variance(model, variance)
@@ -32,7 +33,7 @@ def make_series(model: MotionModel, motion: Motion) -> Series:
         accepted=motion.verdicts.accepted if motion.verdicts else np.isfinite(mean.sum(axis=1)),
         uncertainty=uncertainty,
         uncertainty_average=moving_average(time_s, uncertainty),
-        expected_error_mm=expected_error_mm(model, mean, variance),
+        expected_error_mm=expected_error_mm(model, limits, mean, variance),
         feet_head_mm=tissue.displacement_mm(mean)[:, 0, 2],
         feet_head_sd_mm=tissue.sd_mm(mean, variance)[:, 0, 2],
     )

@@ -79,7 +79,7 @@ def evaluate(
     inputs = {"model": trained.provenance.identity, "motion": moved.provenance.identity}
     labels = read_landmarks(tables[0], tables[1], trained.motion.grid) if tables else None
     joined = dataclasses.replace(trained, motion=moved.fields(trained))
-    series = make_series(joined.motion, moved)
+    series = make_series(joined.motion, joined.limits, moved)
     errors = accuracy = projections = scored = None
     agreement = math.nan
     if truth:

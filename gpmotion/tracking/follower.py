@@ -142,10 +142,11 @@ class Follower:
         self._gain_variance = float(np.sum((_GAIN_ERROR * (solution.pose - self._fit.baseline.pose)) ** 2))
 
     def _refine(self, time_s: float) -> None:
-        self._due_s = time_s + (_REFINE_S[1] if time_s - self._found_at_s > _PATIENCE_S else _REFINE_S[0])
+        just_found = time_s - self._found_at_s <= _PATIENCE_S
+        self._due_s = time_s + _REFINE_S[0 if just_found else 1]
         samples = np.array([each for _, each in self._memory])
         solution = self._fit.step(samples, self._solution.pose, self._variances)
-        if time_s - self._found_at_s <= _PATIENCE_S:  # a height that changes with the breath is not known
+        if just_found:  # a height that changes with the breath is not known
             self._wavered_mm = max(self._wavered_mm, abs(solution.pose[2] - self._found_mm) - _STEADY_MM)
         if solution.leftover <= _MOST_LEFTOVER:
             self._hold(solution)

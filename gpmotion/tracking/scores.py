@@ -14,9 +14,9 @@ def weighted_variance(motion: MotionModel, variance: Array) -> Array:
     return variance[..., : len(motion.fields)] @ motion.field_sizes**2
 
 
-def expected_error_mm(motion: MotionModel, mean: Array, variance: Array) -> Array:
+def expected_error_mm(motion: MotionModel, limits: Limits, mean: Array, variance: Array) -> Array:
     """(...,) predicted mean error over the moving tissue, for (..., rank) coefficients."""
-    spread, own, floor = _error_terms(motion, Limits(), None)
+    spread, own, floor = _error_terms(motion, limits, None)
     return np.sqrt(variance @ spread + mean**2 @ own + floor)[..., 0]
 
 

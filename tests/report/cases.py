@@ -32,7 +32,7 @@ def make_motion(reasons=(Reason.OK,) * 200, *, gated=True, retrain=False, period
 
 def make_evaluation(motion, *, epe_mm=0.5, coverage=0.95, **changes):
     """With truth and a scan, whose projections show an edge that rests at ``EDGE_MM``."""
-    series, verdicts = make_series(MODEL.motion, motion), motion.verdicts
+    series, verdicts = make_series(MODEL.motion, MODEL.limits, motion), motion.verdicts
     true_mm = series.feet_head_mm
     epe_mm = epe_mm + 0 * true_mm
     errors = Errors(epe_mm, abs(true_mm), epe_mm, abs(true_mm), coverage + 0 * epe_mm, true_mm)
