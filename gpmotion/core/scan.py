@@ -6,10 +6,13 @@ noise.
 """
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.core.geometry import Grid
+
+RUN_REACH = 1 / 32
+"""Cycles/mm. Nearer the centre of k-space a scanner errs too much to rely on, and further out lies noise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Setup:
     navigator_k: Annotated[Array, Unit("1/mm")]
     """(n_navigators, n_samples, 3) in the order of ``PulseSequence.navigators``, not that of acquisition.
 
-    Samples are evenly spaced and run toward the head, the back or the left.
+    Samples are evenly spaced and run toward the head, the back or the left. A sequence may have none.
     """
     signature: Signature | None = None
     patient_position: str | None = since(2, None)
@@ -49,9 +52,25 @@ class Setup:
     """A ``PulseSequence.name``; ``None`` stands for ``triplets``."""
 
 
+class Run(NamedTuple):
+    """The centres of one dynamic's readouts, out to ``RUN_REACH``, where these change from one to the next.
+
+    Readouts may differ in how many of their samples lie within reach; ``inside`` marks those.
+    """
+
+    k: Array
+    """(m, n_window, 3) float32 cycles/mm, in the order of acquisition along both axes."""
+    samples: Array
+    """(m, n_coils, n_window) complex64, as the coils received them."""
+    inside: Array
+    """(m, n_window) bool."""
+    offset_s: Array
+    """(m,) from the dynamic's time to each readout's."""
+
+
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Complete sets of navigators, as the coils received them (not whitened)."""
+    """What each estimate is made from, as the coils received it (not whitened)."""
 
     time_s: Array
     """(n,) mean time of their readouts."""
@@ -59,6 +78,8 @@ class Dynamics:
     """(n, n_navigators, n_coils, n_samples) complex64, at ``Setup.navigator_k``."""
     fault: Array
     """(n,) uint8 ``Reason``: ``OK``, or the fault that the reader found, which zeroes the row."""
+    runs: tuple[Run, ...] = ()
+    """One for each dynamic, if the sequence ``has_runs``."""
 
 
 @dataclass(frozen=True, eq=False)

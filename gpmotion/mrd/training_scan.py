@@ -236,7 +236,9 @@ def _scan(header: Header, setup: Setup, dynamics: Dynamics, spokes: Spokes, whit
         grid.centre_mm,
         grid.direction,
         setup.navigator_k,
-        *vars(dynamics).values(),
+        dynamics.time_s,
+        dynamics.samples,
+        dynamics.fault,
         *vars(spokes).values(),
     ):
         digest.update(np.ascontiguousarray(array).data)

@@ -85,3 +85,5 @@ class PulseSequence:
     """For a scan that stores its trajectory."""
     density: Callable[[Array], Array]
     """From imaging spokes' (n, n_samples, 3) k to the (n, n_samples) volume of k-space of each sample."""
+    has_runs: bool = False
+    """Whether motion is read from a ``Run`` of readouts, and not from the navigators alone."""
