@@ -30,6 +30,7 @@ def make_kspace(
     weights = density(k) * float(np.prod(spacing_mm))
     data = _within_band(shape, k * np.asarray(spacing_mm, np.float32), samples, weights)
     if capped:
+        np.maximum(data.weights, 0, out=data.weights)  # the density is negative where spokes overlap at k = 0
         _cap(
             data.k.reshape(-1, 3), data.weights.reshape(-1), np.ceil(_CAP_CELLS * np.array(shape)).astype(int)
         )

@@ -1,5 +1,6 @@
 """Straight spokes through the centre of k-space: where they point, and how densely they sample it."""
 
+import itertools
 import math
 
 import numpy as np
@@ -11,6 +12,12 @@ PARALLEL = math.cos(math.radians(0.1))
 """Readouts closer in direction than this are the same navigator."""
 SENSELESS_K = 1e9  # no trajectory reaches this in any unit
 _GOLDEN_MEANS = (0.465571231876768, 0.6823278038280193)  # x² and x, where x³ + x = 1 (Chan et al., 2009)
+_TRACELESS = np.array([
+    np.diag([1, -1, 0]) / math.sqrt(2),
+    np.diag([1, 1, -2]) / math.sqrt(6),
+    *((np.outer(a, b) + np.outer(b, a)) / math.sqrt(2) for a, b in itertools.combinations(np.eye(3), 2)),
+])  # fmt: skip
+_RIDGE = 0.1  # spokes; settles what a few directions leave open
 
 
 def golden_means_direction(index: int) -> Array:
@@ -32,11 +39,28 @@ def radial_density(k: Array) -> Array:
     A shell's volume is shared among the spokes, and between a spoke's two halves where both reach it, so
     asymmetric echoes, centre-out spokes and ramp sampling need no special case.
     """
-    along = np.vecdot(k, spoke_directions(k)[:, None])
+    directions = spoke_directions(k)
+    along = np.vecdot(k, directions[:, None])
     step = np.abs(np.gradient(along, axis=1))
     shorter_half = np.minimum(-along[:, :1], along[:, -1:])
     both = np.abs(along) < shorter_half + step / 2
-    return 4 * np.pi / len(k) * np.vecdot(k, k) * step * np.where(both, np.float32(0.5), np.float32(1))
+    area = np.vecdot(k, k) + _swept_aside(k[:, 0] - along[:, :1] * directions, directions, along)
+    return 4 * np.pi / len(k) * area * step * np.where(both, np.float32(0.5), np.float32(1))
+
+
+def _swept_aside(misses: Array, directions: Array, along: Array) -> Array:
+    """(n, n_samples) what a shell's area gains because the spokes pass k = 0 at (n, 3) ``misses``.
+
+    Unequal gradient delays put a spoke at k = (r + M) d, with M symmetric and without trace. The Jacobian
+    of that map is the area. It is negative where spokes cover the centre twice; without it, images have a
+    halo of a tenth of the body's brightness.
+    """
+    moved = np.einsum("mij,nj->nim", _TRACELESS, directions)
+    ahead = np.einsum("ni,nim->nm", directions, moved)
+    aside = (moved - directions[..., None] * ahead[:, None]).reshape(-1, len(_TRACELESS))
+    weights = np.linalg.solve(aside.T @ aside + _RIDGE * np.eye(len(_TRACELESS)), aside.T @ misses.ravel())
+    late = (ahead @ weights).astype(np.float32)[:, None]
+    return 3 * late * (late - along) - np.float32(weights @ weights / 2)
 
 
 def delayed(k: Array, options: ScanOptions) -> Array:
