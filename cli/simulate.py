@@ -13,8 +13,17 @@ _Vector = tuple[float, float, float]
 
 def command(
     output: Annotated[Path, Option("--output", "-o", help="The folder for scan.h5 and truth.h5.")],
+    sequence: Annotated[
+        str, Option(help="triplets, phyllotaxis, one-navigator, stack-of-stars, radial or centre-out.")
+    ] = "triplets",
+    partitions: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Acquire only the last 0.55 to 1 of a stack of stars' partitions."),
+    ] = None,
     pattern: Annotated[str, Option(help="Breathing: normal, abdominal, chest, drift or bulk.")] = "normal",
-    mode: Annotated[str, Option(help="interleaved (can train) or navigators (69 Hz).")] = "interleaved",
+    mode: Annotated[
+        str, Option(help="interleaved (can train) or navigators (69 Hz, triplets only).")
+    ] = "interleaved",
     duration: Annotated[
         float | None, Option(help="Seconds, up to 7200; 180 if interleaved, else 30.")
     ] = None,
@@ -96,6 +105,7 @@ def command(
     with progress_display() as progress:
         result = simulate(
             output, pattern=pattern, mode=mode, duration_s=duration, switch_at_s=switch_at, seed=seed,
+            sequence=sequence, partitions=partitions,
             anatomy=anatomy, volumes=[*(volumes or ()), *(more_volumes or ())],
             trace=trace or (), trace_start_s=trace_start, heartbeat=heartbeat,
             shift_mm=shift_mm, matrix=matrix, voxel_mm=voxel_mm, orientation=orientation,

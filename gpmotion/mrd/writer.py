@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import ismrmrd
@@ -17,6 +18,7 @@ from gpmotion.files.atomic import check_room, replacing
 TICK_S = 2.5e-3
 _LARMOR_HZ = 63_870_000  # the schema demands a frequency; this is 1.5 T
 _ROWS = 1024
+_COUNTS = 2**16  # after which an encoding counter starts again
 _SAMPLED_SHARE = 0.4  # of TR, as in a usual gradient-echo readout
 
 
@@ -35,10 +37,25 @@ class Readouts:
     """(n,) bool: which readouts to flag as navigators."""
     dwell_us: float | None = None
     """By default, samples fill 40% of TR; 0 means unknown."""
+    steps: Array | None = None
+    """(n, 2) a stack of stars' angle and partition, each counted from the first acquired."""
+
+
+class StackLimits(NamedTuple):
+    """The range of ``Readouts.steps``."""
+
+    n_angles: int
+    n_partitions: int
+    centre_partition: int
 
 
 def write_scan(
-    path: Path, grid: Grid, tr_s: float, blocks: Iterable[Readouts], measurement_id: str = ""
+    path: Path,
+    grid: Grid,
+    tr_s: float,
+    blocks: Iterable[Readouts],
+    measurement_id: str = "",
+    limits: StackLimits | None = None,
 ) -> None:
     """Replace ``path`` with a scan whose readouts are ``tr_s`` apart, holding one block at a time."""
     with replacing(path) as draft, h5py.File(draft, "w", locking=False) as file:
@@ -54,7 +71,7 @@ def write_scan(
             table.resize(len(table) + len(rows), axis=0)
             table[len(table) - len(rows) :] = rows
         xml = group.create_dataset("xml", (1,), h5py.special_dtype(vlen=bytes))
-        xml[0] = _header(grid, tr_s, n_coils, measurement_id).encode()
+        xml[0] = _header(grid, tr_s, n_coils, measurement_id, limits).encode()
 
 
 def _rows(block: Readouts, grid: Grid, tr_s: float, first: int) -> Array:
@@ -81,6 +98,8 @@ def _rows(block: Readouts, grid: Grid, tr_s: float, first: int) -> Array:
         radius = np.einsum("nsi,nsi->ns", block.trajectory, block.trajectory)
         head["center_sample"] = radius.argmin(axis=1) if n_columns else n_samples // 2
         trajectory = np.ascontiguousarray(block.trajectory, np.float32).reshape(n, n_samples * n_columns)
+    if block.steps is not None:
+        head["idx"]["kspace_encode_step_1"], head["idx"]["kspace_encode_step_2"] = block.steps.T % _COUNTS
     if block.navigator is not None:
         head["flags"][block.navigator] = 1 << ismrmrd.ACQ_IS_NAVIGATION_DATA - 1
     samples = np.ascontiguousarray(block.samples, np.complex64).reshape(n, -1).view(np.float32)
@@ -89,7 +108,17 @@ def _rows(block: Readouts, grid: Grid, tr_s: float, first: int) -> Array:
     return rows
 
 
-def _header(grid: Grid, tr_s: float, n_coils: int, measurement_id: str) -> str:
+def _encoding_limits(limits: StackLimits | None) -> xsd.encodingLimitsType:
+    if limits is None:
+        return xsd.encodingLimitsType()
+    n_angles, n_partitions, centre = limits
+    return xsd.encodingLimitsType(
+        kspace_encoding_step_1=xsd.limitType(minimum=0, maximum=min(n_angles, _COUNTS) - 1, center=0),
+        kspace_encoding_step_2=xsd.limitType(minimum=0, maximum=n_partitions - 1, center=centre),
+    )
+
+
+def _header(grid: Grid, tr_s: float, n_coils: int, measurement_id: str, limits: StackLimits | None) -> str:
     space = xsd.encodingSpaceType(
         matrixSize=xsd.matrixSizeType(**dict(zip("xyz", map(int, grid.shape), strict=True))),
         fieldOfView_mm=xsd.fieldOfViewMm(**dict(zip("xyz", grid.fov_mm.tolist(), strict=True))),
@@ -97,7 +126,7 @@ def _header(grid: Grid, tr_s: float, n_coils: int, measurement_id: str) -> str:
     encoding = xsd.encodingType(
         encodedSpace=space,
         reconSpace=space,
-        encodingLimits=xsd.encodingLimitsType(),
+        encodingLimits=_encoding_limits(limits),
         trajectory=xsd.trajectoryType.RADIAL,
     )
     measurement = xsd.measurementInformationType(

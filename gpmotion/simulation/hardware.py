@@ -1,11 +1,12 @@
 """What an imperfect scanner does to the readouts. None of it moves tissue, and the file records none of it.
 
-A readout along the unit vector d, after one along p, measures at sample time τ from the echo::
+A readout along the unit vector d, after one along p, measures at time τ after its excitation::
 
-    gain(coil, t) · exp(i (e·d + q·p + 2π f(t) (TE + τ))) · S(k + D d + M p)
+    gain(coil, t) · exp(i (e·d + q·p + 2π f(t) τ)) · S(k + D d + M p)
 
 with D the gradient delays, e the spoke's own eddy phase, q and M those left by the previous spoke, and f the
 off-resonance. Vectors here lie along the grid's axes; the gradient coils lie along the patient's.
+A partition's encoding adds to d and p, except in D d: it is over before the first sample.
 """
 
 import numpy as np
@@ -14,7 +15,8 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.simulation.anatomy import DOME_MM
 from gpmotion.simulation.breathing import BreathingCourse
-from gpmotion.simulation.realism import generator, unit_vector, wander
+from gpmotion.simulation.centre_angle import CentreAngle
+from gpmotion.simulation.realism import CENTRE_ANGLE, generator, unit_vector, wander
 from gpmotion.simulation.sequence import TR_S, Sequence
 from gpmotion.simulation.settings import TRAINING_S, Settings
 
@@ -29,7 +31,6 @@ _LOADING_SHARE = 0.01  # in a typical breath
 _BREATH_HZ = 8.0  # in a typical breath, at the diaphragm
 _BREATH_HEIGHT_MM, _BREATH_DEPTH_MM = 110, 400  # it fades within the first, and doubles over the second
 _FIELD_DRIFT_HZ_PER_MIN = (0.1, 1.0)
-_ECHO_S, _READOUT_S = TR_S / 2, 0.4 * TR_S
 
 
 class Hardware:
@@ -50,7 +51,9 @@ class Hardware:
             self._previous_phase = np.radians(_PREVIOUS_DEG) * unit_vector(rng)
             turn = np.linalg.qr(rng.standard_normal((3, 3)))[0]
             self._previous_offset = _PREVIOUS_CYCLES * turn / np.array(grid.shape)[:, None]
-        self.delay = grid.direction.T @ np.diag(delays) @ grid.direction / len(sequence.radius)
+        self._centre = CentreAngle(settings.seed, settings.coils) if self._effect(CENTRE_ANGLE) else None
+        self._late = grid.direction.T @ np.diag(np.minimum(delays, 0)) @ grid.direction / sequence.n_across
+        self.delay = grid.direction.T @ np.diag(delays) @ grid.direction / sequence.n_across
         """(3, 3) cycles per voxel: D, whose column i is the offset of a readout along axis i."""
 
     def previous_offsets(self, readouts: Array) -> Array:
@@ -59,7 +62,25 @@ class Hardware:
 
     def offsets(self, readouts: Array) -> Array:
         """(n, 3) cycles per voxel from each readout's nominal trajectory to its true one."""
-        return self._sequence.directions(readouts) @ self.delay.T + self.previous_offsets(readouts)
+        directions = self._sequence.directions(readouts)
+        offsets = directions @ self.delay.T + self.previous_offsets(readouts)
+        if self._centre:
+            offsets += self._centre.offsets(directions) / self._sequence.grid.shape
+        return offsets
+
+    def first_offsets(self, readouts: Array) -> Array:
+        """(n, 3) cycles per voxel more for the first sample: a half spoke waits at 0 for a late gradient."""
+        if self._sequence.radius[0] < 0:
+            return np.zeros((len(readouts), 3))
+        return -self._sequence.directions(readouts) @ self._late.T
+
+    def disturb(self, readouts: Array, samples: Array) -> None:
+        """Give (n, n_coils, n_samples) complex64 samples their gains and phases, in place."""
+        samples *= self.gains(readouts).astype(np.complex64)[..., None]
+        samples *= np.exp(1j * self.phases(readouts)).astype(np.complex64)[:, None]
+        if self._centre:
+            cycles = self._sequence.radius * self._sequence.n_across / 2
+            samples *= self._centre.gains(self._sequence.directions(readouts), cycles)
 
     def gains(self, readouts: Array) -> Array:
         """(n, n_coils) complex."""
@@ -80,13 +101,13 @@ class Hardware:
 
     def phases(self, readouts: Array) -> Array:
         """(n, n_samples) rad: the eddy currents' phase, and that of the field's drift."""
-        phase = self._sequence.directions(readouts) @ self._eddy
+        phase = self._sequence.gradients(readouts) @ self._eddy
         phase += self._previous(readouts) @ self._previous_phase
         drift_hz = np.zeros(len(readouts))
         if rng := self._effect("off-resonance"):
             rate = rng.uniform(*_FIELD_DRIFT_HZ_PER_MIN) * rng.choice([-1, 1])
             drift_hz = rate * self._clock_s(readouts) / 60
-        return phase[:, None] + 2 * np.pi * np.outer(drift_hz, _ECHO_S + _READOUT_S * self._sequence.radius)
+        return phase[:, None] + 2 * np.pi * np.outer(drift_hz, self._sequence.sample_times_s)
 
     def dephase(self, image: Array, spacing_mm: Array, abdomen: float) -> None:
         """Give a rendered image, in place, the phase that a breath's change of the field makes by the echo.
@@ -96,6 +117,7 @@ class Hardware:
         if "off-resonance" not in self._settings.realism:
             return
         fine = Grid(image.shape, spacing_mm, np.zeros(3), self._sequence.grid.direction)
+        echo_s = self._sequence.echo_s
         back, up = np.abs(fine.direction[1]).argmax(), fine.feet_head
         for axis in {int(back), up}:
             along_mm = (np.arange(image.shape[axis]) - image.shape[axis] // 2) * spacing_mm[axis]
@@ -103,7 +125,7 @@ class Hardware:
                 share = np.exp(-(((along_mm * fine.direction[2, up] - DOME_MM) / _BREATH_HEIGHT_MM) ** 2))
             else:
                 share = -along_mm * fine.direction[1, back] / _BREATH_DEPTH_MM
-            phasor = np.exp(2j * np.pi * _BREATH_HZ * _ECHO_S * abdomen * share).astype(np.complex64)
+            phasor = np.exp(2j * np.pi * _BREATH_HZ * echo_s * abdomen * share).astype(np.complex64)
             image *= phasor.reshape(np.where(np.arange(3) == axis, -1, 1))
 
     def _effect(self, name: str) -> np.random.Generator | None:
@@ -113,8 +135,8 @@ class Hardware:
         return self._settings.clock_s + readouts * TR_S
 
     def _previous(self, readouts: Array) -> Array:
-        """(n, 3) directions. Before the first readout there was none."""
-        return self._sequence.directions(readouts - 1) * (readouts > 0)[:, None]
+        """(n, 3) gradients. Before the first readout there was none."""
+        return self._sequence.gradients(readouts - 1) * (readouts > 0)[:, None]
 
 
 def _signs(rng: np.random.Generator, n_coils: int) -> Array:

@@ -33,7 +33,10 @@ class SpokeTransform:
     """Sums of ``image * maps[coil] * exp(-2πi k·x)`` to 0.1%, with x in voxels from ``shape // 2``."""
 
     def __init__(self, maps: Iterable[Array], radius: Array, max_offset: float = 0.0) -> None:
-        """Up to ``COIL_GROUP`` complex64 maps, and (n_samples,) radii in cycles per voxel."""
+        """Up to ``COIL_GROUP`` complex64 maps, and (n_samples,) radii in cycles per voxel.
+
+        Along no axis may a sample lie more than ``max_offset`` beyond the largest radius.
+        """
         rest = iter(maps)
         first = next(rest)
         self._radius = radius
@@ -60,11 +63,12 @@ class SpokeTransform:
         rows: Array,
         samples: Array,
         offsets: Array | None = None,
+        first_offsets: Array | None = None,
     ) -> None:
         """Add (n,) weights times the spokes along (n, 3) directions to n distinct rows of ``samples``.
 
         ``samples`` is (n_spokes, n_samples, COIL_GROUP) complex64. (n, 3) ``offsets`` displace the spokes in
-        k-space, in cycles per voxel.
+        k-space, in cycles per voxel, and ``first_offsets`` their first samples further.
         """
         (x, y, z), kspace = self._dfts, self._kspace
         parallel_map(
@@ -76,10 +80,19 @@ class SpokeTransform:
         )
         steps, kernel, out = directions * self._sizes, _TABLE, samples.view(np.float32)
         centres = np.array(self._halves) + (0 * steps if offsets is None else offsets * self._sizes)
+        nudges = 0 * steps if first_offsets is None else first_offsets * self._sizes
         neighbours = np.lexsort((np.arctan2(*directions.T[:2]), np.round(_BANDS * directions[:, 2])))
         parallel_map(
             lambda part: _interpolate(
-                kspace, kernel, centres[part], steps[part], self._radius, weights[part], rows[part], out
+                kspace,
+                kernel,
+                centres[part],
+                nudges[part],
+                steps[part],
+                self._radius,
+                weights[part],
+                rows[part],
+                out,
             ),
             np.array_split(neighbours, n_threads()),
         )
@@ -90,6 +103,7 @@ def _interpolate(
     kspace: Array,
     kernel: Array,
     centres: Array,
+    nudges: Array,
     steps: Array,
     radius: Array,
     weights: Array,
@@ -107,6 +121,8 @@ def _interpolate(
                 corner = 0
                 for axis in range(3):
                     index = centres[spoke, axis] + steps[spoke, axis] * radius[first + sample]
+                    if first + sample == 0:
+                        index += nudges[spoke, axis]
                     corner = corner * kspace.shape[axis] + int(index) - (_WIDTH // 2 - 1)
                     place = (index - int(index)) * _STEPS
                     low, high = (

@@ -15,6 +15,8 @@ HARDWARE = (
     "off-resonance",
     "coil-loading",
 )
+CENTRE_ANGLE = "centre-angle"
+"""Hardware too, but the presets hold it only for other sequences than triplets."""
 GAIN_TESTS = ("gain-step", "gain-ramp")
 """Changes of one exact size, to test with. No preset holds them."""
 BREATHING = ("rough", "extra-modes", "curved-sliding", "lung-lesion", "lung-density")
@@ -23,20 +25,20 @@ BODY = ("heartbeat", "peristalsis", "gas", "organ-drift", *BREATHING, *SETTLING)
 """The effects that change the subject. The others change only the readouts."""
 EVENTS = ("gain-step", *SETTLING)
 """The effects that leave the usual training scan as it is."""
-EFFECTS = (*HARDWARE, *GAIN_TESTS, *BODY)
+EFFECTS = (*HARDWARE, CENTRE_ANGLE, *GAIN_TESTS, *BODY)
 PRESETS = {
-    "hardware": HARDWARE,
-    "living": (*HARDWARE, "heartbeat", "peristalsis", "gas"),
+    "hardware": (*HARDWARE, CENTRE_ANGLE),
+    "living": (*HARDWARE, CENTRE_ANGLE, "heartbeat", "peristalsis", "gas"),
     "rough-lung": BREATHING,
     "settling": SETTLING,
-    "all": (*HARDWARE, *BODY),
+    "all": (*HARDWARE, CENTRE_ANGLE, *BODY),
 }
 _WANDER_KNOTS = (
     4096  # at a breath apart, longer than any scan; always drawn in full, so duration changes nothing
 )
 
 
-def expand(names: Iterable[str]) -> tuple[str, ...]:
+def expand(names: Iterable[str], sequence: str = "triplets") -> tuple[str, ...]:
     """The effects that names of effects and presets stand for, less those named with ``no-`` in front."""
     wanted: set[str] = set()
     unwanted: set[str] = set()
@@ -44,7 +46,10 @@ def expand(names: Iterable[str]) -> tuple[str, ...]:
         bare = name.removeprefix("no-")
         if bare not in (*PRESETS, *EFFECTS):
             raise ValueError(f"{name!r} is none of {', '.join((*PRESETS, *EFFECTS))}")
-        (wanted if bare == name else unwanted).update(PRESETS.get(bare, [bare]))
+        effects = set(PRESETS.get(bare, [bare]))
+        if bare in PRESETS and sequence == "triplets":
+            effects.discard(CENTRE_ANGLE)
+        (wanted if bare == name else unwanted).update(effects)
     return tuple(effect for effect in EFFECTS if effect in wanted - unwanted)
 
 

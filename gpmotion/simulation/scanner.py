@@ -20,7 +20,7 @@ from gpmotion.simulation.hardware import Hardware
 from gpmotion.simulation.nufft import SpokeTransform
 from gpmotion.simulation.postures import Blend, Postures, Share
 from gpmotion.simulation.renderer import FINENESS, State
-from gpmotion.simulation.sequence import TR_S, Sequence
+from gpmotion.simulation.sequence import TR_S, plan_sequence
 from gpmotion.simulation.settings import Settings
 
 _SPOKE_STEP, _NAVIGATOR_STEP = 1.0, 0.5  # voxels that tissue moves between neighbouring postures
@@ -67,8 +67,7 @@ class Scanner:
         self.renderer = subject.renderer(
             float(np.linalg.norm(breathing.shift_mm)) + breathing.movements.reach_mm
         )
-        interleaved_s = 0 if settings.mode == "navigators" else settings.switch_at_s or breathing.duration_s
-        self.sequence = Sequence.plan(subject.grid, breathing.duration_s, interleaved_s)
+        self.sequence = plan_sequence(settings, subject.grid, breathing.duration_s)
         self.hardware = Hardware(settings, self.sequence, breathing)
         self._postures = Postures(settings, breathing, float(subject.grid.spacing_mm.min()))
         self._triplets: dict[State, Array] = {}
@@ -84,7 +83,7 @@ class Scanner:
             [settings.seed, 3, *f"{settings.mode} {settings.pattern}".encode(), *settings.occasion]
         )
         sd = np.float32(self.subject.liver_signal * np.sqrt(shape.prod()) / settings.snr)
-        yield Readouts(sd * coils.noise(rng, _NOISE_READOUTS, n_samples))
+        yield Readouts(sd * coils.noise(rng, _NOISE_READOUTS, n_samples), dwell_us=sequence.dwell_us)
 
         groups = _chunks(np.arange(settings.coils), COIL_GROUP)
         every = np.arange(sequence.n_readouts)
@@ -116,11 +115,10 @@ class Scanner:
                     done += len(spokes)
                     samples *= self._receiver_phase(readouts)[:, None, None]
                     if settings.realism:
-                        samples *= self.hardware.gains(readouts).astype(np.complex64)[..., None]
-                        samples *= np.exp(1j * self.hardware.phases(readouts)).astype(np.complex64)[:, None]
+                        self.hardware.disturb(readouts, samples)
                     samples += sd * coils.noise(rng, len(readouts), n_samples)
-                    trajectory = (sequence.directions(readouts) * shape)[:, None] * sequence.radius[:, None]
-                    yield Readouts(samples, trajectory, navigator)
+                    trajectory, steps = sequence.trajectory(readouts), sequence.steps(readouts)
+                    yield Readouts(samples, trajectory, navigator, sequence.dwell_us, steps)
 
     def navigators(self, readouts: Array) -> Array:
         """(n, n_coils, n_samples) noiseless navigators: the 1D Fourier transforms of exact projections."""
@@ -141,7 +139,9 @@ class Scanner:
         samples = np.zeros((len(readouts), len(self.sequence.radius), COIL_GROUP), np.complex64)
         maps = map(self.renderer.sensitivity, coils)
         directions, offsets = self.sequence.directions(readouts), self.hardware.offsets(readouts) / FINENESS
+        firsts = self.hardware.first_offsets(readouts) / FINENESS
         transform = SpokeTransform(maps, self.sequence.radius / FINENESS, np.abs(offsets).max())
+        offsets += self.sequence.origins(readouts) / FINENESS  # across the spoke, so within the same reach
         time_s = readouts * TR_S
         shares = self._postures.breathing(time_s, _SPOKE_STEP, _NEGLIGIBLE)
         shares += self._postures.changes(time_s, _SPOKE_ORDER)
@@ -153,7 +153,7 @@ class Scanner:
             images.update(zip(missing, parallel_map(self._shared_image, missing), strict=True))
             for blend, rows, weights in batch:
                 image = _mix(blend, images, self._image)
-                transform.add(image, directions[rows], weights, rows, samples, offsets[rows])
+                transform.add(image, directions[rows], weights, rows, samples, offsets[rows], firsts[rows])
             images = {
                 state: image for state, image in images.items() if last_use[state] >= first + len(batch)
             }

@@ -1,42 +1,107 @@
-"""The pulse sequence: three navigators, then 28 golden-means spokes or at once the next three."""
+"""The pulse sequences: where in k-space each readout lies, and when its samples are taken."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
+from gpmotion.mrd.writer import StackLimits
+from gpmotion.simulation.settings import Settings
 
 TR_S = 4.8e-3
-_PERIOD = 31
+_READOUT_S = 0.4 * TR_S  # of a full spoke
+_PERIOD, _SHOT = 31, 22  # readouts from one feet-head navigator to the next: golden means, and phyllotaxis
 _GOLDEN_MEANS = (
     0.465571231876768,
     0.6823278038280193,
 )  # the second solves x³ + x = 1; the first is its square
+_GOLDEN_TURN = (3 - np.sqrt(5)) / 2  # 137.508°
+_STAR_TURN = (np.sqrt(5) - 1) / 4  # 111.246°
+_SMOOTH_TURN = 1 / 12  # the most that the azimuth may change between the spokes of a shot
 
 
 @dataclass(frozen=True, eq=False)
-class Sequence:
-    """Readouts count from 0, the first that is not noise."""
+class Sequence(ABC):
+    """Readouts count from 0, the first that is not noise. Vectors lie along the grid's axes.
+
+    A sample lies at ``origins + radius * directions``, in cycles per voxel.
+    """
 
     grid: Grid
     n_readouts: int
-    n_interleaved: int
-    """Readouts before the scan turns to navigators only; whole periods."""
+    echo_s: ClassVar[float] = TR_S / 2
+    """From the excitation to radius 0."""
 
-    @classmethod
-    def plan(cls, grid: Grid, duration_s: float, interleaved_s: float) -> "Sequence":
-        """A scan that is interleaved for its first ``interleaved_s``."""
-        return cls(grid, round(duration_s / TR_S), _PERIOD * int(np.ceil(interleaved_s / TR_S / _PERIOD)))
+    @property
+    def n_across(self) -> int:
+        """The samples that a full spoke has, twice oversampled."""
+        return 2 * max(self.grid.shape)
 
     @property
     def radius(self) -> Array:
-        """(n_samples,) each sample's place on a spoke in cycles per voxel, twice oversampled."""
-        n = max(self.grid.shape)
-        return np.arange(-n, n) / (2 * n)
+        """(n_samples,) each sample's place on a spoke in cycles per voxel."""
+        return np.arange(-self.n_across // 2, self.n_across // 2) / self.n_across
+
+    @property
+    def sample_times_s(self) -> Array:
+        """(n_samples,) since the excitation."""
+        return self.echo_s + _READOUT_S * self.radius
+
+    @property
+    def dwell_us(self) -> float:
+        """Between samples."""
+        return 1e6 * _READOUT_S / self.n_across
+
+    @property
+    def limits(self) -> StackLimits | None:
+        """The range of ``steps``."""
+        return None
+
+    @abstractmethod
+    def directions(self, readouts: Array) -> Array:
+        """(n, 3) unit vectors."""
 
     def navigator_axis(self, readouts: Array) -> Array:
         """(n,) the grid axis that each readout runs along, or -1 for an imaging spoke."""
+        return np.full(len(readouts), -1)
+
+    def origins(self, readouts: Array) -> Array:
+        """(n, 3) cycles per voxel at radius 0."""
+        return np.zeros((len(readouts), 3))
+
+    def gradients(self, readouts: Array) -> Array:
+        """(n, 3) what drives eddy currents, as a share of a spoke's own gradients."""
+        return self.directions(readouts)
+
+    def steps(self, readouts: Array) -> Array | None:
+        """(n, 2) angle and partition, where the sequence counts them."""
+        return None
+
+    def trajectory(self, readouts: Array) -> Array:
+        """(n, n_samples, 3) cycles per field of view."""
+        return (self.directions(readouts) * self.grid.shape)[:, None] * self.radius[:, None]
+
+    def _about_feet_head(self, height: Array, turns: Array) -> Array:
+        """(n, 3) unit vectors from (n,) feet-head components and azimuths."""
+        return np.roll(_on_sphere(height, turns), self.grid.feet_head + 1, axis=1)
+
+    def _with_navigators(self, readouts: Array, directions: Array) -> Array:
+        axis = self.navigator_axis(readouts)
+        directions[axis >= 0] = np.eye(3)[axis[axis >= 0]]
+        return directions
+
+
+@dataclass(frozen=True, eq=False)
+class Triplets(Sequence):
+    """Three navigators, then 28 golden-means spokes or at once the next three."""
+
+    n_interleaved: int
+    """Readouts before the scan turns to navigators only; whole periods."""
+
+    def navigator_axis(self, readouts: Array) -> Array:
         place = np.where(
             readouts < self.n_interleaved, readouts % _PERIOD, (readouts - self.n_interleaved) % 3
         )
@@ -44,11 +109,122 @@ class Sequence:
         return np.where(place < 3, feet_head_first[place % 3], -1)
 
     def directions(self, readouts: Array) -> Array:
-        """(n, 3) unit vectors along the grid's axes; a sample lies at ``radius`` times one."""
-        spoke = readouts - 3 * (readouts // _PERIOD + 1)
-        height, azimuth = spoke * _GOLDEN_MEANS[0] % 1, 2 * np.pi * (spoke * _GOLDEN_MEANS[1] % 1)
-        across = np.sqrt(1 - height**2)
-        direction = np.column_stack([across * np.cos(azimuth), across * np.sin(azimuth), height])
-        axis = self.navigator_axis(readouts)
-        direction[axis >= 0] = np.eye(3)[axis[axis >= 0]]
-        return direction
+        return self._with_navigators(readouts, _golden_means(readouts - 3 * (readouts // _PERIOD + 1)))
+
+
+class OneNavigator(Sequence):
+    """A feet-head navigator, then 30 golden-means spokes."""
+
+    def navigator_axis(self, readouts: Array) -> Array:
+        return np.where(readouts % _PERIOD == 0, self.grid.feet_head, -1)
+
+    def directions(self, readouts: Array) -> Array:
+        return self._with_navigators(readouts, _golden_means(readouts - (readouts // _PERIOD + 1)))
+
+
+class Phyllotaxis(Sequence):
+    """Whole shots, each a feet-head navigator and then 21 spokes that spiral down to the equator."""
+
+    def navigator_axis(self, readouts: Array) -> Array:
+        return np.where(readouts % _SHOT == 0, self.grid.feet_head, -1)
+
+    def directions(self, readouts: Array) -> Array:
+        n_shots, (shot, place) = self.n_readouts // _SHOT, np.divmod(readouts, _SHOT)
+        number = np.where(place > 0, (place - 1) * n_shots + shot + 1, 0)
+        polar = np.pi / 2 * np.sqrt(number / ((_SHOT - 1) * n_shots))
+        return self._about_feet_head(np.cos(polar), number * _GOLDEN_TURN)
+
+
+class Radial(Sequence):
+    """Golden-means spokes alone."""
+
+    def directions(self, readouts: Array) -> Array:
+        return _golden_means(readouts)
+
+
+class CentreOut(Sequence):
+    """Half spokes over the whole sphere, which start at k = 0 just after the excitation."""
+
+    echo_s = 1e-4
+
+    @property
+    def radius(self) -> Array:
+        return np.arange(self.n_across // 2) / self.n_across
+
+    def directions(self, readouts: Array) -> Array:
+        return _on_sphere(2 * (readouts * _GOLDEN_MEANS[0] % 1) - 1, readouts * _GOLDEN_MEANS[1])
+
+
+@dataclass(frozen=True, eq=False)
+class StackOfStars(Sequence):
+    """Whole stacks: rising partitions along the feet-head axis at one angle, then a golden angle on."""
+
+    n_partitions: int
+    """Those acquired, which are the last of the grid's."""
+
+    @property
+    def n_across(self) -> int:
+        return 2 * int(np.delete(self.grid.shape, self.grid.feet_head).max())
+
+    @property
+    def limits(self) -> StackLimits:
+        from_centre_on = (self.grid.shape[self.grid.feet_head] + 1) // 2
+        n_angles = self.n_readouts // self.n_partitions
+        return StackLimits(n_angles, self.n_partitions, self.n_partitions - from_centre_on)
+
+    def directions(self, readouts: Array) -> Array:
+        return self._about_feet_head(np.zeros(len(readouts)), readouts // self.n_partitions * _STAR_TURN)
+
+    def origins(self, readouts: Array) -> Array:
+        cycles = readouts % self.n_partitions - self.limits.centre_partition
+        return np.outer(cycles, np.eye(3)[self.grid.feet_head]) / self.grid.shape
+
+    def gradients(self, readouts: Array) -> Array:
+        """The partition's encoding counts by its area, against that of the spoke's prephaser."""
+        prephaser_per_mm = 0.5 / np.delete(self.grid.spacing_mm, self.grid.feet_head).min()
+        return self.directions(readouts) + self.origins(readouts) / self.grid.spacing_mm / prephaser_per_mm
+
+    def steps(self, readouts: Array) -> Array:
+        return np.column_stack(np.divmod(readouts, self.n_partitions))
+
+    def trajectory(self, readouts: Array) -> Array:
+        return super().trajectory(readouts) + (self.origins(readouts) * self.grid.shape)[:, None]
+
+
+def plan_sequence(settings: Settings, grid: Grid, duration_s: float) -> Sequence:
+    """The readouts that fit into ``duration_s``, and at least one shot or stack."""
+    n_readouts = round(duration_s / TR_S)
+    match settings.sequence:
+        case "triplets":
+            interleaved_s = 0 if settings.mode == "navigators" else settings.switch_at_s or duration_s
+            return Triplets(grid, n_readouts, _PERIOD * int(np.ceil(interleaved_s / TR_S / _PERIOD)))
+        case "phyllotaxis":
+            return Phyllotaxis(grid, _SHOT * _smooth_shots(max(n_readouts // _SHOT, 1)))
+        case "stack-of-stars":
+            n_partitions = round((settings.partitions or 1) * grid.shape[grid.feet_head])
+            return StackOfStars(grid, n_partitions * max(n_readouts // n_partitions, 1), n_partitions)
+        case "one-navigator":
+            return OneNavigator(grid, n_readouts)
+        case "radial":
+            return Radial(grid, n_readouts)
+        case "centre-out":
+            return CentreOut(grid, n_readouts)
+
+
+def _smooth_shots(most: int) -> int:
+    """A shot's spokes are as many golden angles apart as there are shots, which must be near whole turns.
+
+    Among any eight successive counts, one is.
+    """
+    counts = range(most, 0, -1)
+    return next((n for n in counts if abs((n * _GOLDEN_TURN + 0.5) % 1 - 0.5) <= _SMOOTH_TURN), most)
+
+
+def _golden_means(spokes: Array) -> Array:
+    """(n, 3) unit vectors over half the sphere, for (n,) numbers."""
+    return _on_sphere(spokes * _GOLDEN_MEANS[0] % 1, spokes * _GOLDEN_MEANS[1])
+
+
+def _on_sphere(height: Array, turns: Array) -> Array:
+    across, azimuth = np.sqrt(1 - height**2), 2 * np.pi * (turns % 1)
+    return np.column_stack([across * np.cos(azimuth), across * np.sin(azimuth), height])

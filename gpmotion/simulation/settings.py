@@ -36,6 +36,11 @@ _Position = Annotated[float, Field(ge=-2000, le=2000)]
 class Settings(Section):
     """The options of ``gpmotion simulate``, which ``docs/simulator.md`` describes."""
 
+    sequence: Literal[
+        "triplets", "phyllotaxis", "one-navigator", "stack-of-stars", "radial", "centre-out"
+    ] = "triplets"
+    partitions: float | None = Field(default=None, ge=0.55, le=1)
+    """The share of a stack of stars' partitions that is acquired; the first ones are left out."""
     pattern: Literal["normal", "abdominal", "chest", "drift", "bulk"] = "normal"
     mode: Literal["interleaved", "navigators"] = "interleaved"
     duration_s: float | None = Field(default=None, ge=0.2, le=7200)
@@ -89,7 +94,8 @@ class Settings(Section):
     @field_validator("realism")
     @classmethod
     def _effects(cls, names: tuple[str, ...], info: ValidationInfo) -> tuple[str, ...]:
-        return expand((*names, "organ-drift") if info.data.get("drift_mm") else names)
+        names = (*names, "organ-drift") if info.data.get("drift_mm") else names
+        return expand(names, info.data.get("sequence", "triplets"))
 
     @field_validator("moves", mode="before")
     @classmethod
@@ -114,6 +120,14 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.sequence != "triplets" and (self.mode == "navigators" or self.switch_at_s):
+            raise ValueError(
+                f"{'--switch-at' if self.switch_at_s else '--mode navigators'} needs --sequence triplets, "
+                f"since {self.sequence} never plays navigators alone; for a test scan, give "
+                f"--start {TRAINING_S:g} --duration {TEST_S:g}"
+            )
+        if self.partitions is not None and self.sequence != "stack-of-stars":
+            raise ValueError("--partitions needs --sequence stack-of-stars")
         if self.shift_mm is not None and self.pattern != "bulk":
             raise ValueError("--shift-mm needs --pattern bulk")
         if self.trace_start_s is not None and not self.trace:

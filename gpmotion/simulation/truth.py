@@ -16,7 +16,7 @@ from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
 from gpmotion.simulation.interpolation import look_up
 from gpmotion.simulation.movements import Movements, turns
 from gpmotion.simulation.physiology import Physiology
-from gpmotion.simulation.realism import EVENTS
+from gpmotion.simulation.realism import CENTRE_ANGLE, EVENTS
 from gpmotion.simulation.renderer import slab_profile
 from gpmotion.simulation.settings import TRAINING_S, Settings
 from gpmotion.simulation.subject import Subject
@@ -31,7 +31,7 @@ def measurement_id(settings: Settings, identity: str, breathing: BreathingCourse
     course = None if breathing.pattern == "normal" else (breathing.onset_s, breathing.duration_s)
     first_breaths = np.round(breathing.normal(np.arange(0, 60, 0.25)), 6) + 0.0
     early = settings.clock_s + breathing.duration_s <= TRAINING_S
-    effects = _before_events(settings) if early else settings.realism
+    effects = _identifying(_before_events(settings) if early else settings.realism)
     identity = content_identity(identity, effects, settings.clock_s) if effects else identity
     identity = content_identity(identity, settings.drift_mm) if settings.drift_mm else identity
     identity = content_identity(identity, breathing.movements) if breathing.movements else identity
@@ -41,7 +41,8 @@ def measurement_id(settings: Settings, identity: str, breathing: BreathingCourse
 
 def subject_identity(settings: Settings, identity: str) -> str:
     """``Truth.subject``, which tells subjects with different realism apart."""
-    identity = content_identity(identity, settings.realism) if settings.realism else identity
+    effects = _identifying(settings.realism)
+    identity = content_identity(identity, effects) if effects else identity
     return content_identity(identity, settings.drift_mm) if settings.drift_mm else identity
 
 
@@ -135,6 +136,11 @@ def _solid(anatomy: Anatomy, rest_mm: Array) -> Array:
     share = look_up(anatomy.solid[..., None].astype(np.float32), index)[:, 0]
     depth_mm = anatomy.cavity.depth_mm(*rest_mm.T[:2].astype(np.float32))
     return share > np.where((depth_mm > 0) & (depth_mm < canvas.spacing_mm), 0.999, 0.5)
+
+
+def _identifying(effects: tuple[str, ...]) -> tuple[str, ...]:
+    """Those that tell subjects apart: a preset gives the same subject with every sequence."""
+    return tuple(effect for effect in effects if effect != CENTRE_ANGLE)
 
 
 def _before_events(settings: Settings) -> tuple[str, ...]:

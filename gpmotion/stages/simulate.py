@@ -43,8 +43,8 @@ def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: 
     except OSError as error:
         cause = f"cannot make this folder ({error.strerror})"
         raise InputError(folder, cause, "Choose a folder that you may write to") from error
-    result = Simulation(folder / "scan.h5", folder / "truth.h5", breathing.duration_s)
-    for path in (result.scan, result.truth):
+    scan_path, truth_path = folder / "scan.h5", folder / "truth.h5"
+    for path in (scan_path, truth_path):
         check_output(path, [settings.anatomy, *settings.volumes, *settings.trace])
 
     truth: Callable[..., Truth]
@@ -59,9 +59,11 @@ def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: 
             identity, scanner = subject.identity, Scanner(settings, subject, breathing)
             truth = partial(make_truth, subject=subject)
         measurement = measurement_id(settings, identity, breathing)
-        write_scan(result.scan, scanner.subject.grid, TR_S, scanner.acquire(folder, progress), measurement)
-        save_truth(result.truth, truth(settings, breathing=breathing, recording=recording))
-    return result
+        sequence, blocks = scanner.sequence, scanner.acquire(folder, progress)
+        write_scan(scan_path, sequence.grid, TR_S, blocks, measurement, sequence.limits)
+        save_truth(truth_path, truth(settings, breathing=breathing, recording=recording))
+    as_asked = sequence.n_readouts == round(breathing.duration_s / TR_S)  # shots and stacks are whole
+    return Simulation(scan_path, truth_path, breathing.duration_s if as_asked else sequence.n_readouts * TR_S)
 
 
 def _settings(options: dict[str, Any]) -> Settings:

@@ -10,7 +10,7 @@ from gpmotion.simulation.dft import COIL_GROUP
 from gpmotion.simulation.nufft import SpokeTransform
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import TR_S, Sequence
+from gpmotion.simulation.sequence import TR_S, plan_sequence
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.truth import make_truth
@@ -125,7 +125,7 @@ def test_the_mask_has_no_rim_of_wall_around_the_lungs(subject):
 
 def test_spokes_cover_the_sphere_evenly():
     readouts = np.arange(3100)
-    sequence = Sequence.plan(SETTINGS.grid, 15, 15)
+    sequence = plan_sequence(SETTINGS, SETTINGS.grid, 15)
     spokes = sequence.directions(readouts)[sequence.navigator_axis(readouts) < 0]
     assert len(spokes) == 2800
     np.testing.assert_allclose(spokes.T @ spokes / 2800, np.eye(3) / 3, atol=2e-3)

@@ -15,7 +15,7 @@ from gpmotion.simulation.organs import Organs
 from gpmotion.simulation.physiology import Physiology
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import TR_S, Sequence
+from gpmotion.simulation.sequence import TR_S, plan_sequence
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.truth import make_timelines, make_truth, subject_identity
@@ -62,7 +62,8 @@ def posture(truth, waveforms):
 def hardware(**options):
     settings = Settings(**options)
     breathing = make_breathing(settings, None)
-    return Hardware(settings, Sequence.plan(settings.grid, breathing.duration_s, 0), breathing)
+    navigators = plan_sequence(Settings(mode="navigators"), settings.grid, breathing.duration_s)
+    return Hardware(settings, navigators, breathing)
 
 
 def test_the_rendered_target_is_where_the_truth_says(marked, truth):
