@@ -62,7 +62,7 @@ def command(
             scan, output, config=config, recon=engine, start_s=start, stop_s=stop,
             report=report, work_dir=work_dir, progress=progress,
         )  # fmt: skip
-    training, rank = load_training(output), len(model.motion.fields)
+    training, rank = load_training(output, images=False), len(model.motion.fields)
     shares = training.explained_variance[:rank]
     modes = ", ".join(f"{name} {share:.2%}" for name, share in zip(training.modes, shares, strict=True))
     show_facts(

@@ -154,15 +154,21 @@ def save_model(path: Path, model: Model, training: Training) -> None:
     write_artifact(path, "model", model.provenance, **parts, training=training)
 
 
-def load_model(path: str | Path) -> Model:
-    """Read the part of a model file that inference needs."""
+def load_model(path: str | Path, *, volumes: bool = True) -> Model:
+    """Read the part of a model file that inference needs.
+
+    Without ``volumes``, the fields and the reference image hold NaN. That is quick, and serves a tracker.
+    """
+    hollow = () if volumes else ("motion", "reference")
     with open_artifact(Path(path), "model") as file:
         kinds = _PARTS | {name: kind for name, kind in _OPTIONAL_PARTS.items() if name in file}
-        parts: dict[str, Any] = {name: read_record(file[name], kind) for name, kind in kinds.items()}
+        parts: dict[str, Any] = {
+            name: read_record(file[name], kind, hollow=name in hollow) for name, kind in kinds.items()
+        }
         return Model(read_record(file, Provenance), **parts)
 
 
-def load_training(path: str | Path) -> Training:
-    """Read a model file's bin images and other evidence."""
+def load_training(path: str | Path, *, images: bool = True) -> Training:
+    """Read a model file's evidence. Without ``images``, those of the bins hold NaN."""
     with open_artifact(Path(path), "model") as file:
-        return read_record(file["training"], Training)
+        return read_record(file["training"], Training, hollow=not images)

@@ -28,11 +28,13 @@ from gpmotion import __version__
 from gpmotion.core.config.schema import Config
 from gpmotion.core.errors import InputError
 from gpmotion.files.atomic import writing
+from gpmotion.files.packed import read_array, write_packed
 
 FORMAT_VERSION = 2
 _MAKERS = {"model": "train", "motion": "infer or reject", "evaluation": "evaluate", "truth": "simulate"}
 _DAMAGE = (OSError, KeyError, ValueError, RuntimeError, TypeError)  # what h5py raises for a damaged file
 _WORTH_COMPRESSING = 1 << 16  # bytes
+_LAYOUTS = {"model": "volumes", "motion": "columns"}
 
 Record = TypeVar("Record")
 
@@ -68,8 +70,8 @@ def content_identity(*records: Any) -> str:
     return digest.hexdigest()
 
 
-def write_record(group: h5py.Group, record: Any, compress: bool = False) -> None:
-    """Store a dataclass's fields in ``group``."""
+def write_record(group: h5py.Group, record: Any, compress: str | None = None) -> None:
+    """Store a dataclass's fields in ``group``. Large arrays are compressed as ``volumes`` or ``columns``."""
     for field in dataclasses.fields(record):
         name, value = _stored_name(record, field), getattr(record, field.name)
         if value is None:
@@ -77,7 +79,7 @@ def write_record(group: h5py.Group, record: Any, compress: bool = False) -> None
         if dataclasses.is_dataclass(value):
             write_record(group.create_group(name), value, compress)
         elif isinstance(value, np.ndarray):
-            dataset = group.create_dataset(name, data=value, **_storage(value, compress))
+            dataset = _dataset(group, name, value, compress if value.nbytes >= _WORTH_COMPRESSING else None)
             dataset.attrs["unit"] = typing.get_args(field.type)[1].name
         elif isinstance(value, BaseModel):
             group.attrs[name] = value.model_dump_json()
@@ -89,19 +91,24 @@ def write_record(group: h5py.Group, record: Any, compress: bool = False) -> None
             group.attrs[name] = json.dumps(value, default=lambda number: number.item())
 
 
-def _storage(array: np.ndarray, compress: bool) -> dict[str, Any]:
+def _dataset(group: h5py.Group, name: str, array: np.ndarray, compress: str | None) -> h5py.Dataset:
     if not (array.ndim and array.size):  # HDF5 filters neither scalars nor empty arrays
-        return {}
-    chunks = (1, *array.shape[1:]) if array.ndim > 3 else None
-    if not compress or array.nbytes < _WORTH_COMPRESSING:
-        return {"chunks": chunks, "fletcher32": True}
-    if array.ndim == 2:  # by column, since most columns seldom change
-        chunks = (min(len(array), 1 << 15), 1)
-    return {"chunks": chunks, "fletcher32": True, "compression": "gzip", "shuffle": array.itemsize < 8}
+        return group.create_dataset(name, data=array)
+    if compress == "volumes" and array.ndim > 2 and array.itemsize <= 4:
+        return write_packed(group, name, array)
+    chunks, filters = (1, *array.shape[1:]) if array.ndim > 3 else None, {}
+    if compress == "columns":
+        filters = {"compression": "gzip", "shuffle": array.itemsize < 8}
+        if array.ndim == 2:  # most columns seldom change
+            chunks = (min(len(array), 1 << 15), 1)
+    return group.create_dataset(name, data=array, chunks=chunks, fletcher32=True, **filters)
 
 
-def read_record(group: h5py.Group, kind: type[Record]) -> Record:
-    """Rebuild the dataclass that :func:`write_record` stored. A field newer than the file has its default."""
+def read_record(group: h5py.Group, kind: type[Record], *, hollow: bool = False) -> Record:
+    """Rebuild the dataclass that :func:`write_record` stored. A field newer than the file has its default.
+
+    If ``hollow``, volumes are not read: they have their shapes, and hold NaN or ``False``.
+    """
     values: dict[str, Any] = {}
     version = int(group.file.attrs.get("format_version", FORMAT_VERSION))
     hints = typing.get_type_hints(kind)
@@ -113,9 +120,9 @@ def read_record(group: h5py.Group, kind: type[Record]) -> Record:
                 continue
             hint = typing.get_args(hint)[0]
         if isinstance(hint, type) and dataclasses.is_dataclass(hint):
-            values[name] = read_record(group[name], hint)
+            values[name] = read_record(group[name], hint, hollow=hollow)
         elif name in group:
-            values[name] = group[name][()]
+            values[name] = _blank(group[name]) if hollow and group[name].ndim > 2 else read_array(group[name])
         elif hint in (str, int, float, bool):
             values[name] = hint(group.attrs[name])
         elif isinstance(hint, type) and issubclass(hint, BaseModel):
@@ -123,6 +130,10 @@ def read_record(group: h5py.Group, kind: type[Record]) -> Record:
         else:
             values[name] = (typing.get_origin(hint) or hint)(json.loads(group.attrs[name]))
     return kind(**{field.name: values[_stored_name(kind, field)] for field in fields})
+
+
+def _blank(dataset: h5py.Dataset) -> np.ndarray:
+    return np.broadcast_to(np.array(np.nan if dataset.dtype.kind == "f" else 0, dataset.dtype), dataset.shape)
 
 
 def _fields_in(version: int, kind: Any) -> list[dataclasses.Field[Any]]:
@@ -142,7 +153,7 @@ def write_artifact(path: Path, kind: str, provenance: Provenance, **records: Any
         write_record(file, provenance)
         for name, record in records.items():
             if record is not None:
-                write_record(file.create_group(name), record, compress=kind == "motion")
+                write_record(file.create_group(name), record, _LAYOUTS.get(kind))
         file.attrs["text_checksum"] = _text_checksum(file)
     with writing(path) as draft:
         draft.write(image.getbuffer())

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gpmotion.artifacts.model import Model, Reference, Training
+from gpmotion.artifacts.rounding import round_images, round_motion
 from gpmotion.core.config.schema import Config
 from gpmotion.core.limits import Limits
 from gpmotion.core.progress import Progress
@@ -153,6 +154,8 @@ class Steps:
     def model(self) -> Model:
         """What the steps have made."""
         scan, slow = self._scan, self._slow_changes
+        round_motion(self._motion, self._breathing.mean)
+        round_images(self._image, self._bin_images)
         reference = Reference(
             self._image, scan.spokes.time_s[self._binned.bins.members[0]], scan.frame_of_reference_uid
         )

@@ -38,7 +38,7 @@ def infer(
         cause = "the recording settles both the range and the refreshes"
         raise InputError("--refresh-as", cause, "Leave out --from, --to and --refresh")
     check_output(Path(output), [Path(each) for each in (model, scan, config, refresh_as) if each])
-    trained, horizon_s = load_model(model), predict_ms / 1000
+    trained, horizon_s = load_model(model, volumes=refresh), predict_ms / 1000
     tracker = Tracker(trained, average, horizon_s)
     options = load_config(config).scan if config else trained.config.scan
     refresher, recorded = None, load_motion(refresh_as, trained) if refresh_as else None

@@ -1,0 +1,78 @@
+"""Large arrays under HDF5's standard shuffle and deflate filters, which any reader undoes by itself.
+
+The filters are applied here, because the library runs them on one thread. Each chunk is one component of one
+volume, so that neighbouring bytes are alike. A deflated stream carries its own checksum.
+"""
+
+import itertools
+import zlib
+from collections.abc import Iterator
+
+import h5py
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.threads import parallel_imap, parallel_map
+
+_LEVEL = 1  # higher ones save a tenth and take twice as long
+_FILTERS = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
+_MOST_COMPONENTS = 6  # a longer last axis is one of space
+_LEAST_CHUNK = 1 << 18  # elements; smaller volumes share a chunk
+
+
+def write_packed(group: h5py.Group, name: str, array: Array) -> h5py.Dataset:
+    """A new dataset that holds ``array`` exactly."""
+    chunks = _chunks(array.shape)
+    dataset = group.create_dataset(
+        name, array.shape, array.dtype, chunks=chunks, shuffle=True, compression=_LEVEL
+    )
+
+    def deflated(part: tuple[slice, ...]) -> bytes:
+        values = np.ascontiguousarray(array[part]).reshape(-1, 1).view(np.uint8)
+        return zlib.compress(np.ascontiguousarray(values.T).data, _LEVEL)
+
+    parts = list(_parts(array.shape, chunks))
+    for part, stream in zip(parts, parallel_imap(deflated, parts), strict=True):
+        dataset.id.write_direct_chunk([each.start for each in part], stream)
+    return dataset
+
+
+def read_array(dataset: h5py.Dataset) -> Array:
+    """All of any dataset; quickly, if :func:`write_packed` made it."""
+    settings, chunks = dataset.id.get_create_plist(), dataset.chunks
+    filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
+    if filters != _FILTERS or chunks != _chunks(dataset.shape):
+        return dataset[()]
+    array = np.empty(dataset.shape, dataset.dtype)
+
+    def inflate(stored: tuple[tuple[slice, ...], bytes]) -> None:
+        target = array[stored[0]]
+        try:
+            planes = np.frombuffer(zlib.decompress(stored[1], bufsize=target.nbytes), np.uint8)
+        except zlib.error as error:
+            raise ValueError(f"{dataset.name} does not inflate") from error
+        octets = target[..., None].view(np.uint8)
+        for index, plane in enumerate(planes.reshape(array.itemsize, *target.shape)):
+            octets[..., index] = plane
+
+    def streams() -> Iterator[tuple[tuple[slice, ...], bytes]]:
+        for part in _parts(array.shape, chunks):
+            yield part, dataset.id.read_direct_chunk([each.start for each in part])[1]
+
+    parallel_map(inflate, streams())
+    return array
+
+
+def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """They divide the shape evenly."""
+    if len(shape) < 4:
+        return shape
+    chunks = [*shape[:-1], 1 if shape[-1] <= _MOST_COMPONENTS else shape[-1]]
+    if np.prod(chunks[1:]) >= _LEAST_CHUNK:
+        chunks[0] = 1
+    return tuple(chunks)
+
+
+def _parts(shape: tuple[int, ...], chunks: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
+    axes = zip(shape, chunks, strict=True)
+    return itertools.product(*([slice(at, at + step) for at in range(0, size, step)] for size, step in axes))
