@@ -16,6 +16,7 @@ from gpmotion.numerics.threads import parallel_imap, parallel_map
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.preparation import Prepared
 from gpmotion.recon.sense import Coils, Sense
+from gpmotion.sequences.density import sweeps
 
 _BLUR = 0.6  # coarse voxels; keeps the images smooth enough to interpolate and differentiate
 _WINDOW_S = 3.0  # short beside the stomach's waves, yet with spokes enough for a coarse image
@@ -31,9 +32,10 @@ class Residuals:
 
     def __init__(self, prepared: Prepared, maps: Array, members: list[Array], factor: int) -> None:
         self.factor, self._members, self.time_s = factor, members, prepared.spokes.time_s
-        radius = np.linalg.norm(prepared.spokes.k[0], axis=1)
-        near = np.flatnonzero(radius <= 0.5 / (factor * prepared.grid.spacing_mm.min()))
-        self._span = slice(near[0], near[-1] + 1)
+        self._span = prepared.span(0.5 / (factor * prepared.grid.spacing_mm.min()))
+        self._density = None if prepared.is_even else prepared.density
+        self._k, self._spacing_mm = prepared.spokes.k[:, self._span], prepared.grid.spacing_mm
+        self._sweeps = sweeps(prepared.spokes.k)
         self._coils = Coils(np.array([pooled(each, factor) for each in maps]) / factor**3)
         self._shape = tuple(size // factor for size in maps.shape[1:])
         self._n_coils = len(maps)
@@ -79,7 +81,7 @@ class Residuals:
         """(*cells) mm² per axis, of motion that follows neither breathing nor (n_spokes, m) ``signals``.
 
         It shows as change from one window of time to another, beyond that between a window's odd and even
-        spokes, and is put in millimetres by the image's gradient. Only the ``spokes`` listed count.
+        sweeps, and is put in millimetres by the image's gradient. Only the ``spokes`` listed count.
         Breathing blurs the mean image, yet one deep breath shows the edges of the ``deepest`` bin sharp.
         """
         time_s = self.time_s[spokes]
@@ -99,7 +101,7 @@ class Residuals:
         phase = np.mean(list(self._phases.values()), axis=0)
 
         def change_and_noise(window: Array) -> Array:
-            even, odd = ((self._image(self._gathered(window[n::2])) * phase).real for n in (0, 1))
+            even, odd = ((self._image(self._gathered(half)) * phase).real for half in self._halves(window))
             return ndimage.gaussian_filter(np.array([even + odd, even - odd]) / 2, (0, 1, 1, 1))
 
         mean = ndimage.gaussian_filter(stack.mean, np.sqrt(1 - _BLUR**2))
@@ -118,13 +120,23 @@ class Residuals:
         excess, slopes = (ndimage.gaussian_filter(each, local) for each in (change - _CLEAR * noise, slopes))
         return np.maximum(excess, 0) / (slopes + _FAINT**2)
 
+    def _halves(self, window: Array) -> tuple[Array, Array]:
+        """Alternate sweeps. A stack's alternate spokes would fold the image, and a spiral's are too alike."""
+        sweep = np.unique(self._sweeps[window], return_inverse=True)[1]
+        odd = (sweep if sweep.any() else np.arange(len(window))) % 2 == 1
+        return window[~odd], window[odd]
+
     def _gathered(self, spokes: Array) -> KSpace:
         parts = [(self._parts[index], np.isin(each, spokes)) for index, each in enumerate(self._members)]
         k, samples, weights = (
             np.concatenate([getattr(data, name)[rows] for data, rows in parts])
             for name in ("k", "samples", "weights")
         )
-        return KSpace(self._shape, k, samples, weights / len(k))
+        if self._density is None:
+            return KSpace(self._shape, k, samples, weights / len(k))
+        order = np.concatenate([each[rows] for each, (_, rows) in zip(self._members, parts, strict=True)])
+        own = self._density(self._k[order]) * float(np.prod(self._spacing_mm))
+        return KSpace(self._shape, k, samples, own * (weights > 0))
 
     def _image(self, data: KSpace) -> Array:
         sense = Sense(data, self._coils)

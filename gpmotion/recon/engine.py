@@ -25,6 +25,8 @@ class KSpace:
     """(n_spokes, n_coils, n_samples) complex64."""
     weights: Array
     """(n_spokes, n_samples) float32 density compensation: the volume of k-space that a sample stands for."""
+    fold: tuple[int, float] | None = None
+    """The axis of a stack of stars, and after how many voxels its image repeats along that axis."""
 
 
 class Engine(Protocol):

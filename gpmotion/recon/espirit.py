@@ -43,7 +43,13 @@ def _eigenvectors(spectrum: Array) -> Array:
 
 def calibration_images(data: KSpace) -> Array:
     """(n_coils, 32, 32, 32) coarse image of each coil."""
-    return gridded_coils(low_resolution(data, _coarse_step(data.shape), (_COARSE,) * 3))
+    step = _coarse_step(data.shape)
+    images = gridded_coils(low_resolution(data, step, (_COARSE,) * 3))
+    if data.fold:  # the body's repeat would need maps that jump
+        axis, period = data.fold
+        beyond = np.abs(np.arange(_COARSE) - _COARSE // 2) * step[axis] > period / 2
+        np.moveaxis(images, axis + 1, 0)[beyond] = 0
+    return images
 
 
 def _coarse_step(shape: tuple[int, ...]) -> Array:

@@ -15,6 +15,7 @@ from gpmotion.recon.engine import Engine, KSpace
 from gpmotion.recon.espirit import calibration_images
 from gpmotion.recon.kspace import low_resolution, make_kspace
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
+from gpmotion.sequences.density import Stack, find_stack, stack_density
 from gpmotion.sequences.radial import radial_density
 
 _SURVEY = 48  # voxels across the coarse image that finds the body
@@ -27,6 +28,7 @@ _COIL_IMAGE_MM = 6.0  # voxels; the navigators' blurred projections need no fine
 _MAP_CYCLES = 20  # across the narrowest side; coil maps are smoother than that
 _COMPRESSION_SPOKES = 500  # spread over the scan, for the coils' covariance
 _AIR, _BRIGHTEST_PERCENTILE = 0.2, 99  # under this share of the brightest voxels, an image shows air
+_SPAN_SPOKES = 64  # stand for all, where spokes may differ in length
 _BLOCK = 5000  # spokes gridded at a time
 
 
@@ -47,6 +49,12 @@ class Prepared:
     """(n_virtual_coils, n_coils) compression, including the factor that brings tissue to about 1."""
     density: Callable[[Array], Array]
     """As ``PulseSequence.density``."""
+    stack: Stack | None = None
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all spokes are alike, and any few of them have the same weights but for a factor."""
+        return self.density is radial_density
 
     @property
     def grid(self) -> Grid:
@@ -58,26 +66,44 @@ class Prepared:
         """(3,) from the nominal centre to the working one, along the array axes."""
         return (self.grid.centre_mm - self.nominal.centre_mm) @ self.nominal.direction
 
+    def span(self, k_max: float, spoke: int = 0) -> slice:
+        """The samples within ``k_max`` cycles/mm of the centre, or of a stack's axis, on any spoke.
+
+        Where all spokes are alike, the one with index ``spoke`` stands for them.
+        """
+        k = self.spokes.k[[spoke] if self.is_even else scattered(len(self.spokes.k), _SPAN_SPOKES)]
+        radius = np.linalg.norm(k[..., self.stack.plane] if self.stack else k, axis=-1)
+        near = np.flatnonzero(radius.min(axis=0) <= k_max)
+        return slice(near[0], near[-1] + 1)
+
     def kspace(self, chosen: Array, *, capped: bool = True, k_max: float = np.inf) -> KSpace:
         """The spokes with the ``chosen`` indices, out to ``k_max`` cycles/mm."""
-        near = np.flatnonzero(np.linalg.norm(self.spokes.k[chosen[0]], axis=1) <= k_max)
-        span = slice(near[0], near[-1] + 1)
+        return self._kspace(chosen, self.span(k_max, chosen[0]), self.density, capped=capped)
+
+    def _kspace(
+        self, chosen: Array, span: slice, density: Callable[[Array], Array], *, capped: bool
+    ) -> KSpace:
         k = self.spokes.k[chosen, span]
         samples = self.mixing @ self.spokes.samples[chosen, :, span]
         angle = k @ (2 * np.pi * self.offset_mm).astype(np.float32)
         samples *= (np.cos(angle) + 1j * np.sin(angle))[:, None]
-        return make_kspace(
-            self.shape, self.nominal.spacing_mm, k, samples, capped=capped, density=self.density
-        )
+        spacing_mm, stack = self.nominal.spacing_mm, self.stack
+        data = make_kspace(self.shape, spacing_mm, k, samples, capped=capped, density=density)
+        return replace(data, fold=(stack.axis, 1 / stack.step / spacing_mm[stack.axis])) if stack else data
 
     def from_all_spokes(self, image_of: Callable[[KSpace], Array], k_max: float = np.inf) -> Array:
         """What a linear ``image_of`` makes of all spokes. They go in blocks, so memory does not grow."""
-        count = len(self.spokes.k)
+        rows, span = np.arange(len(self.spokes.k)), self.span(k_max)
+        weights = None if self.is_even else self.density(self.spokes.k[:, span])
+        if self.stack:
+            rows = rows[np.abs(self.stack.heights[self.stack.partition]) <= k_max]
 
         def part(chosen: Array) -> Array:
-            return image_of(self.kspace(chosen, capped=False, k_max=k_max)) * (len(chosen) / count)
+            if weights is None:
+                return image_of(self.kspace(chosen, capped=False, k_max=k_max)) * (len(chosen) / len(rows))
+            return image_of(self._kspace(chosen, span, lambda _: weights[chosen], capped=False))
 
-        blocks = np.array_split(np.arange(count), 2 * -(-count // (2 * _BLOCK)))
+        blocks = np.array_split(rows, 2 * -(-len(rows) // (2 * _BLOCK)))
         return reduce(np.add, parallel_imap(part, blocks))
 
     def coil_maps(self, engine: Engine) -> Array:
@@ -101,6 +127,8 @@ class Prepared:
         colouring *= np.linalg.norm(self.mixing) / np.linalg.norm(colouring)
         step = np.maximum(_COIL_IMAGE_MM / self.nominal.spacing_mm, 1)
         shape = tuple(int(size) for size in 2 * np.ceil(self.shape / step / 2))
+        if self.stack:  # a longer grid would show the body's repeat
+            step[self.stack.axis] = self.shape[self.stack.axis] / shape[self.stack.axis]
         grid = replace(self.grid, shape=shape, spacing_mm=step * self.nominal.spacing_mm)
         physical = replace(self, mixing=colouring.astype(np.complex64))
         return grid, physical.from_all_spokes(
@@ -127,20 +155,19 @@ def prepare(
     spokes: Spokes, nominal: Grid, virtual_coils: int, density: Callable[[Array], Array] = radial_density
 ) -> Prepared:
     """Compress the coils, then find the body and its brightness in a coarse image."""
-    n_coils = spokes.samples.shape[1]
-    some = (
-        spokes.samples[:: max(len(spokes.k) // _COMPRESSION_SPOKES, 1)]
-        .transpose(1, 0, 2)
-        .reshape(n_coils, -1)
-    )
-    radius = np.linalg.norm(spokes.k[0], axis=1)
-    some = some.astype(np.complex128) * np.tile(radius, some.shape[1] // len(radius))  # image-domain energy
-    mixing = np.linalg.eigh(some @ some.conj().T)[1][:, ::-1][:, :virtual_coils].conj().T
+    stack = find_stack(spokes.k)
+    if stack and density is radial_density:
+        density = stack_density
+    mixing = _principal_coils(spokes, stack, is_even=density is radial_density)[:virtual_coils]
     mixing /= np.abs(spokes.samples[0]).max()  # any gain fits single precision from here on
-    whole = Prepared(spokes, nominal, np.zeros(3, int), nominal.shape, mixing.astype(np.complex64), density)
+    whole = Prepared(
+        spokes, nominal, np.zeros(3, int), nominal.shape, mixing.astype(np.complex64), density, stack
+    )
 
     sampled_mm = 1 / np.linalg.norm(np.diff(spokes.k[0], axis=0), axis=1).max()
     fov_mm = np.clip(_CLEAR_OF_ALIASING * sampled_mm, nominal.fov_mm, _LARGEST * nominal.fov_mm)
+    if stack:
+        fov_mm[stack.axis] = min(1 / stack.step, _LARGEST * nominal.fov_mm[stack.axis])
     step = np.maximum(fov_mm / nominal.spacing_mm / _SURVEY, 1)
     shape = tuple(int(size) for size in 2 * np.round(fov_mm / nominal.spacing_mm / step / 2))
     k_max = 0.5 / np.max(step * nominal.spacing_mm)
@@ -160,9 +187,42 @@ def prepare(
     wanted = np.maximum(high - low + 2 * _MARGIN_MM / nominal.spacing_mm, _LEAST_VOXELS)
     sizes = 4 * np.ceil(wanted / 4).astype(int)  # still even at half the resolution
     first = np.round((low + high - sizes + 1) / 2).astype(int)
+    if stack:  # beyond one period lies the body's other end
+        axis = stack.axis
+        period = int(1 / stack.step / nominal.spacing_mm[axis] + 0.1)
+        sizes[axis] = min(sizes[axis], max(period // 4, 1) * 4)
+        start = nominal.shape[axis] // 2 - period // 2
+        first[axis] = np.clip(round((low + high - sizes + 1)[axis] / 2), start, start + period - sizes[axis])
     return replace(
         whole, first=first, shape=tuple(sizes.tolist()), mixing=(mixing / level).astype(np.complex64)
     )
+
+
+def _principal_coils(spokes: Spokes, stack: Stack | None, *, is_even: bool) -> Array:
+    """(n_coils, n_coils) whose rows mix the coils, in the order of their images' energy."""
+    count, n_coils, _ = spokes.samples.shape
+    if is_even:
+        rows, gain = np.arange(0, count, max(count // _COMPRESSION_SPOKES, 1)), None
+    elif stack:  # most of the energy lies in a few partitions, so those are drawn more often
+        chance = 1 / (1 + np.abs(stack.heights[stack.partition] / stack.step))
+        total = np.cumsum(chance)
+        rows = np.searchsorted(total, total[-1] * np.random.default_rng(0).random(_COMPRESSION_SPOKES))
+        gain = np.sqrt(np.linalg.norm(spokes.k[rows][..., stack.plane], axis=-1) / chance[rows, None])[
+            :, None
+        ]
+    else:
+        rows, gain = scattered(count, _COMPRESSION_SPOKES), None
+    some = spokes.samples[rows].astype(np.complex128)
+    some *= np.linalg.norm(spokes.k[0], axis=1) if gain is None else gain
+    some = some.transpose(1, 0, 2).reshape(n_coils, -1)
+    return np.linalg.eigh(some @ some.conj().T)[1][:, ::-1].conj().T
+
+
+def scattered(count: int, most: int) -> Array:
+    """Up to ``most`` ascending indices under ``count``, evenly spread but in step with no shot or stack."""
+    if count <= most:
+        return np.arange(count)
+    return ((np.arange(most) + np.random.default_rng(0).random(most)) * (count / most)).astype(int)
 
 
 def tissue_level(image: Array) -> float:
