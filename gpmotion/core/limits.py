@@ -33,7 +33,7 @@ class Limits:
     """Of the drift's size, along each axis: too fine, or in tissue too uniform, to show at all."""
     unknown_drift_mm: float = 2.0
     """Along each axis: what a misfit of 1 may mean, until the first search has ended."""
-    pose_bias: float = 0.02
+    pose_bias: float = 0.008
     """Of a move: its error."""
     height_margin: float = 2.0
     """On a feet-head shift's standard deviation, since tissue beyond the images moves too."""

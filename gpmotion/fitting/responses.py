@@ -1,7 +1,7 @@
 """How the navigators' features respond to a change of pose and to drift, and how wrong that may be.
 
 The body moves while the coils and the slab stay. Their effect is computed from the mean image and the coil
-maps, whose gradients are only roughly known, and nothing is known of tissue beyond the slab. Each such
+maps, whose shared gradient is only roughly known, and nothing is known of tissue beyond the slab. Each such
 ignorance becomes a set of independent changes, whose squares add up to a covariance.
 """
 
@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
 from gpmotion.fitting.drift import Drift
+from gpmotion.fitting.shading import shared_slope
 from gpmotion.fitting.slab import even_slab
 from gpmotion.navigators.projections import navigator_directions
 from gpmotion.navigators.signal_model import SignalModel
@@ -24,10 +25,10 @@ _STEP_DEG = 2.5  # turns are parabolas through this angle on either side
 _FADING_MM = 9.0  # this near to the slab's fading ends, tissue may already be dimmed
 _FLATTER = -0.7  # power of the waves' sizes: errors of the coil maps are rougher than drift is
 # Standard deviations for 1 mm of movement:
-_SHADING = 0.015  # of the brightness, in all coils alike, which unit maps cannot show
-_EACH_COIL = 0.006  # of each coil's map
+_SHADING, _PHASE = 0.002, 0.0025  # of the brightness and in radians, in all coils alike: see shading.py
+_EACH_COIL = 0.001  # of each coil's map
 _ENDS_MM, _ENDS_BRIGHTNESS = 1.5, 0.01  # of where the slab's ends lie, and of the tissue that enters there
-_EDGE = 0.1  # of the feet-head projection, at each position along those ends
+_EDGE = 0.05  # of the feet-head projection, at each position along those ends
 _SAME_SHAPE = 0.3  # of each navigator's whole computed response to a shift across the slab
 
 
@@ -54,18 +55,21 @@ def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> R
     drifted, shaded, faded, entered = np.split(signal.projections(images, drift.waves), [3, 4, 6], axis=1)
     del images, slope
 
-    coils = np.array(
+    inner = 1 - ends.sum(axis=0)
+    shared = shared_slope(grid, image, signal.maps, inner)
+    coils = signal.projections(shared * image)[0] + np.array(
         [signal.projections(image[None], maps=each)[0, 0] for each in gradient(grid, signal.maps)]
     )
+    curve = np.tensordot(normal, gradient(grid, fading.sum(axis=0)), 1) * normal[2] ** 2 / 2
     shift = signal.changes(coils + np.multiply.outer(normal, signal.projections(fading)[0].sum(axis=0)))
     turned = [
-        _turned(setup, signal, turn, 1 - ends.sum(axis=0))
-        for turn in _STEP_DEG * np.r_[np.eye(3), -np.eye(3)]
+        _turned(setup, signal, turn, inner, shared) for turn in _STEP_DEG * np.r_[np.eye(3), -np.eye(3)]
     ]
     ahead, behind = np.split(signal.difference(signal.projections(np.array(turned))[0]), 2)
 
     rougher = ((drift.waves.sizes / drift.waves.sizes[0]) ** _FLATTER).reshape(-1, 1, 1, 1, 1)
     shading = signal.changes(rougher * np.concatenate([shaded, 1j * shaded], axis=1))
+    sizes = np.reshape([_SHADING, _PHASE], (2, 1, 1, 1))
     each_coil = shading[:, :, None] * np.eye(mean.shape[1])[:, None, :, None]
     each_navigator = np.tensordot(normal, shift, 1) * np.eye(3)[..., None, None]
     slab = rougher * signal.changes(np.concatenate([_ENDS_MM * faded, _ENDS_BRIGHTNESS * entered], axis=1))
@@ -75,10 +79,10 @@ def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> R
 
     return Responses(
         pose=rows(shift, (ahead - behind) / (2 * _STEP_DEG)),
-        bend=(ahead + behind) / (2 * _STEP_DEG**2),
+        bend=rows(signal.changes(signal.projections(curve[None])), (ahead + behind) / (2 * _STEP_DEG**2)),
         slide=_slide(setup, signal.positions_mm, mean),
         drift=rows(signal.changes(drifted)),
-        any_error=rows(_SHADING * shading, _EACH_COIL * each_coil),
+        any_error=rows(sizes * shading, _EACH_COIL * each_coil),
         slab_error=rows(slab, _SAME_SHAPE * each_navigator, _EDGE * _edges(signal, ends, mean)),
     )
 
@@ -96,7 +100,7 @@ def _ends(signal: SignalModel) -> Array:
     )
 
 
-def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array) -> Array:
+def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array, shared: Array) -> Array:
     """The image of the turned body. Outside the ``inner`` slab, nothing moves across the slab."""
     grid, back = signal.grid, Rotation.from_rotvec(-turn_deg, degrees=True).as_matrix() - np.eye(3)
     in_voxels = np.linalg.solve(grid.axes_mm, back @ grid.axes_mm).astype(np.float32)
@@ -109,7 +113,8 @@ def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array) ->
     real, imaginary = (
         resample(part, field[None], np.ones(1)) for part in (signal.image.real, signal.image.imag)
     )
-    return real + 1j * imaginary
+    field_mm = field @ grid.axes_mm.T.astype(np.float32)
+    return (real + 1j * imaginary) * (1 - sum(field_mm[..., axis] * shared[axis] for axis in range(3)))
 
 
 def _slide(setup: Setup, positions_mm: Array, mean: Array) -> Array:

@@ -18,8 +18,8 @@ class SlowChanges:
     """(n_axes, n_features) float32, orthonormal."""
     pose: Annotated[Array, Unit("per mm, per deg")]
     """(6, n_axes) for each shift and turn."""
-    bend: Annotated[Array, Unit("per deg^2")]
-    """(3, n_axes) for the square of each turn."""
+    bend: Annotated[Array, Unit("per mm^2, per deg^2")]
+    """(4, n_axes) for the square of the feet-head shift, and of each turn."""
     slide: Annotated[Array, Unit("per mm")]
     """(3, n_axes) for a shift that has not been undone."""
     pose_error: Annotated[Array, Unit("per mm^2")]

@@ -30,7 +30,7 @@ _SETTLED_MISFIT, _SETTLED_MM = 0.6, 0.3  # that no dynamic of a search may excee
 _MOST_LEFTOVER = 0.6  # as a misfit; a movement that the response describes leaves up to 0.5
 _STEADY_MM = 0.5  # refinements move a well-known height by less than this; any more is doubt
 _NEW_VARIANCE = 2.0  # an update's new mode, of variance 1, has no forecast: it may go anywhere in its range
-_GAIN_ERROR = np.array([0.003, 0.003, 0.01, 0.01, 0.003, 0.005])  # of breathing, for each mm and degree
+_GAIN_ERROR = np.array([0.003, 0.003, 0.005, 0.01, 0.003, 0.005])  # of breathing, for each mm and degree
 
 
 class Follower:

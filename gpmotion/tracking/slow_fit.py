@@ -26,10 +26,11 @@ _FIRST_MOVE_MM, _FIRST_WHITE = 3.0, 10.0
 _LEAST_POSE, _LEAST_DRIFT_MM, _LEAST_WHITE = 0.03, 0.05, 0.55  # standard deviations that can still grow
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
 _ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
-_LINEAR_MM = 5.0  # beyond a move of this size, the response errs more by its curvature than by its slope
-_ROUGH_ERROR = np.array([0.006, 0.006, 0.004, 0.04, 0.04, 0.04])
-"""Of the computed response in any one direction, as a misfit for each mm and degree. The image is off by a
-percent here and there, and a turn shows so faintly that the fit must not lean on such detail."""
+_FIRST_ERROR = 3.0  # times the response's usual error, which is also the least
+_LEVER_MM = np.array([1.0, 1, 1, 2, 2, 2])  # how far a millimetre and a degree move typical tissue
+_ROUGH_ERROR = 0.005
+"""Of the computed response in any one direction, as a misfit for each mm. The image is off by a percent here
+and there, and the fit must not lean on such detail."""
 _MOST_POCKETS = 8.0  # summed variance of their weights, of which 1 empties one; more would take up a shift
 
 
@@ -56,6 +57,8 @@ class Variances:
     pockets: Array
     drift: float = 1.0
     white: float = _FIRST_WHITE**2
+    error: float = _FIRST_ERROR**2
+    """Of the computed response, over the usual."""
     move: float = _FIRST_MOVE_MM**2
     """Of a movement that the pose does not hold yet."""
 
@@ -97,20 +100,20 @@ class SlowFit:
         residual -= base.directions @ residual @ base.directions
         measured = (changes.axes @ residual.astype(np.float32)).astype(float)
         outside = residual - measured.astype(np.float32) @ changes.axes
-        slopes, moved = (
-            changes.pose + np.r_[changes.slide, 2 * pose[3:, None] * changes.bend],
-            pose - base.pose,
-        )
-        linearised = moved[:3] @ changes.slide + moved[3:] ** 2 @ changes.bend
+        moved, (sag, bend) = pose - base.pose, np.split(changes.bend, [-3])
+        slopes = changes.pose + np.r_[changes.slide, 2 * moved[3:, None] * bend]
+        # The slab's ends move only because the shift is undone, so they say nothing of the patient.
+        linearised = moved[:3] @ changes.slide + moved[3:] ** 2 @ bend - moved[2] ** 2 * sag.sum(axis=0)
 
         weighted = changes.pockets * np.sqrt(variances.pockets, dtype=np.float32)[:, None]
         lasting = (
             (weighted.T @ weighted) + variances.drift * self._drift + (slopes.T * variances.pose) @ slopes
         )
-        sizes = np.array([moved @ moved, moved[2:5] @ moved[2:5]])
-        sizes = variances.move + sizes * (1 + sizes / _LINEAR_MM**2)
-        lasting += np.tensordot(sizes, changes.pose_error, 1)
-        rough = np.sum((_ROUGH_ERROR * moved / self._encoder.misfit_scale) ** 2)
+        squares = (_LEVER_MM * moved) ** 2
+        sizes = variances.error * (variances.move + np.array([squares.sum(), squares[2:5].sum()]))
+        error = np.tensordot(sizes, changes.pose_error, 1)
+        lasting += error
+        rough = squares.sum() * (_ROUGH_ERROR / self._encoder.misfit_scale) ** 2
         lasting[np.diag_indices_from(lasting)] += variances.white + rough
         total = lasting + changes.quick
         total[np.diag_indices_from(total)] += 1 / len(samples)
@@ -122,7 +125,7 @@ class SlowFit:
         doubt_mm = self._doubt_mm(lasting, whitener, slopes, variances, drift, found - base.pose)
         offset = lasting @ pull - linearised - (found - pose)[:3] @ changes.slide
         unexplained = outside @ outside - len(outside) / len(samples) + variances.white**2 * (pull @ pull)
-        self._learn(variances, pull, whitener, slopes)
+        self._learn(variances, pull, whitener, slopes, error)
         return Solution(
             found,
             drift[: len(changes.drift_mm)] * changes.drift_mm,
@@ -131,7 +134,7 @@ class SlowFit:
             self._encoder.misfit_scale * max(unexplained, 0) ** 0.5,
         )
 
-    def _learn(self, variances: Variances, pull: Array, whitener: Array, slopes: Array) -> None:
+    def _learn(self, variances: Variances, pull: Array, whitener: Array, slopes: Array, error: Array) -> None:
         """Each variance grows by the ratio of the pull on its term to the pull that it expects."""
         changes = self._changes
 
@@ -144,6 +147,8 @@ class SlowFit:
         variances.drift = max(variances.drift * found.sum() / expected.sum(), _LEAST_DRIFT_MM**2)
         variances.white = max(variances.white * (pull @ pull) / np.vdot(whitener, whitener), _LEAST_WHITE**2)
         if not variances.move:  # until then, the unknown movement would pass for pockets
+            ratio = pull @ error @ pull / (np.vdot(whitener @ error, whitener) + 1e-12)
+            variances.error = min(max(variances.error * ratio, 1.0), _FIRST_ERROR**4)
             found, expected = (
                 self._alike @ (variances.pockets * each).astype("f4") for each in pulls(changes.pockets)
             )
@@ -166,7 +171,7 @@ class SlowFit:
         covariance -= whitened @ whitened.T
         unfollowed = np.r_[np.zeros(n_fields + 6 + len(changes.drift_mm)), drift[len(changes.drift_mm) :]]
         squares = np.tensordot(changes.spread, covariance + np.outer(unfollowed, unfollowed), 2)
-        squares += self._limits.pose_bias**2 * (moved @ moved)
+        squares += self._limits.pose_bias**2 * np.sum((_LEVER_MM * moved) ** 2)
         squares[:3] += self._limits.hidden_drift**2 * variances.drift
         height = self._limits.height_margin**2 * covariance[n_fields + 2, n_fields + 2]
         return np.sqrt(np.maximum(np.r_[squares, height], 0))

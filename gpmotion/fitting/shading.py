@@ -1,0 +1,45 @@
+"""What coil maps of unit norm get wrong when the body moves and the coils stay.
+
+The maps carry the body's own phase, which moves with it, and leave the coils' shading in the image, where it
+would move too. Both are one complex factor that all coils share, so no calibration shows it.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.numerics.scales import gradient, pooled, stretched
+
+_NOISE_MM = 3.0  # Gaussian blur of the image
+_SMOOTH_MM = 20.0  # shading's slope is about the same over this distance
+_EDGE = 0.01  # per mm: where the brightness strays this much from that slope, one tissue meets another
+_N_PASSES = 3
+
+
+def shared_slope(grid: Grid, image: Array, maps: Array, even: Array) -> Array:
+    """(3, *shape) complex, per mm along L, P and S: what the gradient of the log of every map lacks.
+
+    ``maps`` are (n_coils, *shape), and ``even`` marks the evenly excited slab.
+    """
+    phase = sum((each.conj() * gradient(grid, each)).imag for each in maps)
+    return (_shading_slope(grid, np.abs(image), even) - 1j * phase).astype(np.complex64)
+
+
+def _shading_slope(grid: Grid, brightness: Array, even: Array) -> Array:
+    """The local mean of the log brightness's gradient, away from edges."""
+    smooth = ndimage.gaussian_filter(brightness, _NOISE_MM / grid.spacing_mm, truncate=2.5)
+    slope, tissue = gradient(grid, np.log(smooth + 1e-3)), (smooth > TISSUE) * even**4
+    factor = max(int(_SMOOTH_MM / 2 / grid.spacing_mm.max()), 1)
+
+    def local(values: Array) -> Array:
+        coarse, sigma = pooled(values, factor) / factor**3, _SMOOTH_MM / factor / grid.spacing_mm
+        return ndimage.gaussian_filter(coarse, sigma, mode="constant")
+
+    found = np.zeros_like(slope)
+    for _ in range(_N_PASSES):
+        weight = (tissue / (1 + np.sum((slope - found) ** 2, axis=0) / _EDGE**2) ** 2).astype(np.float32)
+        total = local(weight) + np.float32(1e-3)
+        found = np.array([stretched(local(weight * each) / total, grid.shape) for each in slope])
+    return found
