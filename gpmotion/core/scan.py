@@ -27,6 +27,35 @@ class Signature:
     """(n_navigators, n_coils, n_samples) complex64."""
     power: Annotated[Array, Unit("a.u.")]
     """(n_navigators, n_samples) typical squared magnitude, summed over coils."""
+    envelope: Annotated[Array | None, Unit("a.u.")] = since(2, None)
+    """(n_partitions, n_shells) the power that nearly all spokes stay under, by partition and by cycles per
+    field of view from its centre. Only if the sequence ``has_runs``; one partition unless it is a stack."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How the spokes lie that make runs, and how the training scan stored them."""
+
+    scale: Annotated[Array, Unit("1/mm")]
+    """(3,) the unit of its trajectory."""
+    span_weights: Annotated[Array, Unit("mm^2")]
+    """(3,) with these, the squares of the way from a spoke's first sample to its last sum to 1."""
+    span_tolerance: float
+    """The share by which a spoke may be longer or shorter."""
+    lopsidedness: float
+    """From the echo to a spoke's middle, as a share of its length: 0.5 if it runs from the centre out."""
+    stack_axis: int | None = None
+    """The grid's axis along which a stack of stars is stacked."""
+    partitions: Annotated[Array | None, Unit("1/mm")] = None
+    """(n_partitions,) their k along that axis, rising."""
+    counts_partitions: bool = False
+    """Whether the partition was in the readouts' counter, and not in their trajectory."""
+    negates_partitions: bool = False
+    """Whether every second partition was stored with the other sign."""
+    turns_reversed: bool = False
+    """Whether the samples of readouts that are flagged as reversed ran against their trajectory."""
+    delay_s: float = 0.0
+    """As ``Setup.delay_s``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +79,13 @@ class Setup:
     """The header's ``relativeTablePosition``."""
     sequence: str | None = since(2, None)
     """A ``PulseSequence.name``; ``None`` stands for ``triplets``."""
+    layout: Layout | None = since(2, None)
+    """Only if the sequence ``has_runs``."""
+
+    @property
+    def delay_s(self) -> float:
+        """The usual time from a run's ``Dynamics.time_s`` to the readout that completes it; else 0."""
+        return self.layout.delay_s if self.layout else 0.0
 
 
 class Run(NamedTuple):
@@ -79,7 +115,7 @@ class Dynamics:
     fault: Array
     """(n,) uint8 ``Reason``: ``OK``, or the fault that the reader found, which zeroes the row."""
     runs: tuple[Run, ...] = ()
-    """One for each dynamic, if the sequence ``has_runs``."""
+    """One for each dynamic, if the sequence ``has_runs``. A faulty dynamic's has no readouts."""
 
 
 @dataclass(frozen=True, eq=False)

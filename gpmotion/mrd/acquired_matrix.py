@@ -13,8 +13,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
-from gpmotion.core.scan import Setup
-from gpmotion.mrd.faults import cycles_per_fov
+from gpmotion.core.scan import Setup, Spokes
 from gpmotion.mrd.header import Header
 from gpmotion.mrd.placement import SAME_FOV, listed
 
@@ -25,6 +24,7 @@ _LEAST_ENCODED_SHARE = 0.25  # of reconSpace's matrix; no image is interpolated 
 _LEAST_FINER_OVERSAMPLING = 1.5  # below it, a finer encodedSpace may just be the readout's length
 _PLATEAU = 0.75  # the quantile of a readout's steps that is clear of the gradient's ramps
 _BODY_SHARES = (0.55, 1.4)  # of the field of view; a torso fills 0.7 to 1, and a wrong guess half or twice
+_BODY_SPOKES = 64
 _BODY_LEVEL = 0.1  # of a projection's peak, above which there is body
 _LEAST_REACH = 6.0  # cycles per field of view on both sides of k = 0; with less, blur hides the body's size
 _SET_MATRIX = "Set scan.matrix to the matrix that was acquired, not the zero-filled one"
@@ -136,27 +136,36 @@ def is_per_voxel(unit: str) -> bool:
     return unit.endswith("/voxel")
 
 
-def body_share(setup: Setup) -> float | None:
-    """How much of the field of view the body fills: the median over the navigators' projections."""
-    assert setup.signature is not None
-    radius = cycles_per_fov(setup)
+def body_share(k: Array, samples: Array, fov_mm: Array) -> float | None:
+    """How much of the field of view the body fills: the median over (n, n_samples, 3) spokes' projections."""
+    radius = np.linalg.norm(k * fov_mm, axis=-1)
     reach = radius[:, [0, -1]].min(axis=1, keepdims=True)
     if reach.min() < _LEAST_REACH:
         return None
     window = np.cos(np.pi / 2 * np.minimum(radius / reach, 1))
     n_points = 4 * radius.shape[1]
-    projections = np.fft.fftshift(np.fft.ifft(setup.signature.mean * window[:, None], n_points), axes=-1)
+    projections = np.fft.fftshift(np.fft.ifft(samples * window[:, None], n_points), axes=-1)
     profiles = np.linalg.norm(projections, axis=1)
     widths = [np.ptp(np.flatnonzero(each >= _BODY_LEVEL * each.max())) / n_points for each in profiles]
-    return float(np.median(widths / sample_steps(setup.navigator_k * setup.grid.fov_mm)))
+    return float(np.median(widths / sample_steps(k * fov_mm)))
 
 
-def check_body_size(source: str, setup: Setup, header: Header, options: ScanOptions) -> None:
+def check_body_size(source: str, setup: Setup, spokes: Spokes, header: Header, options: ScanOptions) -> None:
     """Refuse a scale that rests on the header's matrix alone, if it makes the body far too small or large.
 
-    A matrix that is zero-filled twice over passes for a readout that is not oversampled.
+    A matrix that is zero-filled twice over passes for a readout that is not oversampled. Triplets show the
+    body's size, or else some of the ``spokes``, which pass through k = 0.
     """
-    if options.matrix or stated_oversampling(header) or (share := body_share(setup)) is None:
+    assert setup.signature is not None
+    some = slice(None, None, len(spokes.k) // _BODY_SPOKES + 1)
+    lines = (
+        (spokes.k[some], spokes.samples[some]) if setup.layout else (setup.navigator_k, setup.signature.mean)
+    )
+    if (
+        options.matrix
+        or stated_oversampling(header)
+        or (share := body_share(*lines, setup.grid.fov_mm)) is None
+    ):
         return
     if not _BODY_SHARES[0] <= share <= _BODY_SHARES[1]:
         cause = f"with the header's matrix the body fills {share:.0%} of the field of view"

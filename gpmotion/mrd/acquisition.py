@@ -49,6 +49,8 @@ class Acquisition(NamedTuple):
     """Three float32: ``patient_table_position``."""
     echo: int = 0
     """``idx.contrast``."""
+    partition: int = 0
+    """``idx.kspace_encode_step_2``."""
 
     @property
     def is_noise(self) -> bool:

@@ -14,20 +14,23 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
-from gpmotion.core.scan import Dynamics, Setup
+from gpmotion.core.scan import Dynamics, Run, Setup
 from gpmotion.mrd.acquired_matrix import acquired_grid
-from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.acquisition import REVERSE, Acquisition
 from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.couch import CouchCheck
 from gpmotion.mrd.echoes import EchoChoice
 from gpmotion.mrd.faults import DynamicCheck
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import Likeness, LikenessFinder
-from gpmotion.mrd.missing_dynamics import Losses
+from gpmotion.mrd.missing_dynamics import Losses, RunLosses
+from gpmotion.mrd.partitions import centre_partition, with_partition
 from gpmotion.mrd.placement import grid_difference, settle_grid
 from gpmotion.mrd.repeats import RepeatCheck
+from gpmotion.mrd.runs import RunMaker, blank
+from gpmotion.mrd.sequence_check import SequenceCheck
 from gpmotion.mrd.trajectory_unit import unit_scales
-from gpmotion.sequences.interface import Expectation, Finder, MismatchError, Navigator
+from gpmotion.sequences.interface import Expectation, Finder, Found, MismatchError
 from gpmotion.sequences.known import sequence_of
 
 _MATCH_MODEL = "Use a scan with the training scan's coils, readout and geometry, or train a model on this one"
@@ -39,17 +42,24 @@ log = logging.getLogger(__name__)
 
 
 class Dynamic(NamedTuple):
-    """One complete set of navigators; the fields are those of a row of ``Dynamics``."""
+    """A row of ``Dynamics``."""
 
     time_s: float
     samples: Array
     fault: Reason
+    run: Run | None = None
+
+
+class OtherSequenceError(InputError):
+    """A scan's readouts show another sequence than its set-up's."""
 
 
 def gather(dynamics: list[Dynamic]) -> Dynamics:
     """Stack one or more dynamics."""
-    time_s, samples, faults = zip(*dynamics, strict=True)
-    return Dynamics(np.array(time_s), np.array(samples), np.array(faults, np.uint8))
+    time_s, samples, faults, runs = zip(*dynamics, strict=True)
+    return Dynamics(
+        np.array(time_s), np.array(samples), np.array(faults, np.uint8), tuple(filter(None, runs))
+    )
 
 
 class Assembler:
@@ -77,14 +87,17 @@ class Assembler:
         self.n_dynamics = 0
         self.fits = False
         """Whether the last readout was signal with the expected coils and geometry."""
-        self.losses = Losses(len(expected.navigator_k))
+        self.losses = Losses(count) if (count := len(expected.navigator_k)) else RunLosses()
         self._n_repeated = 0
         self._echoes = EchoChoice(source, options.echo)
         self._couch = CouchCheck(source, self._header, expected, _MATCH_MODEL)
-        self._check = DynamicCheck(expected)
-        self._repeats = RepeatCheck(
-            len(expected.navigator_k), expected.n_coils, expected.navigator_k.shape[1]
-        )
+        self._shape = count, expected.n_coils, expected.navigator_k.shape[1]
+        self._check = DynamicCheck(expected) if count else None
+        self._repeats = RepeatCheck(*self._shape)
+        self._runs = RunMaker(expected, options, self.clock.tr_s) if self._sequence.has_runs else None
+        self._kind = SequenceCheck(expected)
+        self._turns = bool(expected.layout and expected.layout.turns_reversed)
+        self._centre_partition: int | None = None
         self._finder: Finder | None = None
         self._digest = hashlib.sha256()
         self._pose = b""
@@ -99,6 +112,12 @@ class Assembler:
     def time_s(self) -> float:
         """The time of the last readout."""
         return self.clock.time_s
+
+    @property
+    def settled_s(self) -> float:
+        """No run that is still to come starts before this."""
+        first = self._finder.first_held if self._finder else None
+        return self.time_s if first is None else first * self.clock.tr_s
 
     @property
     def identity(self) -> str:
@@ -121,20 +140,29 @@ class Assembler:
             return None
         try:
             self._compare(acquisition)
+            if self._runs:
+                acquisition = self._with_partition(acquisition)
             if self._finder is None or acquisition.trajectory.shape[1] < 3:
                 self._choose_finder(acquisition)
             assert self._finder is not None
             readout = acquisition.readout(self.clock.slot, conjugate=self._options.conjugate)
-            navigators = self._finder.push(readout)
+            if self._turns and acquisition.flags & REVERSE:
+                readout = readout._replace(samples=readout.samples[:, ::-1])
+            if (self._runs or not self.n_dynamics) and readout.k.shape[1] == 3 and self._kind.add(readout.k):
+                raise self._other_sequence()
+            found = self._finder.push(readout)
         except MismatchError as error:
             if not acquisition.may_differ:
-                raise InputError(self._source, str(error), self._remedy) from None
+                self._kind.look()
+                is_other = self._kind.other and not self.n_dynamics and self._remedy == _MATCH_MODEL
+                refusal = InputError(self._source, str(error), self._remedy)
+                raise (self._other_sequence() if is_other and self._runs else refusal) from None
             self._excused = str(error)
             self.losses.readout(self.clock.count, is_navigator=False)
             return None
         self.fits = True
         self.losses.readout(self.clock.count, self._finder.is_navigator)
-        return self._dynamic(navigators) if navigators else None
+        return self._dynamic(found) if found else None
 
     @property
     def concerns(self) -> list[str]:
@@ -158,16 +186,49 @@ class Assembler:
             log.warning("%s: %s", self._source, concern)
 
     def finish(self) -> None:
-        """At the scan's end, refuse one that had no dynamic."""
+        """At the scan's end, refuse one that had no dynamic, or is of another sequence."""
+        is_other = self._kind.look()
+        if is_other or (self._runs and self._kind.other and self.n_dynamics < _MANY_DYNAMICS):
+            raise self._other_sequence()
         if self.n_dynamics:
             return
         self._echoes.finish()
         if self._excused:
             raise InputError(self._source, self._excused, _MATCH_MODEL)
+        if self._runs:
+            cause = f"it has no {self._sequence.dynamic} like the training scan's"
+            raise InputError(self._source, cause, _MATCH_MODEL)
         how = "resemble the" if isinstance(self._finder, LikenessFinder) else "lie along the"
         cause = f"it has no navigators: no readouts in a row {how} training scan's navigators"
+        cause += f", and its sequence is {self._kind.other.title}" if self._kind.other else ""
         remedy = f"Give a scan with {self._sequence.dynamic}s; gpmotion inspect describes a file"
         raise InputError(self._source, cause, remedy)
+
+    def _other_sequence(self) -> OtherSequenceError:
+        assert self._kind.other is not None
+        cause = (
+            f"its sequence is {self._kind.other.title} where the training scan's is {self._sequence.title}"
+        )
+        if self._remedy == _KEEP_STILL:
+            cause = f"its sequence changes from {self._sequence.title} to {self._kind.other.title}"
+            return OtherSequenceError(
+                self._source, f"{cause} by {self.time_s:.0f} s", "Choose a part with --to"
+            )
+        return OtherSequenceError(self._source, cause, "Use a model that was trained on this sequence")
+
+    def _with_partition(self, acquisition: Acquisition) -> Acquisition:
+        """A stack's readout with its partition in its trajectory, where only its counter holds that."""
+        layout, star = self._setup.layout, acquisition.trajectory
+        if self._centre_partition is None and layout and layout.stack_axis == 2 and star.shape[1] >= 2:
+            centre = centre_partition(self._header, self._options)
+            is_flat = star.shape[1] == 2 or (
+                bool(self._header.n_partitions) and acquisition.partition != centre and not star[0, 2]
+            )
+            if is_flat or (layout.counts_partitions and (self._header.n_partitions or acquisition.partition)):
+                self._centre_partition = centre
+        if self._centre_partition is None:
+            return acquisition
+        return with_partition(acquisition, self._centre_partition)
 
     def _compare(self, acquisition: Acquisition) -> None:
         if (n_coils := len(acquisition.data)) != self._setup.n_coils:
@@ -191,30 +252,38 @@ class Assembler:
             units = (self._options.trajectory_unit, None)
             scales = [scale for unit in units for scale in unit_scales(grid, self._header, unit).values()]
             signature = self._setup.signature
-            likeness = Likeness(self._setup, signature.mean) if signature else None
-            expected = Expectation(self._setup, self._options, scales, self._order, likeness)
+            likeness = Likeness(self._setup, signature.mean) if signature and signature.order else None
+            expected = Expectation(self._setup, self._options, scales, self._order, likeness, self.clock.tr_s)
             self._finder = self._sequence.finder(expected)
         elif n_columns:
             raise MismatchError(f"it holds 2D data: its trajectory has {n_columns} columns")
-        elif self._finder is not None or self._setup.signature is None:
+        elif self._finder is not None or self._setup.signature is None or self._runs:
             raise MismatchError("a readout has no trajectory")
         else:
             self._finder = LikenessFinder(self._setup, self._setup.signature)
 
-    def _dynamic(self, navigators: list[Navigator]) -> Dynamic:
-        count = len(navigators)
-        samples = np.empty((count, *navigators[0].samples.shape), np.complex64)
+    def _dynamic(self, found: Found) -> Dynamic:
+        navigators, clock = found.navigators, self.clock
+        samples = np.empty(self._shape, np.complex64)
         for navigator in navigators:
             samples[navigator.axis] = navigator.samples
-        fault = self._check(samples)
-        if not fault and self._repeats(samples):
-            fault = Reason.REPEATED
-            self._n_repeated += 1
+        fault = self._check(samples) if self._check else Reason.OK
+        lost = clock.end_dynamic() if navigators else 0
+        if self._runs:
+            run, slot, run_fault = self._runs(found)
+            slot, fault = slot + lost, fault or run_fault
+            run = blank(run) if fault else run
+            for part in (np.float64(slot), run.k, run.samples):
+                self._digest.update(part.data)
+        else:
+            run, slots = None, sum(each.slot for each in navigators) + len(navigators) * lost
+            slot = slots / len(navigators)
+            fault = fault or (Reason.REPEATED if self._repeats(samples) else Reason.OK)
+            self._digest.update(slots.to_bytes(8, "little"))
+        self._n_repeated += fault == Reason.REPEATED
         if fault:
             samples[...] = 0
-        slots = sum(each.slot for each in navigators) + count * self.clock.end_dynamic()
-        self.losses.dynamic(self.clock.count)
-        self._digest.update(slots.to_bytes(8, "little"))
-        self._digest.update(samples.data)
+        self.losses.dynamic(clock.count if navigators else max(clock.count - round(clock.slot - slot), 0))
+        self._digest.update(samples.tobytes() if run else samples.data)
         self.n_dynamics += 1
-        return Dynamic(slots / count * self.clock.tr_s, samples, fault)
+        return Dynamic(slot * clock.tr_s, samples, fault, run)

@@ -3,6 +3,8 @@
 import numpy as np
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.scan import Layout
+from gpmotion.sequences.radial import PARALLEL
 
 _LONGEST_APPROACH_S = 10.0  # several T1 of any tissue
 _COMPARED_S = 30.0  # several breaths, and too short for drift
@@ -13,6 +15,7 @@ _LEVEL_MARGIN = 0.01  # of the level, where breathing hardly changes it
 _PHASE_WINDOW = 101  # readouts: half a second, over which the receiver's phase holds
 _CLEAR_COSINE = 0.7  # a phase within 45° of 0 or 180° is a clear sign
 _UNCLEAR_SHARE = 0.1  # of readouts; with more, the phases are not two signs
+_CLEARLY_OPPOSED = -0.3  # the correlation of neighbouring partitions; a slab that is filled evenly gives 0
 
 
 def steady_from_s(time_s: Array, level: Array) -> float:
@@ -44,3 +47,28 @@ def negated(centres: Array) -> Array:
     if np.quantile(np.abs(cosine), _UNCLEAR_SHARE) < _CLEAR_COSINE:
         return np.zeros(len(echo), bool)
     return cosine * cosine[0] < 0
+
+
+def partitions_alternate(centres: Array, partition: Array) -> bool:
+    """Whether a stack's (n, n_coils) samples on its axis change sign from one partition to the next.
+
+    That moves the image by half the slab, so that its middle is darker than its edges.
+    """
+    pairs = np.flatnonzero(np.abs(np.diff(partition)) == 1)
+    first, second = centres[pairs].astype(complex), centres[pairs + 1].astype(complex)
+    scale = np.linalg.norm(first) * np.linalg.norm(second)
+    return bool(np.vdot(first, second).real < _CLEARLY_OPPOSED * scale)
+
+
+def negated_in_stacks(centres: Array, spans: Array, partition: Array, layout: Layout) -> Array:
+    """As ``negated``, where readouts of (n, 3) ``spans`` take their sign from their stack's central one."""
+    assert layout.partitions is not None
+    middle = np.abs(layout.partitions).argmin()
+    is_odd = layout.negates_partitions & ((partition - middle) % 2 == 1)
+    if not (central := np.flatnonzero(partition == middle)).size:
+        return is_odd
+    directions = spans / np.linalg.norm(spans, axis=1, keepdims=True)
+    stack = np.cumsum(np.r_[0, np.abs(np.vecdot(directions[1:], directions[:-1])) < PARALLEL])
+    of_stack = np.zeros(stack[-1] + 1, bool)
+    of_stack[stack[central]] = negated(centres[central])
+    return is_odd ^ of_stack[stack]

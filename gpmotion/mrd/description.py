@@ -151,7 +151,7 @@ def _assumptions(
         notes.append(
             f"The trajectory is in {survey.unit}, {reason}; its columns lie along read, phase and slice"
         )
-    if survey:
+    if survey and survey.order:
         step = np.linalg.norm(np.diff(survey.setup.navigator_k[0, :2], axis=0) * survey.setup.grid.fov_mm)
         notes.append(f"Readouts are oversampled {1 / step:.3g} times")
     if census.n_trimmed:

@@ -9,8 +9,8 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Setup
 
 # Speckle and noise are at worst exponential in power: 40 times the median is passed once in 10¹² samples.
-_SPIKE_RATIO = 40.0
-_CENTRE_RATIO = 6.0  # within a cycle per field of view of k = 0 the signal is steady
+SPIKE_RATIO = 40.0
+CENTRE_RATIO = 6.0  # within a cycle per field of view of k = 0 the signal is steady
 _FLOOR = 1e-9  # of the peak power: rounding in data without noise
 _CENTRE_RADIUS = 1.01  # cycles per field of view, with room for rounding
 _OUTERMOST_SHELL = 4096  # cycles per field of view; bounds the table for a senseless trajectory
@@ -49,7 +49,7 @@ class DynamicCheck:
             power = setup.signature.power.astype(float)
             reach = max(round(1 / np.abs(np.diff(radius)).max()), 1)
             envelope = running_maximum(power, reach) + _FLOOR * power.max()
-            self._limit = envelope * np.where(self._centre, _CENTRE_RATIO, _SPIKE_RATIO)
+            self._limit = envelope * np.where(self._centre, CENTRE_RATIO, SPIKE_RATIO)
             self._gain_weights = self._centre / np.sum(power * self._centre, axis=1, keepdims=True)
 
     def __call__(self, samples: Array) -> Reason:
@@ -63,7 +63,7 @@ class DynamicCheck:
         if self._limit is not None:
             gain = sorted(np.vecdot(power, self._gain_weights).tolist())[len(power) // 2]
             excess = (power - gain * self._limit).max()
-            if excess > 0 and excess > _SPIKE_RATIO * np.median(power):  # the median bounds the noise
+            if excess > 0 and excess > SPIKE_RATIO * np.median(power):  # the median bounds the noise
                 return Reason.SPIKE
         return Reason.OK
 
@@ -77,18 +77,36 @@ def faulty_readouts(power: Array, radius: Array) -> Array:
     faulty = ~np.isfinite(peak) | (peak == 0)
     if faulty.all():
         return faulty
-    shell = np.minimum(radius, _OUTERMOST_SHELL).round().astype(np.int16)
-    some = np.flatnonzero(~faulty)[:: max(len(power) // _ENVELOPE_READOUTS, 1) | 1]
-    shells, powers = shell[some].ravel(), power[some].ravel()
-    envelope = np.zeros(shell.max() + 1)
-    for each in np.unique(shells):
-        envelope[each] = np.quantile(powers[shells == each], _ENVELOPE_QUANTILE, method="lower")
-    envelope = running_maximum(envelope, 1) + _FLOOR * envelope.max()
-    limit = envelope * np.where(np.arange(len(envelope)) <= 1, _CENTRE_RATIO, _SPIKE_RATIO)
+    shell, sound = shells_of(radius), np.flatnonzero(~faulty)
+    some = sound[:: max(len(power) // _ENVELOPE_READOUTS, 1) | 1]
+    envelope = power_envelope(power[some], shell[some], shell.max() + 1)
+    limit = envelope * np.where(np.arange(len(envelope)) <= 1, CENTRE_RATIO, SPIKE_RATIO)
     for row in np.flatnonzero(~faulty & (power > limit.astype(np.float32)[shell]).any(axis=1)):
-        # A spoke normal to a flat edge is bright all along, and no spike.
-        ratio = power[row] / limit[shell[row]]
-        top = int(ratio.argmax())
-        around = np.median(power[row, max(top - _AROUND_SPIKE, 0) : top + _AROUND_SPIKE + 1])
-        faulty[row] = power[row, top] > _SPIKE_RATIO * around or ratio[top] > _SPIKE_RATIO
+        faulty[row] = is_spike(power[row], power[row] / limit[shell[row]])
     return faulty
+
+
+def shells_of(radius: Array) -> Array:
+    """Whole cycles per field of view."""
+    return np.minimum(radius, _OUTERMOST_SHELL).round().astype(np.int16)
+
+
+def power_envelope(power: Array, shell: Array, n_shells: int = 0) -> Array:
+    """(n_shells,) what nearly all of the samples in each ``shell``, and in those beside it, stay under."""
+    counts = np.bincount(shell.ravel(), minlength=n_shells)
+    by_shell = np.split(power.ravel()[np.argsort(shell.ravel(), kind="stable")], np.cumsum(counts)[:-1])
+    envelope = np.zeros(len(counts))
+    for each in np.flatnonzero(counts):
+        rank = int(_ENVELOPE_QUANTILE * (counts[each] - 1))
+        envelope[each] = np.partition(by_shell[each], rank)[rank]
+    return running_maximum(envelope, 1) + _FLOOR * envelope.max()
+
+
+def is_spike(power: Array, ratio: Array) -> bool:
+    """Whether a readout's (n_samples,) ``power``, which is ``ratio`` times its limit, peaks in a spike.
+
+    A spoke normal to a flat edge is bright all along, and no spike.
+    """
+    top = int(ratio.argmax())
+    around = np.median(power[max(top - _AROUND_SPIKE, 0) : top + _AROUND_SPIKE + 1])
+    return bool(power[top] > SPIKE_RATIO * around or ratio[top] > SPIKE_RATIO)

@@ -12,6 +12,7 @@ from gpmotion.core.text import marked_encoding
 Triple = tuple[float, ...]
 _SHORTEST_TR_MS = 0.1  # no scanner is faster, so a smaller number is in seconds
 _LONGEST_TR_MS = 1e4
+_LARGEST_COUNT = 65_535
 _SMALLEST_FOV_MM = 2.0  # a smaller number is in metres
 
 
@@ -35,6 +36,9 @@ class Header:
     """Such as ``HFS``."""
     relative_table_mm: Triple | None
     """The table's place from the landmark, which some converters give beside each readout's own field."""
+    n_partitions: int | None
+    """By the limits of ``kspace_encoding_step_2``, if they hold several."""
+    centre_partition: int | None
     notes: tuple[str, ...]
     """Liberties taken in reading it."""
 
@@ -68,6 +72,9 @@ def parse_header(xml: bytes, source: str) -> Header:
     uid = text("measurementInformation/frameOfReferenceUID")
     position = text("measurementInformation/patientPosition").upper()
     table = tuple(_number(text(f"measurementInformation/relativeTablePosition/{axis}")) for axis in "xyz")
+    limits = "encoding[1]/encodingLimits/kspace_encoding_step_2"
+    low, high, centre = (_number(text(f"{limits}/{name}")) for name in ("minimum", "maximum", "center"))
+    is_stacked = 0 <= low < high <= _LARGEST_COUNT
     return Header(
         fov_mm=fov_mm("reconSpace") or fov_mm("encodedSpace"),
         matrix=triple("reconSpace/matrixSize") or triple("encodedSpace/matrixSize"),
@@ -81,6 +88,8 @@ def parse_header(xml: bytes, source: str) -> Header:
         frame_of_reference_uid=uid if re.fullmatch(r"[0-9.]{1,64}", uid) else "",
         patient_position=position if re.fullmatch(r"[HF]F(S|P|DR|DL)", position) else None,
         relative_table_mm=table if all(map(math.isfinite, table)) else None,
+        n_partitions=round(high - low) + 1 if is_stacked else None,
+        centre_partition=round(centre) if is_stacked and low < centre <= high else None,
         notes=tuple(notes),
     )
 

@@ -8,7 +8,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Setup, Signature
 from gpmotion.mrd.faults import DynamicCheck, coil_power, cycles_per_fov
-from gpmotion.sequences.interface import MismatchError, Navigator, Readout
+from gpmotion.sequences.interface import Found, MismatchError, Navigator, Readout
 from gpmotion.sequences.navigator_runs import FLIP_MARGIN, shifted
 from gpmotion.sequences.radial import spoke_directions
 
@@ -83,6 +83,7 @@ class LikenessFinder:
 
     is_navigator = False
     """Never known before the dynamic is complete."""
+    first_held = None
 
     def __init__(self, setup: Setup, signature: Signature) -> None:
         self._signature = signature
@@ -90,8 +91,8 @@ class LikenessFinder:
         self._check = DynamicCheck(setup)
         self._recent: deque[tuple[Array, Array, int]] = deque(maxlen=len(signature.order))
 
-    def push(self, readout: Readout) -> list[Navigator] | None:
-        """The navigators of the dynamic that this readout completes."""
+    def push(self, readout: Readout) -> Found | None:
+        """The dynamic that this readout completes."""
         samples, slot = readout.samples, readout.slot
         count, _, n_samples = self._signature.mean.shape
         if samples.shape[1] != n_samples:
@@ -120,4 +121,4 @@ class LikenessFinder:
                 return None
             self._likeness.follow(ordered)
         self._recent.clear()
-        return navigators
+        return Found(navigators)

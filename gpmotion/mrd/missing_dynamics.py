@@ -1,6 +1,7 @@
 """Counting the dynamics that a scan should have given and did not, whatever the cause."""
 
 from collections import Counter
+from statistics import median_low
 
 LONGEST_PERIOD = 128  # readouts from one dynamic to the next; with more, breathing is undersampled
 _RHYTHM_REPEATS = 8  # equal intervals in a row that make a rhythm; chance losses are not so regular
@@ -61,3 +62,30 @@ class Losses:
         at_ends = int(n_periods(before)) + int(n_periods(after))
         incomplete = (self._n_navigators - self._per_dynamic * self._n_dynamics) // max(all_but_one, 1)
         return max(between + at_ends, incomplete)
+
+
+class RunLosses:
+    """The same where imaging spokes make the dynamics, whose places are their readouts' mean."""
+
+    def __init__(self) -> None:
+        self._intervals: Counter[int] = Counter()
+        self._start: int | None = None
+        self._first = self._last = self._end = -1
+
+    def readout(self, place: int, is_navigator: bool) -> None:
+        self._start, self._end = place if self._start is None else self._start, place
+
+    def dynamic(self, place: int) -> None:
+        if self._first < 0:
+            self._first = place
+        else:
+            self._intervals[max(place - self._last, 1)] += 1
+        self._last = place
+
+    @property
+    def count(self) -> int:
+        if self._start is None or not self._intervals:
+            return 0
+        period = median_low(self._intervals.elements())
+        between = sum(times * max(round(each / period) - 1, 0) for each, times in self._intervals.items())
+        return between + (self._first - self._start) // period + (self._end - self._last) // period

@@ -9,6 +9,7 @@ from gpmotion.core.progress import Progress, silent
 from gpmotion.core.scan import Dynamics, Scan, Setup
 from gpmotion.mrd.assembler import Assembler, Dynamic, gather
 from gpmotion.mrd.recent import RecentReadouts
+from gpmotion.mrd.runs import run_bytes
 from gpmotion.mrd.source import open_source
 from gpmotion.mrd.span import Span
 
@@ -71,10 +72,13 @@ class DynamicsReader:
                 if dynamic and dynamic.time_s in self._span:
                     block.append(dynamic)
                     self.identity = assembler.identity
-                    if self._recent or len(block) * dynamic.samples.nbytes >= _BLOCK_BYTES:
+                    if (
+                        self._recent
+                        or len(block) * (dynamic.samples.nbytes + run_bytes(dynamic.run)) >= _BLOCK_BYTES
+                    ):
                         yield gather(block)
                         block = []
-                if self._span.is_over(assembler.time_s, assembler.clock.tr_s):
+                if self._span.is_over(assembler.settled_s, assembler.clock.tr_s):
                     break
             else:
                 assembler.finish()

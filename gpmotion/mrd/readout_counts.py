@@ -72,12 +72,13 @@ def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Surve
         if not acquisition.takes_tr:
             continue
         if (
-            kind == "imaging" and n_spare == 1
+            kind == "imaging" and n_spare == 1 and not (survey and survey.setup.layout)
         ):  # that was a spoke along an axis, as the first golden-means one is
             census.kinds.update(navigator=-1, imaging=1)
         n_spare = 0 if dynamic else n_spare + 1 if kind == "navigator" else 2
         if dynamic:
-            census.clock.end_dynamic()
+            if len(dynamic.samples):
+                census.clock.end_dynamic()
             census.faults[dynamic.fault] += 1
             if last_s is not None:
                 census.intervals[round((dynamic.time_s - last_s) / tr_s)] += 1

@@ -6,6 +6,7 @@ whenever nothing moves, and cannot be told from a stuck source.
 """
 
 from collections import deque
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,13 +18,19 @@ _ROUNDING = 5e-7  # what rescaling in single precision does to a share; far belo
 _TINY = np.finfo(np.float32).tiny
 
 
+@lru_cache(8)
+def _places(n_coils: int, n_samples: int) -> Array:
+    """(2, _PAIRS) indices into a flattened readout."""
+    first = np.arange(_PAIRS) % n_coils * n_samples + np.linspace(0, n_samples - 2, _PAIRS).astype(int)
+    return np.add.outer([0, 1], first)
+
+
 class RepeatCheck:
     """Judges one scan's dynamics in order, against the latest ``REMEMBERED`` that were new."""
 
     def __init__(self, n_navigators: int, n_coils: int, n_samples: int) -> None:
-        first = np.arange(_PAIRS) % n_coils * n_samples + np.linspace(0, n_samples - 2, _PAIRS).astype(int)
         starts = np.arange(n_navigators) * n_coils * n_samples
-        self._places = np.add.outer([0, 1], np.add.outer(starts, first))
+        self._places = _places(n_coils, n_samples)[:, None] + starts[:, None]
         self._seen: dict[int, bytes] = {}  # fingerprints, by the hash of their rounded values
         self._order: deque[int] = deque()
 
@@ -45,3 +52,28 @@ class RepeatCheck:
         while len(self._order) > len(keys) * REMEMBERED:
             del self._seen[self._order.popleft()]
         return False
+
+
+class ReadoutRepeats:
+    """The same for runs, of whose readouts it remembers as many as ``RepeatCheck`` does of triplets."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, bytes] = {}
+        self._order: deque[int] = deque()
+
+    def __call__(self, samples: Array) -> bool:
+        """Whether any of (m, n_coils, n_samples) finite complex64 readouts is a repeat."""
+        magnitude = np.abs(samples.reshape(len(samples), -1)[:, _places(*samples.shape[1:])])
+        shares = magnitude[:, 0] / (magnitude[:, 0] + magnitude[:, 1] + _TINY)
+        rounded, exact = shares.astype(np.float16).tobytes(), shares.tobytes()
+        is_repeat = False
+        for row in range(len(shares)):
+            key = hash(rounded[2 * _PAIRS * row : 2 * _PAIRS * (row + 1)])
+            if earlier := self._seen.get(key):
+                is_repeat |= bool(np.abs(np.frombuffer(earlier, np.float32) - shares[row]).max() <= _ROUNDING)
+            else:
+                self._order.append(key)
+            self._seen[key] = exact[4 * _PAIRS * row : 4 * _PAIRS * (row + 1)]
+        while len(self._order) > 3 * REMEMBERED:
+            del self._seen[self._order.popleft()]
+        return is_repeat

@@ -190,13 +190,13 @@ class _Hdf5Source:
             raise ValueError("its rows were never written")
         poses = np.hstack([head[name] for name in _POSE]).astype("<f4").view("V48").ravel().tolist()
         tables = np.ascontiguousarray(head["patient_table_position"], "<f4").view("V12").ravel().tolist()
-        echoes = head["idx"]["contrast"].tolist()
+        echoes, partitions = (head["idx"][name].tolist() for name in ("contrast", "kspace_encode_step_2"))
         scalars, sizes = (
             zip(*(head[name].tolist() for name in names), strict=True) for names in (_SCALARS, _SIZES)
         )
         block, checked = [], None
-        for fields, size, pose, trajectory, data, table, echo in zip(
-            scalars, sizes, poses, rows["traj"], rows["data"], tables, echoes, strict=True
+        for fields, size, pose, trajectory, data, table, echo, partition in zip(
+            scalars, sizes, poses, rows["traj"], rows["data"], tables, echoes, partitions, strict=True
         ):
             if size != checked:
                 check_limits(self.name, *(checked := size))
@@ -209,7 +209,7 @@ class _Hdf5Source:
                 raise ValueError(f"a readout's length is not that of {n_coils} coils and {n_samples} samples")
             samples = data.view(np.complex64).reshape(n_coils, n_samples)
             k = trajectory.reshape(n_samples, n_columns)
-            block.append(Acquisition._make((*fields, pose, k, samples, table, echo)))
+            block.append(Acquisition._make((*fields, pose, k, samples, table, echo, partition)))
         return block
 
     def __iter__(self) -> Iterator[Acquisition]:

@@ -43,5 +43,5 @@ class Span:
     def empty(self, source: str, end_s: float) -> InputError:
         """The refusal of a span without dynamics, in a scan that was read up to ``end_s``."""
         ending = f"; the scan ends at {end_s:.1f} s" if end_s < self.stop_s else ""
-        cause = f"it has no navigators{self.qualifier}{ending}"
+        cause = f"it has no dynamics{self.qualifier}{ending}"
         return InputError(source, cause, "Check --from and --to; gpmotion inspect describes the scan")

@@ -9,10 +9,11 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Dynamics, Spokes
 from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.mrd.centre_samples import negated
-from gpmotion.mrd.faults import coil_power, faulty_readouts
+from gpmotion.mrd.centre_samples import negated, negated_in_stacks
+from gpmotion.mrd.faults import coil_power
+from gpmotion.mrd.run_faults import faulty_spokes, star_coordinates
 from gpmotion.mrd.scan_setup import Survey
-from gpmotion.sequences.radial import SENSELESS_K, delayed
+from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed
 
 _BLOCK = 512  # spokes at a time, to bound temporary arrays
 _BRIDGED_S = 1.0  # without a sound navigator; over more, breathing cannot be interpolated
@@ -59,9 +60,11 @@ def tidy_spokes(
     lost = ~(np.abs(k) < SENSELESS_K).all(axis=(1, 2)) | (k[:, 0] == k[:, -1]).all(axis=1)
     k[lost] = 0
     k *= survey.scale.astype(np.float32)
-    radius = np.sqrt(np.einsum("nsi,nsi,i->ns", k, k, survey.setup.grid.fov_mm.astype(np.float32) ** 2))
-    faulty = lost | faulty_readouts(
-        np.concatenate([coil_power(samples[at : at + _BLOCK]) for at in range(0, len(k), _BLOCK)]), radius
+    partition, radius = star_coordinates(survey.setup, k)
+    faulty = lost | faulty_spokes(
+        np.concatenate([coil_power(samples[at : at + _BLOCK]) for at in range(0, len(k), _BLOCK)]),
+        partition,
+        radius,
     )
     if faulty.any():
         log.warning(
@@ -72,10 +75,27 @@ def tidy_spokes(
         )
     if (unwatched := _unwatched(time_s, dynamics)).any():
         log.warning("%s: left out %d imaging spokes among faulty navigators", source, unwatched.sum())
-    kept = np.flatnonzero(~faulty & ~unwatched)
+    spans = k[:, -1] - k[:, 0]
+    unused = np.any(
+        np.abs(spans @ survey.unused.T) > PARALLEL * np.linalg.norm(spans, axis=1)[:, None], axis=1
+    )
+    if unused.any():
+        log.warning(
+            "%s: %d directions keep coming back, but make neither a triplet nor a feet-head navigator; "
+            "the images leave out their %d readouts",
+            source,
+            len(survey.unused),
+            unused.sum(),
+        )
+    kept = np.flatnonzero(~faulty & ~unwatched & ~unused)
     if not kept.size:
         raise InputError(source, "none of its imaging spokes holds sound samples", "Convert the scan again")
-    signs = np.where(negated(samples[kept, :, radius.argmin(axis=1)[kept]]), -1, 1).astype(np.float32)
+    centres, layout = samples[kept, :, radius.argmin(axis=1)[kept]], survey.setup.layout
+    if layout and layout.partitions is not None:
+        is_negated = negated_in_stacks(centres, spans[kept], partition[kept], layout)
+    else:
+        is_negated = negated(centres)
+    signs = np.where(is_negated, -1, 1).astype(np.float32)
     if np.any(signs < 0):
         assumptions.append(f"{np.sum(signs < 0)} spokes are stored with the other sign, and are negated")
     # Spokes whose echo is at the other end than the first's are turned, so that one index means one radius.

@@ -16,17 +16,20 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
 from gpmotion.mrd.acquired_matrix import check_body_size, is_per_voxel
 from gpmotion.mrd.acquisition import REVERSE, Acquisition
-from gpmotion.mrd.assembler import Assembler, Dynamic, gather
+from gpmotion.mrd.assembler import Assembler, Dynamic, OtherSequenceError, gather
 from gpmotion.mrd.centre_samples import steady_from_s
 from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.faults import DynamicCheck, cycles_per_fov
 from gpmotion.mrd.header import Header, parse_header
 from gpmotion.mrd.likeness import measure_signature
+from gpmotion.mrd.partitions import with_partitions
+from gpmotion.mrd.runs import blank
 from gpmotion.mrd.scan_setup import Survey, survey_scan
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
 from gpmotion.mrd.spokes import SpokeStore, tidy_spokes
 from gpmotion.mrd.supplied_trajectory import SuppliedScan, turned_forward
+from gpmotion.mrd.training_runs import central_spokes, centre_levels, settle_runs
 from gpmotion.mrd.trajectory_check import measure_fit
 from gpmotion.mrd.whitening import NoiseReadouts
 from gpmotion.sequences.known import sequence_of
@@ -49,6 +52,8 @@ class Reading:
     survey: Survey | None = None
     assumptions: list[str] = field(default_factory=list)
     any_reversed: bool = False
+    run_up: str = ""
+    """The name of a sequence that turned out only to lead up to the scan's own."""
 
 
 def read_training_scan(
@@ -59,6 +64,11 @@ def read_training_scan(
     # the data deny that, reversed readouts are read the other way.
     flip, source = options.trajectory is not None, OneEcho(source, options.echo)
     try:
+        try:
+            return _read(source, options, span, reading, progress, flip)
+        except OtherSequenceError:
+            assert reading.survey is not None
+            reading.run_up = sequence_of(reading.survey.setup).name
         return _read(source, options, span, reading, progress, flip)
     except _MisfitError as error:
         if not reading.any_reversed:
@@ -83,9 +93,10 @@ def _read(
     def readouts() -> Iterable[Acquisition]:
         return supplied or (turned_forward(source) if flip else source)
 
-    reading.survey = survey = survey_scan(source.name, header, readouts(), traced)
-    noise = NoiseReadouts(survey.setup.n_coils)
-    dynamics, store = _collect(source, readouts(), traced, survey, span, noise, reading, progress)
+    reading.survey = survey = survey_scan(source.name, header, readouts(), traced, reading.run_up)
+    noise, centre = NoiseReadouts(survey.setup.n_coils), survey.centre_partition
+    placed = readouts() if centre is None else with_partitions(readouts(), centre)
+    dynamics, store, delay_s = _collect(source, placed, traced, survey, span, noise, reading, progress)
     if not noise.readouts:
         for acquisition in source.other_noise():
             noise.add(acquisition)
@@ -97,19 +108,22 @@ def _read(
         reading.assumptions.append("There are no noise readouts, so the coils are not whitened")
     whitener = noise.whitener(store.dwell_us, header.noise_bandwidth)
 
-    setup, dynamics, steady_s = _settle_navigators(source.name, survey, dynamics, store, options, reading)
-    reading.survey = replace(survey, setup=setup)
+    setup, dynamics, steady_s = _settle_dynamics(source.name, survey, dynamics, store, options, reading)
+    if setup.layout:
+        turns = flip and reading.any_reversed and not supplied
+        setup = replace(setup, layout=replace(setup.layout, turns_reversed=turns, delay_s=delay_s))
+    reading.survey = survey = replace(survey, setup=setup)
     spokes = tidy_spokes(
         source.name, store, survey, options, whitener, steady_s, dynamics, reading.assumptions
     )
     assert setup.signature is not None
-    fit = measure_fit(setup, spokes, whitener @ setup.signature.mean)
-    if fit and fit.problem:
-        raise _MisfitError(
-            source.name, f"the data do not fit the trajectory: {fit.problem}", _misfit_remedy(options)
-        )
+    central, problem = central_spokes(setup, spokes)
+    fit = None if problem else measure_fit(setup, central, whitener @ setup.signature.mean)
+    if problem := problem or (fit.problem if fit else None):
+        cause = f"the data do not fit the trajectory: {problem}"
+        raise _MisfitError(source.name, cause, _misfit_remedy(options))
     if supplied.is_per_voxel if supplied else is_per_voxel(survey.unit):
-        check_body_size(source.name, setup, header, options)
+        check_body_size(source.name, setup, central, header, options)
     if fit:
         reading.assumptions.append(
             f"The data fit the trajectory: neighbouring spokes differ {fit.neighbours:.1%} as much as any two"
@@ -123,15 +137,15 @@ def _read(
 def _collect(
     source: Source, readouts: Iterable[Acquisition], options: ScanOptions, survey: Survey, span: Span,
     noise: NoiseReadouts, reading: Reading, progress: Progress,
-) -> tuple[Dynamics, SpokeStore]:  # fmt: skip
-    """Sort the readouts in ``span`` into dynamics and spokes."""
+) -> tuple[Dynamics, SpokeStore, float]:  # fmt: skip
+    """Sort the readouts in ``span`` into dynamics and spokes. The last is ``Setup.delay_s``."""
     setup = survey.setup
     assembler = Assembler(source.name, source.xml, options, setup, order=survey.order)
     n_samples = survey.spoke_length or setup.navigator_k.shape[1]
     total = source.capacity(8 * setup.n_coils * n_samples)
     store = SpokeStore(source.name, int(min(total, span.length_s / setup.tr_s + 2)), setup.n_coils, n_samples)
     dynamics: list[Dynamic] = []
-    n_unusual = 0
+    n_unusual, delays_s = 0, []
     for place, acquisition in enumerate(readouts):
         if place % _PROGRESS_READOUTS == 0:
             progress("Reading the scan", min(place, total - 1), total)
@@ -140,7 +154,8 @@ def _collect(
         dynamic = assembler.push(acquisition)
         if dynamic and dynamic.time_s in span:
             dynamics.append(dynamic)
-        if span.is_over(assembler.time_s, setup.tr_s):
+            delays_s.append(assembler.time_s - dynamic.time_s)
+        if span.is_over(assembler.settled_s, setup.tr_s):
             break
         if assembler.fits and assembler.time_s in span:
             reading.any_reversed |= bool(acquisition.flags & REVERSE)
@@ -164,10 +179,10 @@ def _collect(
             f"it has no imaging spokes{where}, only navigators",
             "Give an interleaved scan; this one suits gpmotion infer",
         )
-    return gather(dynamics), store
+    return gather(dynamics), store, float(np.median(delays_s))
 
 
-def _settle_navigators(
+def _settle_dynamics(
     source: str,
     survey: Survey,
     dynamics: Dynamics,
@@ -180,20 +195,24 @@ def _settle_navigators(
     if dynamics.fault.all():
         raise InputError(source, f"every {called} holds NaN or only zeros", "Convert the scan again")
     if (n_repeated := np.count_nonzero(dynamics.fault == Reason.REPEATED)) > len(dynamics.fault) / 2:
-        cause = f"{n_repeated} of its {len(dynamics.fault)} {called}s repeat earlier ones, noise and all"
+        cause = f"{n_repeated} of its {len(dynamics.fault)} dynamics repeat earlier ones, noise and all"
         remedy = "Choose the part that does not with --from and --to; if the scan is simulated, add noise"
         raise InputError(source, cause, remedy)
-    spokes = store.samples[: min(len(store.time_s), _SIGNATURE_SPOKES)]
-    sound = np.flatnonzero(dynamics.fault == 0)
-    some = dynamics.samples[sound[:: math.ceil(len(sound) / _SIGNATURE_DYNAMICS)]]
-    signature = measure_signature(
-        survey.setup, survey.order, some, spokes.conj() if options.conjugate else spokes
-    )
-    setup = replace(survey.setup, signature=signature)
-    check = DynamicCheck(setup)
-    for row in sound:
-        if fault := check(dynamics.samples[row]):
-            dynamics.fault[row], dynamics.samples[row] = fault, 0
+    setup = survey.setup
+    if survey.order:
+        spokes = store.samples[: min(len(store.time_s), _SIGNATURE_SPOKES)]
+        sound = np.flatnonzero(dynamics.fault == 0)
+        some = dynamics.samples[sound[:: math.ceil(len(sound) / _SIGNATURE_DYNAMICS)]]
+        signature = measure_signature(
+            setup, survey.order, some, spokes.conj() if options.conjugate else spokes
+        )
+        setup = replace(setup, signature=signature)
+        check = DynamicCheck(setup)
+        for row in sound:
+            if fault := check(dynamics.samples[row]):
+                dynamics.fault[row], dynamics.samples[row] = fault, 0
+    if setup.layout:
+        setup = settle_runs(setup, dynamics, store, options)
     if n_faulty := np.count_nonzero(dynamics.fault):
         log.warning(
             "%s: %d of %d dynamics hold NaN, a spike or only zeros, or are repeats",
@@ -203,19 +222,23 @@ def _settle_navigators(
         )
 
     sound = np.flatnonzero(dynamics.fault == 0)
-    centre = cycles_per_fov(setup).argmin(axis=1)
-    echoes = dynamics.samples[sound[:, None], range(len(centre)), :, centre]
-    level = np.linalg.norm(echoes.astype(complex), axis=(1, 2))
+    if survey.order:
+        centre = cycles_per_fov(setup).argmin(axis=1)
+        echoes = dynamics.samples[sound[:, None], range(len(centre)), :, centre]
+        level = np.linalg.norm(echoes.astype(complex), axis=(1, 2))
+    else:
+        level = centre_levels(setup, [dynamics.runs[row] for row in sound])
+        sound, level = sound[np.isfinite(level)], level[np.isfinite(level)]
     steady_s = steady_from_s(dynamics.time_s[sound], level) if len(sound) else -np.inf
     if first := np.searchsorted(dynamics.time_s, steady_s):
         reading.assumptions.append(
             f"The signal is steady from {steady_s:.1f} s; training leaves out what is earlier"
         )
-    return (
-        setup,
-        Dynamics(dynamics.time_s[first:], dynamics.samples[first:], dynamics.fault[first:]),
-        steady_s,
+    runs = tuple(
+        blank(run) if fault else run for run, fault in zip(dynamics.runs, dynamics.fault, strict=False)
     )
+    steady = Dynamics(dynamics.time_s[first:], dynamics.samples[first:], dynamics.fault[first:], runs[first:])
+    return setup, steady, steady_s
 
 
 def _misfit_remedy(options: ScanOptions) -> str:
@@ -241,7 +264,7 @@ def _scan(header: Header, setup: Setup, dynamics: Dynamics, spokes: Spokes, whit
         dynamics.fault,
         *vars(spokes).values(),
     ):
-        digest.update(np.ascontiguousarray(array).data)
+        digest.update(np.ascontiguousarray(array).ravel().data)
     return Scan(
         setup,
         dynamics,

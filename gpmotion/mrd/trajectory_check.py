@@ -17,6 +17,7 @@ from gpmotion.sequences.radial import spoke_directions
 
 _RADII = np.array([1.0, 2.0, 3.0])  # cycles per field of view
 _LEAST_SPOKES = 200  # with fewer, even the nearest spoke is far
+_LEAST_STAR_SPOKES = 32  # the same within a plane
 _SEGMENTS = 40  # parts of the scan that are judged apart, so that a late slip shows
 _SEGMENT_SPOKES = 50  # at least, for a steady median
 _NEIGHBOUR_LIMIT = 0.5  # of the difference between any two spokes; a wrong order gives about 1
@@ -59,7 +60,7 @@ def _half_spokes(k: Array, samples: Array, fov_mm: float) -> tuple[Array, Array,
             samples[spoke, :, upper - 1] * (1 - share[..., None])
             + samples[spoke, :, upper] * share[..., None]
         )
-        values = (values * _RADII[:, None]).reshape(len(k), -1)
+        values = (values * _RADII[:, None]).reshape(len(k), len(_RADII) * samples.shape[1])
         values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-300
         reached = np.all((share > -_REACH_ROUNDING) & (share < 1 + _REACH_ROUNDING), axis=1)
         halves.append((spoke[reached, 0], sign * direction[reached], values[reached].astype(np.complex64)))
@@ -94,12 +95,16 @@ def _echo_problem(spokes: Spokes, fov_mm: Array) -> str | None:
 
 
 def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
-    """One dynamic's ``navigators`` are whitened like the spokes. ``None`` for too few spokes."""
+    """One dynamic's ``navigators`` are whitened like the spokes. ``None`` for too few spokes.
+
+    Of a stack, give the central partition's.
+    """
     from scipy.spatial import KDTree
 
     fov_mm = float(setup.grid.fov_mm.max())
     owners, directions, values = _half_spokes(spokes.k, spokes.samples, fov_mm)
-    if len(spokes.k) < _LEAST_SPOKES or len(owners) < _LEAST_SPOKES:
+    least = _LEAST_STAR_SPOKES if setup.layout and setup.layout.stack_axis is not None else _LEAST_SPOKES
+    if len(spokes.k) < least or len(owners) < least:
         return None
     tree = KDTree(directions)
     random = np.median(_difference(values, np.random.default_rng(0).permutation(values))) + 1e-12
@@ -107,7 +112,7 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
     distances, nearest = tree.query(directions, 2 + _NEAR_NAVIGATOR)
     column = np.argmax(distances > _SAME_DIRECTION, axis=1).clip(1)
     near = _difference(values, values[nearest[np.arange(len(values)), column]]) / random
-    segment = owners * min(_SEGMENTS, len(spokes.k) // _SEGMENT_SPOKES) // len(spokes.k)
+    segment = owners * min(_SEGMENTS, len(spokes.k) // _SEGMENT_SPOKES or 1) // len(spokes.k)
     by_segment = {each: float(np.median(near[segment == each])) for each in np.unique(segment)}
     worst = max(by_segment, key=by_segment.__getitem__)
 

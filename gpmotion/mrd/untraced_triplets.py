@@ -66,7 +66,7 @@ def find_triplets(
     for last, acquisition in readouts():
         first = last if first is None else first
         triplet = finder.push(acquisition.readout(last))
-        if triplet and triplet[0].slot == last - 2:
+        if triplet and triplet.navigators[0].slot == last - 2:
             starts.append(last - 2)
     if first is None or not starts:
         raise InputError(

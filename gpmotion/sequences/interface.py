@@ -1,8 +1,10 @@
 """What the reader, the live assembler and training need of a pulse sequence. Nothing here knows ISMRMRD."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
@@ -39,14 +41,29 @@ class Navigator:
     slot: int
 
 
+class Found(NamedTuple):
+    """The readouts of one dynamic."""
+
+    navigators: list[Navigator]
+    run: Sequence[Readout] = ()
+    """All of them in order, if the sequence ``has_runs``."""
+    scale: Array | None = None
+    """(3,) from their ``k`` to cycles/mm."""
+
+
 class Finder(Protocol):
     """Makes one scan's dynamics from its readouts as they come, and never looks ahead."""
 
     is_navigator: bool
     """Whether the last readout is known to be a navigator, and so no imaging spoke."""
 
-    def push(self, readout: Readout) -> list[Navigator] | None:
-        """Each navigator of the dynamic that this readout completes. May raise ``MismatchError``."""
+    @property
+    def first_held(self) -> int | None:
+        """The earliest slot of a run that is not complete yet."""
+        ...
+
+    def push(self, readout: Readout) -> Found | None:
+        """The dynamic that this readout completes. May raise ``MismatchError``."""
         ...
 
 
@@ -61,6 +78,12 @@ class Expectation(NamedTuple):
     """As ``Signature.order``."""
     likeness: Callable[[Array], Array] | None
     """(n, n_coils, n_samples) readouts to their (n, n_navigators) correlation with the training scan's."""
+    tr_s: float
+
+
+def no_navigators(lines: Array, direction: Array) -> tuple[tuple[int, ...], Array]:
+    """``PulseSequence.place`` for a sequence without any."""
+    return (), np.empty((0, *lines.shape[1:]))
 
 
 @dataclass(frozen=True)
@@ -69,15 +92,17 @@ class PulseSequence:
 
     name: str
     """Models store it, so it never changes."""
+    title: str
+    """What messages call it."""
     navigators: tuple[str, ...]
     """The names of a dynamic's rows. The first runs feet-head."""
     dynamic: str
     """What messages call a dynamic."""
-    pattern: str
-    """What ``recognise`` looks for, to follow "no" in a refusal."""
-    remedy: str
-    recognise: Callable[[Array], slice | None]
-    """From successive readouts' (n, 3) unit directions to the rows of one dynamic, if it is this sequence."""
+    blind_spot: str
+    """A sentence on what it cannot see."""
+    recognise: Callable[[Array, Array], Array | None]
+    """From successive readouts' (n, 2, 3) first and last k, in any unit, and the (3,) feet-head direction
+    to the rows of its navigators, or else of its spokes, if it is this sequence."""
     place: Callable[[Array, Array], tuple[tuple[int, ...], Array]]
     """From those rows' (n, n_samples, 3) cycles/mm and ``Grid.direction`` to which navigator each is, and
     ``Setup.navigator_k``."""

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.sequences.interface import Expectation, MismatchError, Navigator, Readout
-from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed, spoke_directions
+from gpmotion.sequences.interface import Expectation, Found, MismatchError, Navigator, Readout
+from gpmotion.sequences.radial import PARALLEL, delayed, is_lost, spoke_directions
 
 FLIP_MARGIN = 0.02
 """By how much more a readout must resemble its navigator backward to be turned round."""
@@ -20,6 +20,7 @@ _POLARITY_LEEWAY = 1.1  # samples: the odd one out, and rounding
 _LONGEST_STEP = 3  # TRs from one navigator to the next; after more, it is another dynamic's
 _MOST_UNUSED = 3  # dynamics' worth of navigators; after so many in another order, that order is the scan's
 _MOST_SURPLUS = 1.3  # in reach, of a readout whose outer samples the training scan discarded
+_LONE_SURPLUS = 8.0
 
 
 def shifted(samples: Array, shift: int, n_samples: int) -> Array:
@@ -32,12 +33,12 @@ def shifted(samples: Array, shift: int, n_samples: int) -> Array:
     return result
 
 
-def _resampler(found: Array, wanted: Array, leeway: float) -> Callable[[Array], Array] | None:
+def _resampler(found: Array, wanted: Array, leeway: float, surplus: float) -> Callable[[Array], Array] | None:
     """What takes samples at ``found`` to the evenly spaced ``wanted``, if they are the same readout."""
     places = (found - wanted[0]) / (wanted[1] - wanted[0])
     step = 1 if places[-1] > places[0] else -1
     places, n_samples = places[::step], len(wanted)
-    if len(places) > n_samples and np.abs(found).max() < _MOST_SURPLUS * np.abs(wanted).max():
+    if len(places) > n_samples and np.abs(found).max() < surplus * np.abs(wanted).max():
         # More oversampled, or a fuller echo: the training scan's samples may all be among these.
         nearest = np.abs(places - np.arange(n_samples)[:, None]).argmin(axis=1)
         if np.abs(places[nearest] - np.arange(n_samples)).max() < _SAME_PLACE:
@@ -62,16 +63,15 @@ def _resampler(found: Array, wanted: Array, leeway: float) -> Callable[[Array], 
     return interpolate
 
 
-def _is_lost(trajectory: Array) -> bool:
-    """Whether an (n_samples, 3) trajectory holds NaN, senseless numbers or only zeros."""
-    return not 0 < np.abs(trajectory).max() < SENSELESS_K
-
-
 class TrajectoryFinder:
     """Knows a navigator by its direction, and a dynamic by all of the set-up's navigators in a row."""
 
-    def __init__(self, expected: Expectation) -> None:
-        setup, options, scales, order, self._likeness = expected
+    first_held = None
+
+    def __init__(self, expected: Expectation, *, lone: bool = False) -> None:
+        """A ``lone`` navigator may be the part of an asymmetric echo that both of its polarities cover."""
+        setup, options, scales, order, self._likeness, _ = expected
+        self._surplus = _LONE_SURPLUS if lone else _MOST_SURPLUS
         self._setup, self._options, self._n_navigators = setup, options, len(setup.navigator_k)
         # In the other polarity, the odd sample out is at the other end and a delay shifts the other way.
         self._leeway = _POLARITY_LEEWAY + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
@@ -87,13 +87,18 @@ class TrajectoryFinder:
         self.is_navigator = False
         """Whether the last readout lay along a navigator."""
 
-    def push(self, readout: Readout) -> list[Navigator] | None:
-        """The navigators of the dynamic that this readout completes."""
+    @property
+    def scale(self) -> Array:
+        """(3,) from the navigators' trajectory to cycles/mm."""
+        return np.array(self._scales[0])
+
+    def push(self, readout: Readout) -> Found | None:
+        """The dynamic that this readout completes."""
         trajectory, samples, slot, is_auxiliary, is_reversed = readout
         known = self._known.get(key := trajectory.tobytes()) or self._recognise(trajectory)
         self.is_navigator = known is not None
         if known is None:
-            if is_auxiliary == self._flagged and _is_lost(trajectory):
+            if is_auxiliary == self._flagged and is_lost(trajectory):
                 self.is_navigator = any(each.axis != _UNPLACED for each in self._run)
                 return self._extend(Navigator(_UNPLACED, samples, slot))
             if not is_auxiliary:
@@ -122,7 +127,8 @@ class TrajectoryFinder:
                 if abs(u * x + v * y + w * z) > least and np.isfinite(trajectory).all():
                     along = axis
                     found = delayed(trajectory * np.array(scale), self._options) @ (u, v, w)
-                    if resample := _resampler(found, self._setup.navigator_k[axis] @ (u, v, w), self._leeway):
+                    wanted = self._setup.navigator_k[axis] @ (u, v, w)
+                    if resample := _resampler(found, wanted, self._leeway, self._surplus):
                         fitting[scale] = axis, resample
         if fitting:
             self._scales = list(fitting)
@@ -136,7 +142,7 @@ class TrajectoryFinder:
             )
         raise MismatchError("its readouts cover other points of k-space than the training scan's")
 
-    def _extend(self, navigator: Navigator) -> list[Navigator] | None:
+    def _extend(self, navigator: Navigator) -> Found | None:
         run = self._run
         if run and navigator.slot - run[-1].slot > _LONGEST_STEP:
             run.clear()
@@ -160,9 +166,9 @@ class TrajectoryFinder:
                 return None
             self._order = order
         self._run, self._after_spoke, self._n_unused, self._last_order = [], False, 0, order
-        return run
+        return Found(run)
 
-    def _spoiled(self) -> list[Navigator] | None:
+    def _spoiled(self) -> Found | None:
         """A dynamic of NaN, if the readouts, some without a trajectory, stand where navigators do."""
         run, signature = self._run, self._setup.signature
         order = self._last_order or tuple(range(len(run)))
@@ -179,7 +185,7 @@ class TrajectoryFinder:
             return None
         self._run, self._after_spoke, self._n_unused = [], False, 0
         nothing = np.full(shape, np.nan, np.complex64)
-        return [Navigator(axis, nothing, each.slot) for each, axis in zip(run, order, strict=True)]
+        return Found([Navigator(axis, nothing, each.slot) for each, axis in zip(run, order, strict=True)])
 
     @staticmethod
     def _turns(order: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -33,6 +33,11 @@ def spoke_directions(k: Array) -> Array:
     return span / np.linalg.norm(span, axis=1, keepdims=True)
 
 
+def is_lost(trajectory: Array) -> bool:
+    """Whether an (n_samples, 3) trajectory holds NaN, senseless numbers or only zeros."""
+    return not 0 < np.abs(trajectory).max() < SENSELESS_K
+
+
 def radial_density(k: Array) -> Array:
     """(n_spokes, n_samples) volume of k-space per sample, for spokes of evenly spread directions.
 

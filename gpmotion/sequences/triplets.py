@@ -12,11 +12,13 @@ from gpmotion.sequences.radial import PARALLEL, radial_density, spoke_directions
 _PATIENT_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])  # each navigator's direction in LPS
 _LEAST_VOLUME = 0.7  # spanned by three unit directions; perpendicular ones span 1
 _LEAST_REPEATS = 3  # of three directions that are not perpendicular, before they count as navigators
+_MOST_TRIPLETS = 4  # that repeat alike; with more, it is a short cycle of spokes
+_LONG, _BRIEF = 1000, 100  # readouts: enough to show that triplets have stopped, and too few for a breath
 
 
-def _repeated_triplet(directions: Array) -> slice | None:
+def _repeated_triplet(ends: Array, feet_head: Array) -> Array | None:
     """Where three independent directions, the ones that come in a row most often, first do so."""
-    if len(directions) < 3:
+    if len(directions := spoke_directions(ends)) < 3:
         return None
     windows = np.lib.stride_tricks.sliding_window_view(directions, 3, axis=0).transpose(0, 2, 1)
     volume = np.abs(np.linalg.det(windows))
@@ -27,7 +29,13 @@ def _repeated_triplet(directions: Array) -> slice | None:
         alike &= np.abs(windows[starts, place] @ windows[starts, place].T) > PARALLEL
     counts = alike.sum(axis=1)
     best = int(starts[np.argmax(counts + (volume[starts] > PARALLEL) / 2)])
-    return slice(best, best + 3) if volume[best] > PARALLEL or counts.max() >= _LEAST_REPEATS else None
+    times = starts[alike[np.searchsorted(starts, best)]]
+    if len(directions) >= _LONG and times[-1] < len(directions) / 2 and np.ptp(times) < _BRIEF:
+        return None  # a calibration at the start
+    is_cycle = np.median(counts) > counts.max() / 2 and np.sum(counts > 1) > _MOST_TRIPLETS * counts.max()
+    if volume[best] > PARALLEL or (counts.max() >= _LEAST_REPEATS and not is_cycle):
+        return np.arange(best, best + 3)
+    return None
 
 
 def _name_navigators(triplet: Array, direction: Array) -> tuple[tuple[int, ...], Array]:
@@ -47,10 +55,10 @@ def _name_navigators(triplet: Array, direction: Array) -> tuple[tuple[int, ...],
 
 TRIPLETS = PulseSequence(
     name="triplets",
+    title="3D radial with navigator triplets",
     navigators=("feet-head", "anterior-posterior", "left-right"),
     dynamic="navigator triplet",
-    pattern="three readouts in a row along perpendicular directions",
-    remedy="Acquire feet-head, anterior-posterior and left-right spokes in a row",
+    blind_spot="Three projections miss motion that changes none of them",
     recognise=_repeated_triplet,
     place=_name_navigators,
     finder=TrajectoryFinder,

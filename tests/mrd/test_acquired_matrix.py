@@ -93,4 +93,7 @@ def test_the_size_of_a_box(fresh, width):
         each.but(data=np.prod(np.sinc(each.k * width), axis=1) + own)
         for each, own in zip(scan(steps=np.arange(-48, 48) / 2), noise, strict=True)
     ]
-    assert body_share(read(write(fresh(), readouts, header(48))).setup) == pytest.approx(width, abs=0.05)
+    setup = read(write(fresh(), readouts, header(48))).setup
+    assert body_share(setup.navigator_k, setup.signature.mean, setup.grid.fov_mm) == pytest.approx(
+        width, abs=0.05
+    )

@@ -56,7 +56,7 @@ def test_a_subjects_files(tiny, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("name", "reason"),
     [
-        ("demo_dixon.h5", "no navigators"),
+        ("demo_dixon.h5", "no 3D matrix"),
         ("Koma_signal.mrd", "2D"),
         ("acqDataBrainSim100.h5", "Cartesian"),
         ("signals_spiralout_clean_slc30.h5", "2D"),

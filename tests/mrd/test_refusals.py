@@ -38,7 +38,6 @@ def refused(function, path, *arguments, match, **options):
             HEADER,
             "stack",
         ),
-        (lambda: [each for each in scan(310) if not each.is_navigator], HEADER, "no navigators"),
         (lambda: scan(between=0), HEADER, "no imaging spokes"),
         (lambda: [noise_readout()], HEADER, "no readouts"),
         (list, HEADER, "no readouts"),

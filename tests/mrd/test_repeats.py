@@ -66,5 +66,5 @@ def test_training_leaves_repeats_out_and_refuses_a_scan_of_little_else(fresh, lo
         (found.spokes.time_s > sound_until_s) & (found.spokes.time_s < found.dynamics.time_s[-1])
     )
     assert np.sum(found.spokes.time_s < sound_until_s) == 19 * 28 - 1
-    with pytest.raises(InputError, match="25 of its 30 navigator triplets repeat"):
+    with pytest.raises(InputError, match="25 of its 30 dynamics repeat"):
         read(write(fresh(), stuck(5)))

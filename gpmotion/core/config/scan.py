@@ -43,6 +43,7 @@ class ScanOptions(Section):
     first_spoke: int = Field(default=0, ge=0, le=10**9)
     count_navigators: bool = False
     navigator_axes: tuple[Axis, Axis, Axis] | None = None
+    centre_partition: int | None = Field(default=None, ge=0, le=65_535)
 
     @field_validator("fov_mm", "matrix", "gradient_delays_samples", mode="before")
     @classmethod

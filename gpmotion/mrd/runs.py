@@ -1,0 +1,95 @@
+"""From the readouts of a dynamic to its ``Run``: their centres, copied out, and their fault."""
+
+from collections.abc import Iterable
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import RUN_REACH, Run, Setup
+from gpmotion.mrd.repeats import ReadoutRepeats
+from gpmotion.mrd.run_faults import RunCheck, partition_heights, star_coordinates
+from gpmotion.sequences.interface import Found
+from gpmotion.sequences.radial import SENSELESS_K, delayed
+
+_SQUARED_REACH = (1.0001 * RUN_REACH) ** 2  # a sample right on the edge is inside, whatever its rounding
+
+
+class MadeRun(NamedTuple):
+    run: Run
+    slot: float
+    """The mean of its readouts' ``Clock.slot``."""
+    fault: Reason
+
+
+def blank(run: Run) -> Run:
+    """What is left of a faulty dynamic's run: no readouts."""
+    return Run(*(each[:0].copy() for each in run))
+
+
+def run_bytes(run: Run | None) -> int:
+    return sum(each.nbytes for each in run or ())
+
+
+def negate_partitions(setup: Setup, run: Run) -> None:
+    """Undo ``Layout.negates_partitions``, in place."""
+    if len(run.k):
+        partition, _ = star_coordinates(setup, run.k)
+        run.samples[(partition - np.abs(partition_heights(setup)).argmin()) % 2 == 1] *= -1
+
+
+class RunMaker:
+    """Makes one scan's runs in order."""
+
+    def __init__(self, setup: Setup, options: ScanOptions, tr_s: float) -> None:
+        self._setup, self._options, self._tr_s = setup, options, tr_s
+        self._check, self._repeats = RunCheck(setup), ReadoutRepeats()
+
+    def __call__(self, found: Found) -> MadeRun:
+        assert found.scale is not None
+        parts, fault = [], Reason.OK
+        for _, alike in groupby(found.run, lambda each: len(each.k)):  # a navigator may be longer
+            k, samples, slots = map(np.array, zip(*(each[:3] for each in alike), strict=True))
+            reach = np.abs(k).max(axis=(1, 2))
+            if not (reach.min() > 0 and reach.max() < SENSELESS_K):
+                k, fault = np.zeros_like(k), Reason.NON_FINITE
+            k = delayed((k * found.scale).astype(np.float32), self._options)
+            fault = fault or self._check(k, samples)
+            fault = fault or (Reason.REPEATED if self._repeats(samples) else Reason.OK)
+            parts.append(_central(k, samples, slots))
+        run = parts[0] if len(parts) == 1 else _joined(parts)
+        if not fault and self._setup.layout and self._setup.layout.negates_partitions:
+            negate_partitions(self._setup, run)
+        slot = float(np.mean(run.offset_s if len(run.k) else [each.slot for each in found.run]))
+        run = run._replace(offset_s=(run.offset_s - slot) * self._tr_s)
+        return MadeRun(run, slot, fault or (Reason.OK if len(run.k) else Reason.NO_SIGNAL))
+
+
+def _central(k: Array, samples: Array, slots: Array) -> Run:
+    """The window of each of (m, n_samples) readouts that holds its samples within reach, if it has any."""
+    inside = np.einsum("msi,msi->ms", k, k) <= _SQUARED_REACH
+    counts = inside.sum(axis=1)
+    rows, width = np.flatnonzero(counts), int(counts.max())
+    starts = np.minimum(inside.argmax(axis=1)[rows], k.shape[1] - width)
+    window = rows[:, None], starts[:, None] + np.arange(width)
+    cut = np.ascontiguousarray(samples.transpose(0, 2, 1)[window].transpose(0, 2, 1))
+    return Run(k[window], cut, inside[window], slots[rows])
+
+
+def _joined(parts: Iterable[Run]) -> Run:
+    parts = list(parts)
+    width = max(part.inside.shape[1] for part in parts)
+
+    def widened(array: Array, axis: int) -> Array:
+        return np.pad(
+            array, [(0, (width - array.shape[axis]) * (each == axis)) for each in range(array.ndim)]
+        )
+
+    padded = (
+        (widened(part.k, 1), widened(part.samples, 2), widened(part.inside, 1), part.offset_s)
+        for part in parts
+    )
+    return Run(*map(np.concatenate, zip(*padded, strict=True)))
