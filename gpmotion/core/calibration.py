@@ -16,7 +16,7 @@ class Calibration:
     """
 
     delays_samples: Annotated[Array, Unit("samples")]
-    """(3, 3) symmetric. The diagonal adds to ``scan.gradient_delays_samples``; oblique scans have more."""
+    """(3, 3); a sample lies at k - Δk @ this. The diagonal adds to ``scan.gradient_delays_samples``."""
     eddy_phase_deg: Annotated[Array, Unit("deg")]
     """(3,) from the spoke's own gradient."""
     previous_phase_deg: Annotated[Array, Unit("deg")]

@@ -1,45 +1,73 @@
 """Calibrating the imaging spokes from their own data: gradient delays, eddy currents and the coils' drift."""
 
 import numpy as np
+from scipy import sparse, spatial
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.calibration import Calibration
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Spokes
+from gpmotion.recon import angle_fit
+from gpmotion.recon.angle_errors import PREVIOUS, STEP, AngleErrors, Angles, angles_of, profiles
 from gpmotion.recon.centre import REACH
-from gpmotion.recon.coil_drift import fit_drift
+from gpmotion.recon.coil_drift import CoilDrift, fit_drift, fit_stack_drift
 from gpmotion.recon.gradient_errors import LONGEST_DELAY, GradientErrors, Runs, fit_gradient_errors
+from gpmotion.recon.preparation import scattered
+from gpmotion.sequences.density import Stack, find_stack, sweeps
 
 _RUN = 32  # spokes: all directions, but hardly any breathing
 _FEWEST_RUNS = 16  # for standard errors worth the name
 _GRADIENT_RUNS = 64
 _DRIFT_RUNS = 192
+_RUN_SWEEPS = 5  # that a run is drawn from, where successive spokes are neighbours
+_TRIPLET_TRS = 3.5  # from the spoke before three navigators to the one after, at least
+_PARTITIONS = 5  # of a stack, that are fitted
+_FEWEST_ANGLES, _MOST_ANGLES = 40, 400
+_MOST_SPOKES = 900  # means of like spokes, that are fitted in a 3D scan
+_FADED = 8.0  # cycles per field of view, where no central gain is left
 _BLOCK = 256  # spokes corrected at a time
 
 
-def calibrate(spokes: Spokes, grid: Grid, whitener: Array | None = None) -> tuple[Spokes, Calibration]:
+def calibrate(
+    spokes: Spokes, grid: Grid, whitener: Array | None = None, *, has_triplets: bool | None = None
+) -> tuple[Spokes, Calibration]:
     """Estimate the scanner's errors and remove them from ``spokes``, in place.
 
     Gains belong to the physical coils, so give the (n_coils, n_coils) ``whitener`` that mixed them, if any.
     Spokes that show no error, or are too few to tell, stay as they are to the last bit.
+
+    A scan that ``has_triplets`` gets the quick fit of ``gradient_errors.py``, and any other the general one
+    of ``angle_fit.py``. If that is not given, the pauses between the spokes tell.
     """
     n_spokes, n_coils, _ = spokes.samples.shape
     if n_spokes < _FEWEST_RUNS * _RUN:
         return spokes, Calibration.nothing(n_coils)
     whitener = np.eye(n_coils) if whitener is None else whitener.astype(complex)
+    stack, sweep = find_stack(spokes.k), n_spokes / (sweeps(spokes.k)[-1] + 1)
+    if has_triplets is None:
+        has_triplets = _pauses_for_triplets(spokes.time_s)
+    if has_triplets and not stack and sweep == 1:
+        return spokes, _by_runs(spokes, float(grid.fov_mm.max()), whitener)
+    fov_mm = float(grid.fov_mm[stack.plane if stack else slice(None)].max())
+    return spokes, _by_angle(spokes, fov_mm, whitener, stack, sweep)
+
+
+def _pauses_for_triplets(time_s: Array) -> bool:
+    gaps = np.diff(time_s) / np.median(np.diff(time_s))
+    pauses = gaps[gaps > 1.5]
+    return len(pauses) >= _FEWEST_RUNS and bool(np.median(pauses) > _TRIPLET_TRS)
+
+
+def _by_runs(spokes: Spokes, fov_mm: float, whitener: Array) -> Calibration:
     colouring = np.linalg.pinv(whitener)
     direction, previous = _directions(spokes)
-    starts = np.linspace(0, n_spokes - _RUN, min(n_spokes // _RUN, _DRIFT_RUNS)).astype(int)
-    rows = (starts[:, None] + np.arange(_RUN)).ravel()
-    k, samples = _central(spokes, rows, float(grid.fov_mm.max()), colouring)
-    runs = Runs(len(starts), k, samples, direction[rows], previous[rows])
-
+    runs, time_s = _runs(spokes, direction, previous, fov_mm, colouring)
     errors = fit_gradient_errors(runs.some(_GRADIENT_RUNS))
     by_direction = errors.log_gains(direction, previous)
-    by_time = fit_drift(runs, spokes.time_s[starts + _RUN // 2], errors).log_gains(spokes.time_s)
+    by_time = fit_drift(runs, time_s, errors).log_gains(spokes.time_s)
     _move(spokes, errors, previous)
     _divide(spokes, by_direction + by_time, whitener, colouring)
-    return spokes, Calibration(
+    return Calibration(
         errors.delays_samples,
         np.degrees(errors.eddy_phase_rad),
         np.degrees(errors.previous_phase_rad),
@@ -48,6 +76,74 @@ def calibrate(spokes: Spokes, grid: Grid, whitener: Array | None = None) -> tupl
         np.ptp(by_time.real, axis=0),
         np.degrees(np.ptp(by_time.imag, axis=0)),
     )
+
+
+def _by_angle(
+    spokes: Spokes, fov_mm: float, whitener: Array, stack: Stack | None, sweep: float
+) -> Calibration:
+    """``sweep`` is how many spokes in a row have like directions."""
+    colouring = np.linalg.pinv(whitener)
+    direction, previous = _directions(spokes)
+    angles = angles_of(direction, None if stack or sweep > 1 else previous, stack)
+    axes = stack.plane if stack else [0, 1, 2]
+    groups = _central_partitions(stack) if stack else [np.arange(len(direction))]
+    if not groups:
+        return Calibration.nothing(len(whitener))
+    span = _span(spokes.k[groups[0][:_RUN]][..., axes], fov_mm, angle_fit.REACH[len(axes)])
+    most = _MOST_ANGLES if stack else _MOST_SPOKES
+    planes = [_pooled(spokes, angles, rows, most, span, fov_mm, colouring) for rows in groups]
+    errors = angle_fit.fit_angle_errors(planes, stack, fov_mm)
+
+    if errors.shifts.any():
+        for block in _blocks(len(direction)):
+            spokes.k[block] = errors.true_k(spokes.k[block], angles.of(block))
+    by_direction = errors.log_gains(angles)
+    _divide(spokes, by_direction, whitener, colouring)
+    _divide_centres(spokes, errors, angles, axes, fov_mm, whitener)
+
+    drift: CoilDrift
+    if stack:
+        cut = [(spokes.time_s[rows], *_cut(spokes, rows, span, fov_mm, colouring)) for rows in groups]
+        drift = fit_stack_drift([(time_s, k[..., axes], samples) for time_s, k, samples in cut])
+    else:
+        stride = int(np.clip(_RUN_SWEEPS * sweep / _RUN, 1, len(direction) // (_FEWEST_RUNS * _RUN)))
+        runs, time_s = _runs(spokes, direction, previous, fov_mm, colouring, stride)
+        drift = fit_drift(runs, time_s, GradientErrors.none(len(whitener)))
+    by_time = drift.log_gains(spokes.time_s)
+    _divide(spokes, by_time, whitener, colouring)
+    return Calibration(
+        errors.shifts[STEP],
+        np.degrees(errors.phases_rad[:3]),
+        np.degrees(errors.phases_rad[3:6]),
+        errors.shifts[PREVIOUS].T,
+        np.ptp(by_direction.real + angles.harmonics @ errors.central.real.sum(axis=0), axis=0),
+        np.ptp(by_time.real, axis=0),
+        np.degrees(np.ptp(by_time.imag, axis=0)),
+    )
+
+
+def _pooled(
+    spokes: Spokes, angles: Angles, rows: Array, most: int, span: slice, fov_mm: float, colouring: Array
+) -> angle_fit.Centres:
+    """The ``rows`` as at most ``most`` means of like spokes, in which breathing largely cancels."""
+    angles = angles.of(rows)
+    places = np.c_[angles.direction, angles.previous[:, 3]]
+    nearest = spatial.KDTree(places[scattered(len(rows), most)]).query(places)[1]
+    _, owner, sizes = np.unique(nearest, return_inverse=True, return_counts=True)
+    means = sparse.csr_array(((1 / sizes[owner]).astype(np.float32), (owner, np.arange(len(rows)))))
+
+    def mean(values: Array) -> Array:
+        return (means @ values.reshape(len(rows), -1)).reshape(-1, *values.shape[1:])
+
+    k, samples = mean(spokes.k[rows, span]) * fov_mm, mean(spokes.samples[rows, :, span]).mT @ colouring.T
+    return angle_fit.Centres(k, samples, Angles(*map(mean, angles)), float(1 / np.mean(1 / sizes)))
+
+
+def _central_partitions(stack: Stack) -> list[Array]:
+    """The spokes of each that has enough, the most central first."""
+    nearest = np.argsort(np.abs(stack.heights))[:_PARTITIONS]
+    groups = [np.flatnonzero(stack.partition == each) for each in nearest]
+    return [rows for rows in groups if len(rows) >= _FEWEST_ANGLES]
 
 
 def _directions(spokes: Spokes) -> tuple[Array, Array]:
@@ -59,25 +155,58 @@ def _directions(spokes: Spokes) -> tuple[Array, Array]:
     return direction, np.roll(direction, 1, axis=0) * follows[:, None]
 
 
-def _central(spokes: Spokes, rows: Array, fov_mm: float, colouring: Array) -> tuple[Array, Array]:
-    """The part of the spokes that a late echo may reach: k in cycles per field of view, and the samples."""
-    radius = np.linalg.norm(spokes.k[rows[:: _RUN + 1]], axis=-1) * fov_mm
-    near = np.flatnonzero(np.any(radius - radius.min(axis=1, keepdims=True) < 1.1 * REACH, axis=0))
-    span = slice(max(near[0] - LONGEST_DELAY, 0), near[-1] + LONGEST_DELAY + 1)
+def _runs(
+    spokes: Spokes, direction: Array, previous: Array, fov_mm: float, colouring: Array, stride: int = 1
+) -> tuple[Runs, Array]:
+    """Runs of every ``stride``-th spoke, spread over the scan, and their (n_runs,) times."""
+    count, length = len(direction), _RUN * stride
+    starts = np.linspace(0, count - length, min(count // length, _DRIFT_RUNS)).astype(int)
+    rows = (starts[:, None] + stride * np.arange(_RUN)).ravel()
+    k, samples = _cut(spokes, rows, _span(spokes.k[rows[:: _RUN + 1]], fov_mm, REACH), fov_mm, colouring)
+    return Runs(len(starts), k, samples, direction[rows], previous[rows]), spokes.time_s[starts + length // 2]
+
+
+def _span(k: Array, fov_mm: float, reach: float) -> slice:
+    """The samples within ``reach`` cycles per field of view of the echo, however late that is."""
+    radius = np.linalg.norm(k, axis=-1) * fov_mm
+    near = np.flatnonzero(np.any(radius - radius.min(axis=1, keepdims=True) < 1.1 * reach, axis=0))
+    return slice(max(near[0] - LONGEST_DELAY, 0), near[-1] + LONGEST_DELAY + 1)
+
+
+def _cut(spokes: Spokes, rows: Array, span: slice, fov_mm: float, colouring: Array) -> tuple[Array, Array]:
+    """(n, m, 3) k in cycles per field of view, and the (n, m, n_coils) samples of the physical coils."""
     return spokes.k[rows, span] * fov_mm, spokes.samples[rows, :, span].mT @ colouring.T
+
+
+def _blocks(count: int) -> list[slice]:
+    return [slice(at, at + _BLOCK) for at in range(0, count, _BLOCK)]
 
 
 def _move(spokes: Spokes, errors: GradientErrors, previous: Array) -> None:
     if errors.delays_samples.any() or errors.previous_shift_samples.any():
-        for at in range(0, len(previous), _BLOCK):
-            block = slice(at, at + _BLOCK)
+        for block in _blocks(len(previous)):
             spokes.k[block] = errors.true_k(spokes.k[block], previous[block])
 
 
 def _divide(spokes: Spokes, log_gains: Array, whitener: Array, colouring: Array) -> None:
     """Undo the physical coils' (n, n_coils) gains in whitened samples."""
     if log_gains.any():
-        for at in range(0, len(log_gains), _BLOCK):
-            block = slice(at, at + _BLOCK)
+        for block in _blocks(len(log_gains)):
             mixing = (whitener * np.exp(-log_gains[block, None])) @ colouring
             spokes.samples[block] = mixing.astype(np.complex64) @ spokes.samples[block]
+
+
+def _divide_centres(
+    spokes: Spokes, errors: AngleErrors, angles: Angles, axes: list[int], fov_mm: float, whitener: Array
+) -> None:
+    """Undo the gains that fade from the centre."""
+    if not errors.central.any():
+        return
+    to_coils, back = np.linalg.pinv(whitener).astype(np.complex64), whitener.astype(np.complex64)
+    span = _span(spokes.k[scattered(len(spokes.k), _RUN)][..., axes], fov_mm, _FADED)
+    for block in _blocks(len(spokes.k)):
+        exponent = errors.central_log_gains(
+            angles.of(block), profiles(spokes.k[block, span][..., axes] * fov_mm, angles.height[block])
+        )
+        physical = to_coils @ spokes.samples[block, :, span]
+        spokes.samples[block, :, span] = back @ (physical * np.exp(-exponent.mT.astype(np.complex64)))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from gpmotion.core.arrays import Array
-from gpmotion.recon.centre import CentreSeries
+from gpmotion.recon.centre import REACH, CentreSeries, WideSeries
 from gpmotion.recon.gradient_errors import GradientErrors, Runs
 
 _SHORTEST_S = 20.0  # a few breaths
@@ -19,6 +19,7 @@ _SECONDS_PER_DEGREE = 60.0
 _HIGHEST_DEGREE = 8
 _BREATHING_RANK = 6
 _CORRELATED_S = 2.0  # what is left of breathing stays alike for half a breath
+_AXIS = 0.6  # cycles per field of view from a stack's axis, within which all angles see the same
 _SIGNIFICANT = 4.0  # standard errors
 _LEAST = 0.005  # range of the log gain; less does no harm
 
@@ -55,15 +56,51 @@ def _gains_and_tilts(runs: Runs, errors: GradientErrors) -> tuple[Array, Array]:
     change = np.linalg.solve(normal, right[..., None])[..., 0]
     gains = 1 + change[..., 0]
     tilts = change[..., 1:] / gains[..., None] * np.sqrt(power.mean(axis=(0, 1)))[:, None]
-    return np.log(np.abs(gains)) + 1j * np.unwrap(np.angle(gains), axis=0), tilts.reshape(runs.n_runs, -1)
+    return _logarithm(gains), tilts.reshape(runs.n_runs, -1)
 
 
 def fit_drift(runs: Runs, time_s: Array, errors: GradientErrors) -> CoilDrift:
     """From runs at (n_runs,) times, which have the gradient ``errors``."""
+    if time_s[-1] - time_s[0] < _SHORTEST_S:
+        return _steady(runs.samples.shape[-1])
+    return _drift(*_gains_and_tilts(runs, errors), time_s)
+
+
+def fit_stack_drift(partitions: list[tuple[Array, Array, Array]]) -> CoilDrift:
+    """From a stack's central partitions, the most central first. Tilts are those along the stack.
+
+    Each is (n,) times, (n, m, 2) k in cycles per field of view, and (n, m, n_coils) calibrated samples.
+    """
+    time_s = partitions[0][0]
+    if time_s[-1] - time_s[0] < _SHORTEST_S:
+        return _steady(partitions[0][2].shape[-1])
+    seen, expected = [], []
+    for own_s, k, samples in partitions:
+        radius = np.linalg.norm(k, axis=-1)
+        near = radius <= REACH + radius.min(axis=1, keepdims=True)
+        series, model = WideSeries(k[near], REACH), np.zeros(samples.shape, complex)
+        model[near] = series.values(series.solve(series.moments(samples[near])))
+        model[radius > _AXIS + radius.min(axis=1, keepdims=True)] = 0
+        same = np.round(np.interp(time_s, own_s, np.arange(len(own_s)))).astype(int)
+        seen.append(np.vecdot(model.mT, samples.mT)[same])
+        expected.append(np.vecdot(model.mT, model.mT).real[same])
+    floor = 1e-9 * np.max(expected)
+    gains = (np.sum(seen, axis=0) + floor) / (np.sum(expected, axis=0) + floor)
+    tilts = (np.divide(seen, gains) - expected) / np.sqrt(np.add(expected, floor))
+    return _drift(_logarithm(gains), np.concatenate(tilts, axis=1), time_s)
+
+
+def _steady(n_coils: int) -> CoilDrift:
+    return CoilDrift(0.0, 1.0, np.zeros((1, n_coils), complex))
+
+
+def _logarithm(gains: Array) -> Array:
+    return np.log(np.abs(gains)) + 1j * np.unwrap(np.angle(gains), axis=0)
+
+
+def _drift(gains: Array, tilts: Array, time_s: Array) -> CoilDrift:
+    """From (n, n_coils) log gains and (n, m) tilts at (n,) times."""
     start_s, stop_s = float(time_s[0]), float(time_s[-1])
-    if stop_s - start_s < _SHORTEST_S:
-        return CoilDrift(start_s, stop_s, np.zeros((1, runs.samples.shape[-1]), complex))
-    gains, tilts = _gains_and_tilts(runs, errors)
     degree = min(1 + round((stop_s - start_s) / _SECONDS_PER_DEGREE), _HIGHEST_DEGREE)
     trends = _trends(time_s, start_s, stop_s, degree)
     tilts = np.c_[tilts.real, tilts.imag]

@@ -101,6 +101,10 @@ class GradientErrors:
     terms: Array
     """(n_coils, 27) complex: six of T, nine of E, and the weights of ``gain_terms`` in the log gain."""
 
+    @classmethod
+    def none(cls, n_coils: int) -> "GradientErrors":
+        return cls(np.zeros((n_coils, _GAINS.stop), complex))
+
     @property
     def delays_samples(self) -> Array:
         """(3, 3) T."""
@@ -192,12 +196,12 @@ class _Linearised:
         return parameters, errors
 
 
-def _late_echo(runs: Runs) -> float:
-    """How many samples after k = 0 the magnitudes of successive spokes agree best."""
-    nominal = np.argmin(np.vecdot(runs.k, runs.k), axis=1)
+def late_echo(k: Array, samples: Array) -> float:
+    """How many samples after k = 0 the magnitudes of successive spokes agree best; see ``Runs``."""
+    nominal = np.argmin(np.vecdot(k, k), axis=1)
     offsets = np.arange(-LONGEST_DELAY + 1, LONGEST_DELAY)
-    offsets = offsets[(nominal.min() + offsets >= 0) & (nominal.max() + offsets < runs.k.shape[1])]
-    magnitude = np.abs(runs.samples[np.arange(len(nominal))[:, None], nominal[:, None] + offsets])
+    offsets = offsets[(nominal.min() + offsets >= 0) & (nominal.max() + offsets < k.shape[1])]
+    magnitude = np.abs(samples[np.arange(len(nominal))[:, None], nominal[:, None] + offsets])
     apart = np.sum(np.diff(magnitude, axis=0) ** 2, axis=(0, 2)) / np.sum(magnitude**2, axis=(0, 2))
     return float(offsets[apart.argmin()])
 
@@ -211,7 +215,7 @@ def fit_gradient_errors(runs: Runs) -> GradientErrors:
     parameters, free = np.zeros(len(owner)), np.ones(len(owner), bool)
 
     rough = runs.some(_ROUGH_RUNS)
-    parameters[-3:] = _late_echo(runs)
+    parameters[-3:] = late_echo(runs.k, runs.samples)
     for stiffness in _APPROACH:
         # Gains that are free from the start would explain a distant echo away.
         chosen = free if stiffness <= _STIFF else owner >= len(effects) - 3

@@ -21,6 +21,7 @@ _ALL_ROUND = 0.25  # length of the mean direction; that of a half circle or hemi
 _ENDS_PER_NODE, _FEWEST_NODES, _MOST_NODES = 8, 24, 400
 _KERNEL = 0.65  # node spacings: the narrowest Gaussian whose sum over the nodes is flat
 _PASSES = 8
+_RIDGE = 0.01  # spokes; settles what a few directions leave open
 _RAMP_SAMPLES = 12  # further out, the band-limited ramp is the plain one
 _BLOCK = 2048  # spokes at a time, to bound temporary arrays
 
@@ -79,9 +80,17 @@ def stack_density(k: Array) -> Array:
     # The outermost partition of an even number is its own mirror image.
     low, high = stack.heights[[0, -1]] / stack.step
     unpaired = (np.abs(stack.heights / stack.step) > min(-low, high) + 0.5) & (abs(low + high) > 1.5)
-    thickness = stack.step * (1 + unpaired[stack.partition])
+    thickness = (stack.step * (1 + unpaired[stack.partition])).astype(np.float32)
     one_sided = np.where(unpaired[stack.partition] & ~_all_round(directions), lines, rays)
-    return _along_spokes(k, directions, lines * thickness, one_sided * thickness, _ramp)
+    misses, bends = _bends(k, directions, stack.plane)
+    bend = np.trace(bends, axis1=1, axis2=2).astype(k.dtype)[:, None]
+    hole = np.vecdot(misses, misses).astype(k.dtype)[:, None] - bend**2  # negative where spokes overlap
+
+    def length(block: slice, along: Array, step: Array) -> Array:
+        radius = np.abs(along + bend[block])
+        return _ramp(radius, step) + hole[block] * np.maximum(step - radius, 0) / step**2
+
+    return _along_spokes(k, directions, lines * thickness, one_sided * thickness, length)
 
 
 def uneven_density(k: Array) -> Array:
@@ -91,7 +100,15 @@ def uneven_density(k: Array) -> Array:
     lines = _solid_angles(directions, both_ends=True)
     is_lopsided = min(start, end) < 0.8 * max(start, end)
     rays = _solid_angles(directions, both_ends=False) if is_lopsided and _all_round(directions) else 2 * lines
-    return _along_spokes(k, directions, lines, rays, lambda radius, _: radius**2)
+    _, bends = _bends(k, directions, [0, 1, 2])
+    trace, squares = (
+        np.trace(each, axis1=1, axis2=2)[:, None].astype(k.dtype) for each in (bends, bends @ bends)
+    )
+
+    def area(block: slice, along: Array, _: Array) -> Array:
+        return along * (along + trace[block]) + (trace[block] ** 2 - squares[block]) / 2
+
+    return _along_spokes(k, directions, lines, rays, area)
 
 
 def _lone_partition(k: Array, directions: Array) -> Stack:
@@ -114,7 +131,7 @@ def _arcs(angle: Array, partition: Array, period: float) -> Array:
     last = np.r_[first[1:], len(keys)] - 1
     after, before = np.roll(keys, -1), np.roll(keys, 1)
     after[last], before[first] = keys[first] + ticks, keys[last] - ticks
-    return ((after - before) * period / (2 * ticks * repeats))[owner]
+    return ((after - before) * period / (2 * ticks * repeats)).astype(np.float32)[owner]
 
 
 def _solid_angles(directions: Array, *, both_ends: bool) -> Array:
@@ -145,15 +162,42 @@ def _ramp(radius: Array, step: Array) -> Array:
     return ramp
 
 
+def _bends(k: Array, directions: Array, axes: list[int]) -> tuple[Array, Array]:
+    """How the spokes miss k = 0, as a smooth function of their direction d within the ``axes``.
+
+    Returns the (n, n_axes) offsets across d, and their (n, n_axes, n_axes) derivatives as d turns. At r along
+    a spoke, its neighbours are then as far apart as r plus that derivative. Ignoring this gives a halo.
+    """
+    d = directions[:, axes].astype(float)
+    at_echo = k[:, max(int(np.linalg.norm(k[0][:, axes], axis=1).argmin()), 1)][:, axes]
+    at_echo = at_echo - np.vecdot(at_echo, d).mean() * d
+    powers = np.array([each for each in np.ndindex((4,) * len(axes)) if sum(each) in (2, 3)])
+    table = np.stack([np.ones_like(d.T), d.T, d.T**2, d.T**2 * d.T], axis=1)
+
+    def monomials(powers: Array) -> Array:
+        return np.prod([each[column] for each, column in zip(table, powers.T, strict=True)], axis=0).T
+
+    terms = monomials(powers)
+    weights = np.linalg.solve(terms.T @ terms + _RIDGE * np.eye(len(powers)), terms.T @ at_echo)
+    offsets, unit = terms @ weights, np.eye(len(axes), dtype=int)
+    slopes = np.stack([monomials(powers - each) * (powers @ each) @ weights for each in unit], axis=-1)
+    across, ahead = unit - d[:, None] * d[..., None], np.vecdot(offsets, d)[:, None]
+    return offsets - ahead * d, across @ (slopes - ahead[..., None] * unit) @ across
+
+
 def _along_spokes(
-    k: Array, directions: Array, lines: Array, rays: Array, growth: Callable[[Array, Array], Array]
+    k: Array, directions: Array, lines: Array, rays: Array, growth: Callable[[slice, Array, Array], Array]
 ) -> Array:
-    """Each spoke's (n,) share is ``lines`` at radii that both of its halves reach, and ``rays`` beyond."""
+    """Each spoke's (n,) share is ``lines`` at radii that both of its halves reach, and ``rays`` beyond.
+
+    ``growth`` gives the area of a unit share, from a block of spokes, its samples' places and their steps.
+    """
     weights = np.empty(k.shape[:2], np.float32)
     for at in range(0, len(k), _BLOCK):
         block = slice(at, at + _BLOCK)
         along = (k[block] @ directions[block, :, None])[..., 0]
-        radius, step = np.abs(along), np.abs(np.gradient(along, axis=1))
-        both = radius < np.minimum(-along[:, :1], along[:, -1:]) + step / 2
-        weights[block] = growth(radius, step) * step * np.where(both, lines[block, None], rays[block, None])
+        step = np.abs(np.gradient(along, axis=1))
+        both = np.abs(along) < np.minimum(-along[:, :1], along[:, -1:]) + step / 2
+        share = np.where(both, lines[block, None], rays[block, None])
+        weights[block] = growth(block, along, step) * step * share
     return weights
