@@ -22,6 +22,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.fitting.flow import Flow
 from gpmotion.fitting.layers import Layers, NormalEquations
 from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
 from gpmotion.numerics.smooth import CosineSeries, Matern, per_cell
 from gpmotion.numerics.threads import parallel_map
@@ -95,7 +96,7 @@ class Detail:
 
         Where local evidence is weak, the layer's own ratio of roughness to motion stands in.
         """
-        power = ndimage.gaussian_filter(np.sum(smooth**2, axis=-1), _LOCAL_MM / self._spacing_mm)
+        power = gaussian(np.sum(smooth**2, axis=-1), _LOCAL_MM / self._spacing_mm)
         power += _STILL * np.average(power, weights=self.solid + 1e-9) + 1e-9
         excess, response = self._found(force) - pilot.noise, pilot.drawn * power
         lent = _POOLING * np.average(pilot.drawn, weights=self.solid + 1e-9) * power + 1e-20
@@ -107,7 +108,7 @@ class Detail:
             region = side * tissue
             overall = np.sum(region * excess) / (np.sum(region * response) + 1e-20)
             top, bottom = (
-                ndimage.gaussian_filter(region * each, _LOCAL_MM / self._spacing_mm, truncate=2.5)
+                gaussian(region * each, _LOCAL_MM / self._spacing_mm, truncate=2.5)
                 for each in (excess, response)
             )
             variance += side * power * np.maximum(top + lent * overall, 0) / (bottom + lent)
@@ -133,7 +134,7 @@ class Detail:
             return (left - solve(self.seen(left) + noise)) ** 2
 
         squares = np.mean(parallel_map(squared_error, range(n_samples)), axis=0)
-        squares = ndimage.gaussian_filter(squares, (*(_ERROR_MM / self._spacing_mm), 0))
+        squares = gaussian(squares, (*(_ERROR_MM / self._spacing_mm), 0))
         return squares + _UNRESOLVED * roughness[..., None] ** 2
 
     def _drawn(self, rng: np.random.Generator) -> Array:
@@ -147,11 +148,11 @@ class Detail:
 
     def _solver(self, roughness: Array) -> Callable[[Array], Array]:
         """From a (*cells, 3) force to the (*cells, 3) detail that it shows."""
-        size = roughness.astype(np.float32)[..., None]
-        solve = self._series.solver(self._curvature * (size**2 / self._redundancy)[..., None])
+        size, series, prior = roughness.astype(np.float32)[..., None], self._series, self._prior
+        solve = series.solver(self._curvature * (size**2 / self._redundancy)[..., None])
+        scale = size / self._redundancy
 
-        def detail(force: Array) -> Array:
-            terms = solve(self._prior, self._series.adjoint(size * force / self._redundancy))
-            return size * self._series.field(terms, self._cells)
+        def detail(force: Array) -> Array:  # ``self`` keeps it, so it must not hold ``self``
+            return size * series.field(solve(prior, series.adjoint(scale * force)), size.shape[:3])
 
         return detail

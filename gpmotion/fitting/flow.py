@@ -11,11 +11,11 @@ Vectors here are millimetres along the array axes.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.slab import even_slab
+from gpmotion.numerics.filters import correlate, gaussian, uniform
 from gpmotion.numerics.interpolation import resample
 from gpmotion.numerics.scales import pooled, stretched
 from gpmotion.numerics.threads import parallel_map
@@ -121,17 +121,17 @@ class BinStack:
         Tissue moves through the coils' shading, so its brightness follows breathing even when it is
         perfectly aligned. That gain is measured within each region and applied with the region's weight.
         """
-        image = ndimage.gaussian_filter(aligned.reference, _BLUR)
+        image = gaussian(aligned.reference, _BLUR)
         sigma = np.maximum(_SHADING_MM / (self.spacing_mm * self.cell), 1.2)
 
         def local(values: Array) -> Array:
-            return ndimage.gaussian_filter(pooled(values, self.cell), sigma)
+            return gaussian(pooled(values, self.cell), sigma)
 
         probes = [region * aligned.valid * image for region, _ in regions]
         norms = [np.abs(local(probe * image)) + 1e-3 * self.cell**3 for probe in probes]
 
         def correct(change: Array) -> Array:
-            change = ndimage.gaussian_filter(change, _BLUR)
+            change = gaussian(change, _BLUR)
             gains = (
                 stretched(local(p * change) / norm, self.shape) for p, norm in zip(probes, norms, strict=True)
             )
@@ -157,26 +157,24 @@ class BinStack:
         If ``robust``, voxels count less where the first change is large, as iterations need.
         """
         changes = self.unshaded(aligned, [(inside, inside), (1 - inside, 1 - inside)])
-        image = ndimage.gaussian_filter(aligned.reference, _BLUR)
+        image = gaussian(aligned.reference, _BLUR)
         gradient, noise_gradient = parallel_map(self._gradient, (image, changes[-1]))
         tissue = image > TISSUE * min(image.max(), 1)
-        unfitted = ndimage.uniform_filter(np.mean(changes[rank:] ** 2, axis=0), 5)
+        unfitted = uniform(np.mean(changes[rank:] ** 2, axis=0), 5)
         noise = float(np.median(unfitted[tissue])) + _LEAST_NOISE**2
         variance = np.maximum(unfitted, noise)
         if robust:
-            variance += np.maximum(ndimage.uniform_filter(changes[0] ** 2, 3) - noise, 0)
+            variance += np.maximum(uniform(changes[0] ** 2, 3) - noise, 0)
 
         # Noise has gradients too. Taken for structure, they would pin uniform regions where they are.
-        energy = ndimage.uniform_filter(np.sum(gradient**2, axis=0), 3)
+        energy = uniform(np.sum(gradient**2, axis=0), 3)
         spurious = 2 * np.median(np.sum(noise_gradient[:, tissue] ** 2, axis=0))
         spurious += (_LEAST_NOISE / self.spacing_mm.mean()) ** 2
         structure = energy**2 / (energy**2 + np.float32(spurious) ** 2)
         weight = aligned.valid * structure / variance
         if not self.unbiased:
             weight *= tissue
-        weight *= np.square(
-            np.square(2 * ndimage.gaussian_filter(inside, 1) - 1)
-        )  # the surface shows both sides
+        weight *= np.square(np.square(2 * gaussian(inside, 1) - 1))  # the surface shows both sides
         changes = without_blur(changes, image, weight, inside)
         return Flow(aligned.reference, gradient, changes[:rank], changes[rank:], aligned.valid, weight, noise)
 
@@ -195,7 +193,7 @@ class BinStack:
 
     def _gradient(self, image: Array) -> Array:
         taps = [_DERIVATIVE / step_mm for step_mm in self.spacing_mm]
-        return np.array([ndimage.correlate1d(image, taps[axis], axis, mode="nearest") for axis in range(3)])
+        return np.array([correlate(image, taps[axis], axis, nearest=True) for axis in range(3)])
 
 
 def without_blur(changes: Array, image: Array, weight: Array, inside: Array) -> Array:
@@ -203,7 +201,7 @@ def without_blur(changes: Array, image: Array, weight: Array, inside: Array) -> 
 
     Bins that span more motion are more blurred, and a blurred edge would otherwise pass for a stretched one.
     """
-    bends = [ndimage.correlate1d(image, [1, -2, 1], axis, mode="nearest") for axis in range(3)]
+    bends = [correlate(image, np.array([1, -2, 1]), axis, nearest=True) for axis in range(3)]
     blurs = np.array([bend * side for bend in bends for side in (inside, 1 - inside)]).reshape(6, -1)
     weighted, flat = blurs * weight.ravel(), changes.reshape(len(changes), -1)
     amounts = np.linalg.lstsq(weighted @ blurs.T, weighted @ flat.T)[0]

@@ -10,11 +10,11 @@ Vectors are millimetres along the array axes; a last axis of six holds the cavit
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.fitting.flow import BinStack, Flow
 from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
 from gpmotion.numerics.smooth import CosineSeries, per_cell
 from gpmotion.numerics.threads import parallel_map
@@ -59,7 +59,7 @@ class NormalEquations:
         inside, cell, spacing_mm = layers.inside, stack.cell, stack.spacing_mm
         self._caution = _REDUNDANCY * stiffness
         self._weight = flow.weight / self._caution
-        normal = np.gradient(ndimage.gaussian_filter(inside, 1), *spacing_mm)
+        normal = np.gradient(gaussian(inside, 1), *spacing_mm)
 
         cells = tuple(size // cell for size in stack.shape)
         whole, cavity, contact = np.empty((3, *cells, 3, 3), np.float32)

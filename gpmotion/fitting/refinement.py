@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.progress import Progress
@@ -22,6 +21,7 @@ from gpmotion.fitting.layers import Layers, NormalEquations, starting_layers
 from gpmotion.fitting.residuals import Residuals
 from gpmotion.fitting.sliding import WALL_MM, depth_mm, move_surface, soften_surface
 from gpmotion.navigators.bins import Bins
+from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.interpolation import invert, resample
 from gpmotion.numerics.scales import pooled, stretched
 from gpmotion.numerics.smooth import CosineSeries
@@ -139,10 +139,10 @@ def _regrid(
     def replace(index: int) -> None:
         inverse = invert(np.tensordot(stack.coefficients[index], voxels, 1))
         predicted = resample(reference, inverse[None], np.ones(1, np.float32))
-        smooth = ndimage.gaussian_filter(images[index], _PHASE_VOXELS, truncate=_TRUNCATE)
+        smooth = gaussian(images[index], _PHASE_VOXELS, truncate=_TRUNCATE)
         phase = smooth / np.maximum(np.abs(smooth), 1e-9)
         shading = (images[index] * phase.conj()).real - predicted
-        predicted += ndimage.gaussian_filter(shading, _SHADING_VOXELS, truncate=_TRUNCATE)
+        predicted += gaussian(shading, _SHADING_VOXELS, truncate=_TRUNCATE)
         data = prepared.kspace(bins.members[index], capped=False)
         sense = Sense(data, coils)
         residual = sense.samples - sense.forward(predicted * phase)

@@ -7,6 +7,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.fitting.flow import BinStack, Flow, orthonormal
 from gpmotion.fitting.layers import Layers
 from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.numerics.filters import gaussian, uniform
 from gpmotion.numerics.mincut import segment
 from gpmotion.numerics.threads import parallel_map
 
@@ -31,7 +32,7 @@ _DAMPING, _LONGEST_STEP = 3.0, 0.3  # of one softening step, in shares of the ca
 
 def depth_mm(image: Array, spacing_mm: Array, feet_head: int) -> Array:
     """(*shape) distance below the skin within each axial slice; zero in the air around the body."""
-    slices = np.moveaxis(ndimage.gaussian_filter(image, 1), feet_head, 0)
+    slices = np.moveaxis(gaussian(image, 1), feet_head, 0)
     levels = np.percentile(slices, 90, axis=(1, 2))
     depth = np.empty_like(slices)
     for index, (plane, level) in enumerate(zip(slices, levels, strict=True)):
@@ -57,7 +58,7 @@ def move_surface(layers: Layers, stack: BinStack, flow: Flow, depth: Array) -> N
     vote = _DEPTH_VOTE * np.clip((depth - WALL_MM) / _DEPTH_MM, -1, _DEEP_VOTE)
     cost = cost * valid - vote + (depth < WALL_MM / 4)
 
-    image = ndimage.gaussian_filter(flow.reference, 0.5)
+    image = gaussian(flow.reference, 0.5)
     tension = np.empty((3, *stack.shape), np.float32)
     for axis, step_mm in enumerate(stack.spacing_mm):
         slope = np.diff(image, axis=axis, append=image.take([-1], axis)) / step_mm
@@ -70,13 +71,13 @@ def soften_surface(layers: Layers, stack: BinStack, flow: Flow) -> None:
     """Let voxels near the surface move in between the layers, where the images show shear and no jump."""
     slip = layers.series.field(layers.terms[0, ..., :3] - layers.terms[0, ..., 3:], stack.shape)
     sensitivity = np.einsum("axyz,xyza->xyz", flow.gradient, slip)
-    weight = flow.valid / (flow.noise + _UNTRUSTED * ndimage.uniform_filter(flow.changes[0] ** 2, 3))
+    weight = flow.valid / (flow.noise + _UNTRUSTED * uniform(flow.changes[0] ** 2, 3))
     sigma = np.where(np.arange(3) == stack.feet_head, _REACH_MM / stack.spacing_mm, _IN_PLANE_VOXELS)
     force, curvature = parallel_map(
-        lambda values: ndimage.gaussian_filter(weight * sensitivity * values, sigma, truncate=2.5),
+        lambda values: gaussian(weight * sensitivity * values, sigma, truncate=2.5),
         (flow.changes[0], sensitivity),
     )
-    blurred = ndimage.gaussian_filter(layers.inside, _NEAR_MM / stack.spacing_mm)
+    blurred = gaussian(layers.inside, _NEAR_MM / stack.spacing_mm)
     near = np.clip(_NEAR_GAIN * blurred * (1 - blurred), 0, 1)
     step = np.clip(force / (curvature + _DAMPING), -_LONGEST_STEP, _LONGEST_STEP)
     layers.inside = np.clip(layers.inside - near * step, 0, 1)
@@ -84,6 +85,6 @@ def soften_surface(layers: Layers, stack: BinStack, flow: Flow) -> None:
 
 def surface_variance(layers: Layers, spacing_mm: Array) -> Array:
     """(rank, *shape, 3) variance of the basis fields from not knowing just where the surface lies."""
-    doubt = ndimage.gaussian_filter(layers.inside, np.maximum(_DOUBT_MM / spacing_mm, _LEAST_DOUBT_VOXELS))
+    doubt = gaussian(layers.inside, np.maximum(_DOUBT_MM / spacing_mm, _LEAST_DOUBT_VOXELS))
     slip = layers.layer(wall=False) - layers.layer(wall=True)
     return slip**2 * np.maximum(doubt * (1 - doubt), 0)[..., None]

@@ -1,12 +1,18 @@
 """How gpmotion's loops are compiled."""
 
+import re
 import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from llvmlite import binding
+from numba import config, njit
+from numba.core.codegen import get_host_cpu_features
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(rb"^from gpmotion\.([\w.]+) import", re.MULTILINE)
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -14,7 +20,8 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     options = {"nogil": True, "fastmath": True, "no_cfunc_wrapper": True} | options
 
     def decorate(function: Callable[..., Any]) -> Any:
-        function.__qualname__ += f"_{_checksum():08x}"  # Numba names its cache after the function
+        checksum = zlib.crc32(_processor(), _checksum(Path(function.__code__.co_filename)))
+        function.__qualname__ += f"_{checksum:08x}"  # Numba names its cache after the function
         try:
             return njit(cache=True, **options)(function)
         except RuntimeError:  # numba found no folder to write to
@@ -24,12 +31,21 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 
 @cache
-def _checksum() -> int:
-    """Of all files with compiled code. Numba watches a function's own file, but not those it calls into."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return zlib.crc32(
-        b"".join(text for text in sources if b"numba" in text or b"@compiled" in text or b"@inner" in text)
-    )
+def _processor() -> bytes:
+    """Numba tells processors apart too, but two that compile at once can claim the same file of one cache."""
+    settings = vars(config)
+    features = get_host_cpu_features() if settings["CPU_FEATURES"] is None else settings["CPU_FEATURES"]
+    return f"{settings['CPU_NAME'] or binding.get_host_cpu_name()} {features}".encode()
+
+
+@cache
+def _checksum(path: Path) -> int:
+    """Of a file with compiled code and of those that it imports. Numba watches only the first."""
+    text = path.read_bytes() if path.is_file() else b""
+    if not any(mark in text for mark in (b"from numba", b"@compiled", b"@inner")):
+        return 0
+    imported = (_PACKAGE.joinpath(*name.decode().split(".")) for name in _IMPORT.findall(text))
+    return zlib.crc32(text + repr([_checksum(each.with_suffix(".py")) for each in imported]).encode())
 
 
 def inner(function: Callable[..., Any]) -> Any:

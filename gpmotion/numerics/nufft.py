@@ -2,8 +2,11 @@
 
 Kaiser-Bessel gridding (Beatty et al. 2005), accurate to about 1%. It is written here, and not taken from
 FINUFFT, to keep eight coils side by side in memory: one sample's weights then serve them all in one vector
-instruction.
+instruction. The oversampled grid never exists as a whole. The images are transformed along their first axis,
+and then plane by plane into a ring of four planes, which stays in the cache while its samples are served.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,8 +14,8 @@ from scipy.fft import next_fast_len
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled, inner
-from gpmotion.numerics.fft import LANES, Lines, make_plan, transform
-from gpmotion.numerics.simd import aligned_empty, load, prefetch, store, zeros
+from gpmotion.numerics.fft import LANES, Lines, Plan, make_plan, transform
+from gpmotion.numerics.simd import aligned_empty, load, store, zeros
 
 COILS = LANES // 2
 """Coils are transformed in groups of this many."""
@@ -21,34 +24,58 @@ _WIDTH = 4
 _OVERSAMPLING = 1.25
 _BETA = np.pi * np.sqrt((_WIDTH / _OVERSAMPLING * (_OVERSAMPLING - 0.5)) ** 2 - 0.8)
 _STEPS = 1024  # of the kernel's table, per cell
-_AHEAD = 6  # samples by which the grid is fetched early
 
 _distance = np.arange(_STEPS + 1)[:, None] / _STEPS + 1 - np.arange(_WIDTH)
 _KERNEL = (special.i0(_BETA * np.sqrt(1 - (2 * _distance / _WIDTH) ** 2)) / special.i0(_BETA)).astype("f4")
 
 
-def _locate(k: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """Each sample's place along the grid's memory; by place, its first float and its rows of the kernel."""
-    (places, starts), rows = np.empty((2, len(k)), np.int64), np.empty(k.shape, np.uint16)
-    _counting_sort(k, sizes, np.zeros(sizes[0] * sizes[1] + 1, np.int64), places, starts, rows)
-    return places, starts, rows
+class _Samples(NamedTuple):
+    """Where the samples lie, in the order of the grid's memory."""
+
+    firsts: Array
+    """(n_planes + 1,) the first sample whose kernel starts in each plane."""
+    reach: Array
+    """(n_planes, 2) the first and the last cell along z that any kernel touches in each plane."""
+    starts: Array
+    """(n,) the first float of each kernel within its planes."""
+    rows: Array
+    """(n, 3) of the kernel's table."""
+    kernel: Array
+
+
+def _locate(k: Array, sizes: Array) -> tuple[Array, _Samples]:
+    """(n,) each sample's place in that order, and the samples by place."""
+    places, starts, rows = (
+        np.empty(len(k), np.int64),
+        np.empty(len(k), np.int32),
+        np.empty(k.shape, np.uint16),
+    )
+    n_planes = sizes[0] + _WIDTH - 1
+    ends, reach = np.zeros(n_planes * sizes[1] + 1, np.int64), np.tile([sizes[2], -1], (n_planes, 1))
+    _counting_sort(k, sizes, ends, reach, places, starts, rows)
+    firsts = np.r_[0, ends[sizes[1] - 1 :: sizes[1]]]
+    return places, _Samples(firsts, reach, starts, rows, _KERNEL)
 
 
 @compiled()
-def _counting_sort(k: Array, sizes: Array, free: Array, places: Array, starts: Array, rows: Array) -> None:
+def _counting_sort(
+    k: Array, sizes: Array, free: Array, reach: Array, places: Array, starts: Array, rows: Array
+) -> None:
     for n in range(len(k)):
         free[_cell(k[n, 0], sizes[0]) * sizes[1] + _cell(k[n, 1], sizes[1]) + 1] += 1
     for line in range(1, len(free)):
         free[line] += free[line - 1]
     for n in range(len(k)):
-        line = _cell(k[n, 0], sizes[0]) * sizes[1] + _cell(k[n, 1], sizes[1])
-        place, start = free[line], 0
-        free[line] += 1
-        for axis in range(3):
-            cell = _cell(k[n, axis], sizes[axis])
-            start = start * (sizes[axis] + _WIDTH - 1) + cell
+        x, y, z = _cell(k[n, 0], sizes[0]), _cell(k[n, 1], sizes[1]), _cell(k[n, 2], sizes[2])
+        place = free[x * sizes[1] + y]
+        free[x * sizes[1] + y] += 1
+        for axis, cell in enumerate((x, y, z)):
             rows[place, axis] = int(((k[n, axis] + 0.5) * sizes[axis] - cell) * _STEPS + 0.5)
-        places[n], starts[place] = place, start * LANES
+        places[n], starts[place] = place, (y * (sizes[2] + _WIDTH - 1) + z) * LANES
+        reach[x, 0], reach[x, 1] = min(reach[x, 0], z), max(reach[x, 1], z + _WIDTH - 1)
+    for x in range(len(reach) - 1, 0, -1):
+        for before in range(max(x - _WIDTH + 1, 0), x):
+            reach[x, 0], reach[x, 1] = min(reach[x, 0], reach[before, 0]), max(reach[x, 1], reach[before, 1])
 
 
 @inner
@@ -57,55 +84,77 @@ def _cell(k: float, size: int) -> int:
 
 
 @inner
-def _fetch_early(grid: Array, starts: Array, n: int) -> None:
-    """Of a later sample's cells, those that the samples before it are least likely to have touched."""
-    last = starts[min(n + _AHEAD, len(starts) - 1)] + (_WIDTH - 1) * grid.strides[0] // 4
-    for b in range(_WIDTH):
-        for c in range(_WIDTH):
-            prefetch(grid, last + b * grid.strides[1] // 4 + c * LANES)
-
-
-@compiled()
-def _interpolate(grid: Array, starts: Array, rows: Array, kernel: Array, samples: Array) -> None:
-    x_stride, y_stride = grid.strides[0] // 4, grid.strides[1] // 4
-    for n in range(len(starts)):
-        _fetch_early(grid, starts, n)
+def _interpolate(ring: Array, plane: int, located: _Samples, samples: Array) -> None:
+    """The samples whose kernels start in ``plane``."""
+    firsts, _, starts, rows, kernel = located
+    x_stride, y_stride = ring.strides[0] // 4, ring.strides[1] // 4
+    for n in range(firsts[plane], firsts[plane + 1]):
         x, y, z = rows[n, 0], rows[n, 1], rows[n, 2]
         sample = zeros(LANES)
         for a in range(_WIDTH):
-            plane = zeros(LANES)
+            start, sheet = starts[n] + ((plane + a) & (_WIDTH - 1)) * x_stride, zeros(LANES)
             for b in range(_WIDTH):
-                at, line = starts[n] + a * x_stride + b * y_stride, zeros(LANES)
+                at, line = start + b * y_stride, zeros(LANES)
                 for c in range(_WIDTH):
-                    line += kernel[z, c] * load(grid, at + c * LANES, LANES)
-                plane += kernel[y, b] * line
-            sample += kernel[x, a] * plane
+                    line += kernel[z, c] * load(ring, at + c * LANES, LANES)
+                sheet += kernel[y, b] * line
+            sample += kernel[x, a] * sheet
         store(samples, n * LANES, sample)
 
 
-@compiled()
-def _spread(grid: Array, starts: Array, rows: Array, kernel: Array, samples: Array) -> None:
-    x_stride, y_stride = grid.strides[0] // 4, grid.strides[1] // 4
-    for n in range(len(starts)):
-        _fetch_early(grid, starts, n)
-        start, x, y, z = starts[n], rows[n, 0], rows[n, 1], rows[n, 2]
+@inner
+def _spread(ring: Array, plane: int, located: _Samples, samples: Array) -> None:
+    firsts, _, starts, rows, kernel = located
+    x_stride, y_stride = ring.strides[0] // 4, ring.strides[1] // 4
+    for n in range(firsts[plane], firsts[plane + 1]):
+        x, y, z = rows[n, 0], rows[n, 1], rows[n, 2]
         sample = load(samples, n * LANES, LANES)
         along = (kernel[z, 0] * sample, kernel[z, 1] * sample, kernel[z, 2] * sample, kernel[z, 3] * sample)
         for a in range(_WIDTH):
+            start = starts[n] + ((plane + a) & (_WIDTH - 1)) * x_stride
             for b in range(_WIDTH):
-                at, weight = start + a * x_stride + b * y_stride, kernel[x, a] * kernel[y, b]
+                at, weight = start + b * y_stride, kernel[x, a] * kernel[y, b]
                 for c in range(_WIDTH):
-                    store(grid, at + c * LANES, load(grid, at + c * LANES, LANES) + weight * along[c])
+                    store(ring, at + c * LANES, load(ring, at + c * LANES, LANES) + weight * along[c])
 
 
-def _lines_to_spectrum(shape: tuple[int, ...], grid: Array) -> Array:
-    """The lines that take images of ``shape`` in a corner of ``grid`` to spectra; backward, the adjoint's."""
-    _, ny, nz, _ = grid.shape
-    x, y, z = ny * nz * LANES, nz * LANES, LANES
-    lines = []
-    for start in range(0, shape[0] * x, x):  # a plane stays in the cache for both of its axes
-        lines += [Lines(2, start, shape[1], spacing=y, stride=z), Lines(1, start, nz, spacing=z, stride=y)]
-    return np.array([*lines, Lines(0, 0, ny * nz, spacing=z, stride=x)])
+@compiled()
+def _to_samples(grid: Array, ring: Array, plans: tuple[Plan, ...], located: _Samples, samples: Array) -> None:
+    (n_planes, ny, nz, _), row, reach = grid.shape, ring.shape[2] * LANES, located.reach
+    images, spectra, across = grid.reshape(-1), ring.reshape(-1), Lines(0, LANES, ny * nz * LANES)
+    transform(plans[0], ny * nz, images, across, images, across)
+    for plane in range(n_planes):
+        start = plane % _WIDTH * ring.shape[1] * row
+        rows = Lines(plane * across.stride, nz * LANES, LANES)
+        transform(plans[2], ny, images, rows, spectra, Lines(start, row, LANES))
+        columns = Lines(start + reach[plane, 0] * LANES, LANES, row)
+        transform(plans[1], reach[plane, 1] + 1 - reach[plane, 0], spectra, columns, spectra, columns)
+        if plane >= _WIDTH - 1:
+            _interpolate(ring, plane - _WIDTH + 1, located, samples)
+
+
+@compiled()
+def _from_samples(
+    grid: Array, ring: Array, plans: tuple[Plan, ...], located: _Samples, samples: Array
+) -> None:
+    (n_planes, ny, nz, _), row, reach = grid.shape, ring.shape[2] * LANES, located.reach
+    images, spectra, across = grid.reshape(-1), ring.reshape(-1), Lines(0, LANES, ny * nz * LANES)
+    _clear(spectra, 0, len(spectra))
+    for plane in range(n_planes):
+        _spread(ring, plane, located, samples)
+        start = plane % _WIDTH * ring.shape[1] * row
+        columns = Lines(start + reach[plane, 0] * LANES, LANES, row)
+        transform(plans[1], reach[plane, 1] + 1 - reach[plane, 0], spectra, columns, spectra, columns)
+        rows = Lines(plane * across.stride, nz * LANES, LANES)
+        transform(plans[2], ny, spectra, Lines(start, row, LANES), images, rows)
+        _clear(spectra, start, start + ring.shape[1] * row)
+    transform(plans[0], ny * nz, images, across, images, across)
+
+
+@inner
+def _clear(values: Array, start: int, stop: int) -> None:
+    for at in range(start, stop, LANES):
+        store(values, at, zeros(LANES))
 
 
 def _grid_size(size: int) -> int:
@@ -130,7 +179,7 @@ def empty_groups(n_coils: int, *shape: int) -> Array:
 class Nufft:
     """The transform of one group of coils between ``images`` and samples at ``k``, stored at ``places``.
 
-    ``images`` is a (*shape, COILS) view of a corner of ``grid``, which each transform overwrites.
+    ``images`` is a (*shape, COILS) view of the first planes of ``grid``, which each transform overwrites.
     """
 
     def __init__(self, shape: tuple[int, ...], k: Array) -> None:
@@ -138,27 +187,23 @@ class Nufft:
         if not -0.5 <= k.min(initial=0) <= k.max(initial=0) <= 0.5:
             raise ValueError("k must lie within ±0.5 cycles per voxel")
         sizes = [_grid_size(size) for size in shape]
-        self.places, starts, rows = _locate(np.ascontiguousarray(k, np.float32), np.array(sizes))
-        self._lookup = (starts, rows, _KERNEL)
-        self.grid = aligned_empty(*(size + _WIDTH - 1 for size in sizes), LANES)
-        self.images = self.grid.view(np.complex64)[tuple(map(slice, shape))]
+        self.places, self._located = _locate(np.ascontiguousarray(k, np.float32), np.array(sizes))
+        self.grid = aligned_empty(sizes[0] + _WIDTH - 1, *shape[1:], LANES)
+        self.images = self.grid.view(np.complex64)[: shape[0]]
+        self._ring = aligned_empty(_WIDTH, *(size + _WIDTH - 1 for size in sizes[1:]), LANES)
         # The spectrum repeats beyond both ends, so that no kernel wraps.
         cycles = [np.arange(size + _WIDTH - 1) - 1 - size // 2 for size in sizes]
         voxels = [np.arange(size) - size // 2 for size in shape]
-        lines = _lines_to_spectrum(shape, self.grid)
-        self._forward = (lines, tuple(map(make_plan, sizes, voxels, map(np.negative, cycles))))
-        self._adjoint = (lines[::-1].copy(), tuple(map(make_plan, sizes, cycles, voxels)))
+        self._forward = tuple(map(make_plan, sizes, voxels, map(np.negative, cycles)))
+        self._adjoint = tuple(map(make_plan, sizes, cycles, voxels))
 
     def forward(self, samples: Array) -> None:
         """Fill (n, COILS) complex64 ``samples`` from ``images``."""
-        transform(self.grid, *self._forward)
-        _interpolate(self.grid, *self._lookup, self._lanes(samples))
+        _to_samples(self.grid, self._ring, self._forward, self._located, self._lanes(samples))
 
     def adjoint(self, samples: Array) -> Array:
         """``images``, filled from (n, COILS) complex64 ``samples``."""
-        self.grid.view(np.uint8).fill(0)
-        _spread(self.grid, *self._lookup, self._lanes(samples))
-        transform(self.grid, *self._adjoint)
+        _from_samples(self.grid, self._ring, self._adjoint, self._located, self._lanes(samples))
         return self.images
 
     def _lanes(self, samples: Array) -> Array:

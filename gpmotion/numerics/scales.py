@@ -1,7 +1,8 @@
 """Moving volumes between resolutions. Grids share their outer faces; axes after the third ride along."""
 
+import math
+
 import numpy as np
-from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
@@ -14,8 +15,9 @@ def separable(matrices: list[Array], values: Array) -> Array:
     growing = matrices[0].shape[0] > matrices[0].shape[1]
     for axis in (2, 1, 0) if growing else (0, 1, 2):
         before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-        flat = values.reshape(int(np.prod(before)), size, -1)
-        values = (matrices[axis] @ flat).reshape(*before, -1, *after)
+        flat = values.reshape(math.prod(before), size, -1)
+        product = matrices[axis] @ flat if after else flat[..., 0] @ matrices[axis].T
+        values = product.reshape(*before, -1, *after)
     return values
 
 
@@ -57,8 +59,10 @@ def gaussian_matrix(positions: Array, size: int, sigma: Array | float) -> Array:
 
 def gradient(grid: Grid, volumes: Array) -> Array:
     """(3, ..., *shape) per millimetre along L, P and S, of (..., *shape) volumes."""
+    from gpmotion.numerics.filters import correlate  # slow to import, and tracking needs only the rest
+
     slopes = [
-        ndimage.correlate1d(volumes, _DERIVATIVE / step_mm, axis - 3, mode="nearest")
+        correlate(volumes, _DERIVATIVE / step_mm, axis - 3, nearest=True)
         for axis, step_mm in enumerate(grid.spacing_mm)
     ]
     return np.tensordot(grid.direction.astype(np.float32), np.array(slopes), 1)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled
@@ -66,24 +65,22 @@ class CosineSeries:
         blocks = np.ascontiguousarray(np.moveaxis(curvature, (3, 4), (0, 1)), np.float32)
         blocks = blocks.reshape(*blocks.shape[:2], -1)
         diagonal = _to_terms([each**2 for each in transposed], np.einsum("aac->ac", blocks).copy())
+        tolerance = self._prior.tolerance
 
         def solve(prior: Array, force: Array) -> Array:
-            precision = 1 / prior.ravel()
+            """By conjugate gradients, scaled by the diagonal."""
+            precision, residual = (1 / prior.ravel()).astype(np.float32), force.astype(np.float32).ravel()
             scaling = 1 / (diagonal + precision)
-
-            def product(terms: Array) -> Array:
-                values = _to_cells(transposed, terms).reshape(len(blocks), -1)
-                return _to_terms(transposed, _symmetric_product(blocks, values)) + precision * terms
-
-            size = (force.size, force.size)
-            solution, _ = cg(
-                LinearOperator(size, product, dtype=np.float32),
-                force.ravel(),
-                rtol=self._prior.tolerance,
-                maxiter=_ITERATIONS,
-                M=LinearOperator(size, lambda flat: scaling * flat, dtype=np.float32),
-            )
-            return solution.reshape(force.shape)
+            terms, direction = np.zeros_like(residual), scaling * residual
+            left, scaled = float(residual @ residual), float(residual @ direction)
+            enough = tolerance**2 * left
+            for _ in range(_ITERATIONS):
+                if not left > enough:
+                    break
+                values = _to_cells(transposed, direction).reshape(len(blocks), -1)
+                pushed = _to_terms(transposed, _symmetric_product(blocks, values))
+                left, scaled = _advance(terms, residual, direction, pushed, precision, scaling, scaled)
+            return terms.reshape(force.shape)
 
         return solve
 
@@ -127,3 +124,30 @@ def _symmetric_product(blocks: Array, vectors: Array) -> Array:
                 result[a, cell] += blocks[a, b, cell] * vectors[b, cell]
                 result[b, cell] += blocks[a, b, cell] * vectors[a, cell]
     return result
+
+
+@compiled(error_model="numpy")
+def _advance(
+    terms: Array,
+    residual: Array,
+    direction: Array,
+    pushed: Array,
+    precision: Array,
+    scaling: Array,
+    scaled: float,
+) -> tuple[float, float]:
+    """One step in place, giving the residual's plain and scaled squares. ``pushed`` lacks the prior."""
+    curvature = left = following = np.float32(0)
+    for n in range(len(terms)):
+        pushed[n] += precision[n] * direction[n]
+        curvature += direction[n] * pushed[n]
+    step = np.float32(scaled / curvature)
+    for n in range(len(terms)):
+        terms[n] += step * direction[n]
+        residual[n] -= step * pushed[n]
+        left += residual[n] * residual[n]
+        following += scaling[n] * residual[n] * residual[n]
+    kept = np.float32(following / scaled)
+    for n in range(len(terms)):
+        direction[n] = scaling[n] * residual[n] + kept * direction[n]
+    return np.float64(left), np.float64(following)

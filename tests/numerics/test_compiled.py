@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,7 @@ def test_a_loop_that_cannot_be_cached_still_compiles():
     assert compiled()(names["double"])(21) == 42
 
 
-def test_a_change_to_a_called_file_is_not_hidden_by_the_cache(tmp_path):
+def test_the_cache_hides_no_change_to_a_called_file_and_keeps_processors_apart(tmp_path):
     package = tmp_path / "gpmotion"
     (package / "numerics").mkdir(parents=True)
     shutil.copy(gpmotion.numerics.compiled.__file__, package / "numerics")
@@ -22,10 +23,29 @@ def test_a_change_to_a_called_file_is_not_hidden_by_the_cache(tmp_path):
         "@compiled()\ndef run(): return value()\nprint(run(), len(run.stats.cache_hits))"
     )
 
-    def run(value):
+    def run(value, **variables):
         source = f"from gpmotion.numerics.compiled import inner\n@inner\ndef value(): return {value}"
         (package / "called.py").write_text(source)
         command = [sys.executable, "-B", "-m", "gpmotion.caller"]
-        return subprocess.check_output(command, cwd=tmp_path, text=True).strip()
+        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | variables, text=True).strip()
 
-    assert [run(1), run(1), run(2)] == ["1 0", "1 1", "2 0"]
+    assert [run(1), run(1, NUMBA_CPU_NAME="generic"), run(1), run(2)] == ["1 0", "1 0", "1 1", "2 0"]
+    assert len(list(package.rglob("*.nbi"))) == 3  # the processors share no index, so they cannot race
+
+
+FOURIER = """
+import numpy as np
+from gpmotion.numerics import nufft
+k = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 3))
+operator, samples = nufft.Nufft((9, 14, 100), k), nufft.empty_groups(8, 50)[0]
+operator.images[...] = 0
+operator.images[1, 9, 70] = nufft.apodisation((9, 14, 100))[1, 9, 70]
+operator.forward(samples)
+error = np.abs(samples[operator.places, 7] - np.exp(-2j * np.pi * k @ [-3, 2, 20]))
+print(error.max() < 0.03)
+"""
+
+
+def test_a_plain_processor_computes_the_same():
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    assert subprocess.check_output([sys.executable, "-c", FOURIER], env=environment, text=True) == "True\n"

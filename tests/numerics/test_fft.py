@@ -3,20 +3,24 @@
 import numpy as np
 import pytest
 
+from gpmotion.numerics.butterflies import RADICES
 from gpmotion.numerics.fft import LANES, Lines, make_plan, transform
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 8, 18, 50, 120, 128, 270])
-def test_padded_repeated_and_cropped_lines_match_a_direct_dft(size):
+@pytest.mark.parametrize("size", [*RADICES, *(radix * 16 for radix in RADICES), 18, 50, 108, 270, 625])
+@pytest.mark.parametrize("padded", [False, True])
+def test_padded_repeated_and_cropped_lines_match_a_direct_dft(size, padded):
     rng = np.random.default_rng(size)
     given, wanted = np.arange(size + 3) - size // 2, size // 3 - np.arange(size // 2 + 1)
-    grid = rng.normal(size=(len(given), 4, LANES)).astype(np.float32)
+    if padded:
+        given, wanted = wanted, given
+    grid = rng.normal(size=(size + 3, 4, LANES)).astype(np.float32)
     before = grid.view(np.complex64).copy()
-    lines = Lines(0, LANES, 2, spacing=LANES, stride=4 * LANES)
-    transform(grid, np.array([lines]), (make_plan(size, given, wanted),) * 3)
+    lines = Lines(LANES, spacing=LANES, stride=4 * LANES)
+    transform(make_plan(size, given, wanted), 2, grid.reshape(-1), lines, grid.reshape(-1), lines)
     expected = before.copy()
     dft = np.exp(2j * np.pi * np.outer(wanted, given) / size)
-    expected[: len(wanted), 1:3] = np.tensordot(dft, before[:, 1:3], 1)
+    expected[: len(wanted), 1:3] = np.tensordot(dft, before[: len(given), 1:3], 1)
     np.testing.assert_allclose(grid.view(np.complex64), expected, atol=3e-6 * np.sqrt(size) * 2)
 
 
