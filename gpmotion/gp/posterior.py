@@ -6,7 +6,6 @@ from typing import Annotated
 import numpy as np
 
 from gpmotion.core.arrays import Array, Unit
-from gpmotion.gp.kernels import matern
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +50,11 @@ class Posterior:
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """(n_outputs,) mean and variance at the (d,) input ``x``."""
         offsets = self._inputs - x[:, None]
-        self._correlation[:], _ = matern(np.sqrt(self._metric.dot(offsets * offsets)))
+        offsets *= offsets
+        scaled = np.sqrt(self._metric.dot(offsets))
+        np.multiply(
+            scaled + 1.0, np.exp(-scaled), out=self._correlation
+        )  # ``kernels.matern``, in fewer steps
         self._query[:] = x
         products = self._rows @ self._terms
         whitened, reach = products[:, :-1, 0], 1.0 + float(x.dot(x))

@@ -35,5 +35,4 @@ class Refreshing:
 
     def _prepare(self, correction: Correction) -> ReadyCorrection:
         model = corrected(self.model, correction)
-        _ = model.motion.tissue  # the gate will ask for it, and it is kept
         return ReadyCorrection(correction, model, self.locate(model.motion))

@@ -162,7 +162,7 @@ class MotionModel:
         index = self._index(positions_mm)
         parts = [_interpolate(each, index) for each in (self.fields, self.field_variance)]
         if self.slow:
-            nodes, weights = self._stencil(index)
+            nodes, weights = self.stencil(positions_mm)
             for j, layers in enumerate((self.slow.layers, self.slow.variance)):
                 parts[j] = _followed_by(parts[j], layers, nodes, weights)
         return PointModel(positions_mm, parts[0], parts[1], _interpolate(self.floor_variance, index))
@@ -172,7 +172,7 @@ class MotionModel:
         dense = replace(self, slow=None).at(positions_mm)
         middle_mm, *parts, floor = (each.mean(axis=-2, keepdims=True) for each in vars(dense).values())
         if self.slow:
-            nodes, weights = self._stencil(self._index(positions_mm))
+            nodes, weights = self.stencil(positions_mm)
             shares = np.bincount(nodes.ravel(), weights.ravel()) / len(nodes)
             used = np.flatnonzero(shares)
             for j, layers in enumerate((self.slow.layers, self.slow.variance)):
@@ -182,10 +182,10 @@ class MotionModel:
     def _index(self, positions_mm: Array) -> Array:
         return np.clip(self.grid.to_index(positions_mm), 0, np.array(self.grid.shape) - 1)
 
-    def _stencil(self, index: Array) -> tuple[Array, Array]:
+    def stencil(self, positions_mm: Array) -> tuple[Array, Array]:
         """(n, 16) the vectors of a slow mode, counted by knot and layer, at each point; and weights."""
         assert self.slow
-        counts = np.array(self.slow.layers.shape[1:4])
+        index, counts = self._index(positions_mm), np.array(self.slow.layers.shape[1:4])
         place = index / (np.array(self.grid.shape) - 1) * (counts - 1)
         low = np.minimum(place.astype(int), counts - 2)
         wall = 1 - _interpolate(self.cavity[..., None], index)

@@ -18,8 +18,9 @@ _SILENT = 1e-20  # added to a level, so that a coil which never gave any signal 
 def levelled(projections: Array, level: Array) -> Array:
     """(..., n_features) from (..., n_navigators, n_coils, n_positions) projections; see :class:`Encoder`."""
     leading = projections.shape[:-3]
-    rows = projections.reshape(*leading, *level.shape).astype(float)
-    return (rows / (np.vecdot(rows, level)[..., None] + _SILENT)).reshape(*leading, -1)
+    rows = projections.reshape(leading + level.shape).astype(float)
+    rows *= 1 / (np.vecdot(rows, level)[..., None] + _SILENT)
+    return rows.reshape(*leading, -1)
 
 
 class Encoding(NamedTuple):
@@ -94,12 +95,12 @@ class Encoder:
 
     def projections(self, samples: Array) -> Array:
         """(n_navigators, n_coils, n_positions) for one dynamic's (n_navigators, n_coils, n_samples)."""
-        used, matrices = self._short_transform
+        used, matrices = self.short_transform
         rows = samples.reshape(len(matrices), -1, samples.shape[2])[:, :, used]
         return np.abs(rows @ matrices).reshape(*samples.shape[:2], -1)
 
     @cached_property
-    def _short_transform(self) -> tuple[slice, Array]:
+    def short_transform(self) -> tuple[slice, Array]:
         """The samples that ``transform`` uses and its rows for them, once if the navigators share them."""
         (rows,) = np.nonzero(self.transform.any(axis=(0, 2)))
         used = slice(rows[0], rows[-1] + 1)
@@ -123,21 +124,31 @@ class Encoder:
         n = self.n_inputs
         values, distance = _read(self.readout, scaled, n, self.misfit_floor)
         plain = distance * self.misfit_scale**2
-        leak = self.leak if len(self.leak) else _FORMAT_1_LEAK_MM
-        if (tolerant := self.tolerant) is None or not plain > 0:
-            return Encoding(values[:n], values[n:], plain**0.5, leak * leak * plain)
+        leak, tolerant_leak, scatter = self._squares
+        if (tolerant := self.tolerant) is None or not plain > tolerant.resolution**2:  # its share is zero
+            return Encoding(values[:n], values[n:], plain**0.5, leak * plain)
 
         others, distance = _read(tolerant.readout, scaled, n, tolerant.misfit_floor)
         squared = distance * tolerant.misfit_scale**2 - tolerant.leftover**2 * plain
         squared = min(max(squared, tolerant.resolution**2), plain)
         brightness = plain - squared
-        plain_variance = leak * leak * brightness
-        tolerant_variance = tolerant.scatter**2 + tolerant.leak**2 * brightness
+        if not brightness:
+            return Encoding(values[:n], values[n:], plain**0.5, leak * plain)
+        plain_variance = leak * brightness
+        tolerant_variance = scatter + tolerant_leak * brightness
         share = plain_variance / (plain_variance + tolerant_variance)
-        inputs = values[:n] + share * (others[:n] - values[:n])
+        step = others - values
         # The tolerant readout leans on fine detail, which an unknown state upsets about twice as much.
-        variance = share * tolerant_variance + ((1 + share) * leak) ** 2 * squared
-        return Encoding(inputs, values[n:] + share[0] * (others[n:] - values[n:]), squared**0.5, variance)
+        variance = share * tolerant_variance + np.square(1 + share) * (leak * squared)
+        return Encoding(
+            values[:n] + share * step[:n], values[n:] + share[0] * step[n:], squared**0.5, variance
+        )
+
+    @cached_property
+    def _squares(self) -> tuple[Array, Array, Array]:
+        """Of the plain readout's leak, and of the tolerant one's leak and scatter."""
+        leak, tolerant = self.leak if len(self.leak) else np.array(_FORMAT_1_LEAK_MM), self.tolerant
+        return (leak**2, tolerant.leak**2, tolerant.scatter**2) if tolerant else (leak**2, 0 * leak, 0 * leak)
 
     @property
     def sees_gains(self) -> bool:

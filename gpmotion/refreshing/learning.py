@@ -1,6 +1,5 @@
 """A correction from the latest readouts, in the form in which a motion file keeps it."""
 
-import gc
 from dataclasses import replace
 
 import numpy as np
@@ -29,10 +28,7 @@ def learn(model: Model, excerpt: Excerpt) -> Correction:
     """Rounded to float16 before any use, so that what is stored is exactly what was in force."""
     from gpmotion.fitting.updating import learn_correction  # slow to import
 
-    try:
-        correction, _ = learn_correction(model, excerpt.scan())
-    finally:
-        gc.collect()  # large arrays lie in reference cycles, which Python would collect far too seldom
+    correction, _ = learn_correction(model, excerpt.scan())
     modes, largest = correction.modes, np.finfo(np.float16).max
     layers, variance = (
         np.minimum(each, largest).astype(np.float16) for each in (modes.layers, modes.variance)

@@ -52,23 +52,27 @@ class Tolerance:
 
     def __init__(self, model: Model, tolerance_mm: float, points_mm: Array | None) -> None:
         self.threshold = tolerance_mm
-        self._points_mm, self._window_s = points_mm, model.config.gate.window_s
+        self._window_s = model.config.gate.window_s
         self._closed_until_s = -math.inf
         self._violated = False
         self._limits, self._alarm = model.limits, Alarm(model.limits)
-        self._pose_columns = model.motion.columns(*SHIFT, *TURN)
+        self._pose_columns = np.array(model.motion.columns(*SHIFT, *TURN), int)
         self._pose = [0.0] * len(self._pose_columns)
-        self.adopt(model)
+        self._bound = ErrorBound(model.motion, model.limits, points_mm)
+        self._measure_from(model)
 
     def adopt(self, model: Model) -> None:
-        self._bound = ErrorBound(model.motion, model.limits, self._points_mm)
+        self._bound.adopt(model.motion)
+        self._measure_from(model)
+
+    def _measure_from(self, model: Model) -> None:
         self._baseline = model.baseline.pose.tolist() if model.baseline else []
-        self._out_of_range = False
+        self._out_of_range = self._checked = False
 
     def judge(self, estimate: Estimate) -> tuple[Reason, float]:
         time_s, misfit, shift = estimate.time_s, estimate.misfit, estimate.shift_mm.tolist()
         limits = self._limits
-        if self._pose_columns:
+        if self._pose:
             self._follow(estimate.mean[self._pose_columns].tolist())
         shift_mm = math.dist(shift, self._pose[:3] or (0, 0, 0))
         score = self._bound(estimate.mean, estimate.variance, shift_mm, MISFIT_MM * misfit)
@@ -86,10 +90,12 @@ class Tolerance:
         return Reason.OK if score <= self.threshold else Reason.UNCERTAIN, score
 
     def _follow(self, pose: list[float]) -> None:
+        if pose == self._pose and self._checked:
+            return
         if math.dist(pose, self._pose) > self._limits.pose_jump:
             self._alarm.reset()
         pitch, yaw, roll = (now - then for now, then in zip(pose[3:], self._baseline[3:], strict=True))
-        self._pose, limits = pose, self._limits
+        self._pose, self._checked, limits = pose, True, self._limits
         far = math.dist(pose[:3], self._baseline[:3]) > limits.range_mm
         self._out_of_range = far or math.hypot(pitch, yaw) > limits.tilt_deg or abs(roll) > limits.roll_deg
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.limits import Limits
-from gpmotion.motion.model import MotionModel
+from gpmotion.motion.model import MotionModel, PointModel
+from gpmotion.motion.slow import UPDATE
 
 
 def weighted_variance(motion: MotionModel, variance: Array) -> Array:
@@ -16,7 +17,7 @@ def weighted_variance(motion: MotionModel, variance: Array) -> Array:
 
 def expected_error_mm(motion: MotionModel, limits: Limits, mean: Array, variance: Array) -> Array:
     """(...,) predicted mean error over the moving tissue, for (..., rank) coefficients."""
-    spread, own, floor = _error_terms(motion, limits, None)
+    spread, own, floor = _error_terms(motion.tissue, limits.typical_share)
     return np.sqrt(variance @ spread + mean**2 @ own + floor)[..., 0]
 
 
@@ -26,29 +27,45 @@ class ErrorBound:
     def __init__(self, motion: MotionModel, limits: Limits, points_mm: Array | None) -> None:
         self._margin = limits.tissue_margin if points_mm is None else limits.point_margin
         self._shift_margin, leverage = limits.shift_margin, np.full(1, limits.misfit_margin)
+        points = motion.tissue if points_mm is None else motion.at(points_mm)
+        self._share = limits.typical_share if points_mm is None else None
+        self._stencil = motion.stencil(points.reference_mm) if motion.slow else None
         if points_mm is not None:
             # A feet-head shift is tracked as breathing, so a point that breathes little keeps all of it.
-            follows = motion.at(points_mm).basis[0, :, 2] / motion.fields[0, motion.moving, 2].mean()
+            follows = points.basis[0, :, 2] / motion.fields[0, motion.moving, 2].mean()
             leverage = np.maximum(leverage, limits.shift_per_misfit * np.abs(1 - follows))
-        self._terms = np.vstack(
-            [*_error_terms(motion, limits, points_mm), (leverage / self._margin) ** 2]
-        ).T.copy()
+        self._terms = np.vstack([*_error_terms(points, self._share), (leverage / self._margin) ** 2]).T.copy()
+
+    def adopt(self, motion: MotionModel) -> None:
+        """Go on with other modes of an update. Only their terms are computed: a reply may be waiting."""
+        assert motion.slow and self._stencil
+        columns, (nodes, weights) = np.array(motion.columns(*UPDATE)), self._stencil
+        basis, variance = (
+            np.array(
+                [
+                    weights[:, None] @ each[row].reshape(-1, 3).take(nodes, axis=0)
+                    for row in columns - len(motion.fields)
+                ]
+            )[:, :, 0]
+            for each in (motion.slow.layers, motion.slow.variance)
+        )
+        spread, own = (_summed(each, self._share) for each in (basis**2, variance))
+        self._terms[:, columns], self._terms[:, motion.rank + columns] = spread.T, own.T
 
     def __call__(self, mean: Array, variance: Array, shift_mm: float, misfit_mm: float) -> float:
         squares = self._terms.dot(np.concatenate((variance, mean * mean, (1.0, misfit_mm**2))))
         return math.hypot(self._margin * max(squares.tolist()) ** 0.5, self._shift_margin * shift_mm)
 
 
-def _error_terms(motion: MotionModel, limits: Limits, points_mm: Array | None) -> tuple[Array, Array, Array]:
-    """The three terms of the squared error, summed over axes: (rank, n), (rank, n) and (n,)."""
-    if points_mm is not None:
-        points = motion.at(points_mm)
-        return (points.basis**2).sum(-1), points.basis_variance.sum(-1), points.floor_variance.sum(-1)
-    terms = (motion.tissue.basis**2, motion.tissue.basis_variance, motion.tissue.floor_variance)
-    spread, own, floor = (
-        _typical(np.sqrt(term.sum(-1, dtype=float)), limits.typical_share) ** 2 for term in terms
-    )
-    return spread, own, floor
+def _error_terms(points: PointModel, share: float | None) -> list[Array]:
+    """The three terms of the squared error: (rank, n), (rank, n) and (n,)."""
+    return [_summed(each, share) for each in (points.basis**2, points.basis_variance, points.floor_variance)]
+
+
+def _summed(squares: Array, share: float | None) -> Array:
+    """(..., n) of (..., n, 3) over the axes; with a ``share``, (..., 1) at a typical point."""
+    summed = squares @ np.ones(3)
+    return summed if share is None else _typical(np.sqrt(summed), share) ** 2
 
 
 def _typical(sd: Array, share: float) -> Array:

@@ -1,5 +1,6 @@
 """Real refreshes of the tiny scan, which lasts 40 s, with the schedule shortened to fit."""
 
+import gc
 import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ import pytest
 
 from gpmotion import InputError, infer, load_model, load_motion, reject
 from gpmotion.core.errors import GpmotionError
+from gpmotion.fitting.flow import Flow
 from gpmotion.live.refreshing import Refreshing
 from gpmotion.live.session import Service, Session
 from gpmotion.mrd.recent import Excerpt
@@ -28,7 +30,15 @@ def short_schedule(monkeypatch):
     monkeypatch.setattr(batch, "DELAY_S", DELAY_S)
 
 
-def test_infer_refreshes_from_the_past_alone(tiny, tmp_path):
+@pytest.fixture
+def no_collector():
+    gc.collect()
+    gc.disable()
+    yield
+    gc.enable()
+
+
+def test_infer_refreshes_from_the_past_alone_and_leaves_no_arrays_in_cycles(tiny, tmp_path, no_collector):
     plain = infer(tiny.model, tiny.scan, tmp_path / "plain.h5", start_s=4, stop_s=33).estimates
     motion = infer(tiny.model, tiny.scan, tmp_path / "motion.h5", start_s=4, stop_s=33, refresh=True)
     (refresh,) = motion.refreshes
@@ -37,6 +47,7 @@ def test_infer_refreshes_from_the_past_alone(tiny, tmp_path):
     tracked = motion.as_tracked(load_model(tiny.model))
     np.testing.assert_array_equal(tracked.mean[: refresh.dynamic], plain.mean[: refresh.dynamic])
     assert (motion.estimates.mean[refresh.dynamic :, -3] == 1).all()
+    assert not any(type(each) is Flow for each in gc.get_objects())
 
 
 def test_a_live_run_is_repeated_exactly_in_batch(tiny, tmp_path, monkeypatch):
