@@ -30,7 +30,7 @@ def command(
         Path,
         typer.Argument(
             metavar="DATA",
-            help="cfl (1, samples, readouts, coils), npy (readouts, coils, samples) or a MATLAB DataStruct.",
+            help="cfl (1, samples, readouts, coils), npy (readouts, coils, samples), MATLAB or fastMRI.",
         ),
     ],
     output: Output,
@@ -40,7 +40,7 @@ def command(
         typer.Option(help="transverse, coronal, sagittal, or the trajectory columns' nine LPS cosines."),
     ],
     trajectory: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="cfl or npy, with a spoke for every readout.")
+        Path | None, typer.Option(metavar="FILE", help="cfl, npy or MATLAB, with a spoke for every readout.")
     ] = None,
     trajectory_unit: Annotated[
         str | None,
@@ -59,7 +59,7 @@ def command(
     ] = None,
     threads: Threads = None,
 ) -> None:
-    """Turn bare arrays (BART cfl, npy or MATLAB) into an ISMRMRD scan.
+    """Turn bare arrays (BART cfl, npy, MATLAB or fastMRI) into an ISMRMRD scan.
 
     Example: gpmotion convert ksp --trajectory traj --fov-mm 300 --tr-ms 4.8 --orientation coronal -o s.h5
     """
@@ -81,13 +81,16 @@ def command(
             centre_mm=_numbers("--centre-mm", centre_mm, (3,)),
             progress=progress,
         )
-    grid = result.grid
+    grid, stack = result.grid, result.stack
+    missing = 'none: set scan.trajectory = "stack-of-stars" for train' if stack else "none"
+    stacks = [("stacks", "{} of {} partitions; number {} is the brightest".format(*stack))] if stack else []
     show_facts(
         [
             ("readouts", f"{result.n_readouts} of {result.n_coils} coils and {result.n_samples} samples"),
+            *stacks,
             ("duration", f"{result.n_readouts * result.tr_s:.1f} s"),
             ("grid", f"{listed(grid.shape, '×')} voxels of {listed(grid.spacing_mm, '×')} mm"),
             ("orientation", describe_orientation(grid)),
-            ("trajectory", f"read as {result.trajectory_unit}" if result.trajectory_unit else "none"),
+            ("trajectory", f"read as {result.trajectory_unit}" if result.trajectory_unit else missing),
         ]
     )

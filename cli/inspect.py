@@ -43,6 +43,8 @@ def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
             continue
         if key in ("geometry", "accuracy"):
             yield from _rows(value)
+        elif key in ("sequence", "sequence_is"):
+            yield "sequence" * (key == "sequence"), value
         elif key == "config":
             yield from ((f"[{name}]", _text(table)) for name, table in value.items())
         elif key in _ONE_LINE_EACH:

@@ -33,6 +33,43 @@ class Signature:
 
 
 @dataclass(frozen=True, eq=False)
+class Atlas:
+    """What a training scan's first spokes look like, by direction."""
+
+    window: tuple[int, ...]
+    """The samples that are compared."""
+    directions: Annotated[Array, Unit("1")]
+    """(n, 3) unit vectors along the grid's axes."""
+    looks: Annotated[Array, Unit("1")]
+    """(n, n_coils * len(window)) complex64 unit vectors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ordering:
+    """What a training scan showed of how ``scan.trajectory`` applies to its readouts."""
+
+    steps: Annotated[Array, Unit("1")]
+    """(n_samples,) signed cycles per voxel from a spoke's echo; zeros for a trajectory file."""
+    scale: Annotated[Array, Unit("1/mm")]
+    """(3,) a cycle per voxel, or the file's unit. Along a stack's axis it is one partition."""
+    period: int = 0
+    """The readouts of a shot or a stack, if there are such."""
+    offset: int = 0
+    """The first readout's place in its shot, or its row in the file."""
+    n_shots: int = 0
+    """Of a phyllotaxis."""
+    partitions: tuple[int, ...] = ()
+    """A stack's counters in the order of acquisition; empty if its readouts have none."""
+    centre: int = 0
+    """The partition at k = 0."""
+    is_folded: bool = False
+    """Whether a stack's angles stay under 180°."""
+    reversal_shift: int | None = None
+    """The samples by which a readout that is flagged as reversed moves, if it is turned round."""
+    atlas: Atlas | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
     """How the spokes lie that make runs, and how the training scan stored them."""
 
@@ -56,6 +93,8 @@ class Layout:
     """Whether the samples of readouts that are flagged as reversed ran against their trajectory."""
     delay_s: float = 0.0
     """As ``Setup.delay_s``."""
+    ordering: Ordering | None = None
+    """If the trajectory came from the configuration."""
 
 
 @dataclass(frozen=True, eq=False)

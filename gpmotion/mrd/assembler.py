@@ -5,6 +5,7 @@ Nothing looks ahead, so cutting a scan short never changes an earlier dynamic.
 
 import hashlib
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,9 +23,10 @@ from gpmotion.mrd.couch import CouchCheck
 from gpmotion.mrd.echoes import EchoChoice
 from gpmotion.mrd.faults import DynamicCheck
 from gpmotion.mrd.header import parse_header
+from gpmotion.mrd.later_tracer import LaterTracer
 from gpmotion.mrd.likeness import Likeness, LikenessFinder
 from gpmotion.mrd.missing_dynamics import Losses, RunLosses
-from gpmotion.mrd.partitions import centre_partition, with_partition
+from gpmotion.mrd.partitions import PartitionColumn
 from gpmotion.mrd.placement import grid_difference, settle_grid
 from gpmotion.mrd.repeats import RepeatCheck
 from gpmotion.mrd.runs import RunMaker, blank
@@ -72,8 +74,12 @@ class Assembler:
         options: ScanOptions,
         expected: Setup,
         order: tuple[int, ...] | None = None,
+        count_readouts: Callable[[], int] | None = None,
     ) -> None:
-        """``order`` is for a training scan, whose set-up has no signature yet."""
+        """``order`` is for a training scan, whose set-up has no signature yet.
+
+        ``count_readouts`` gives a file's length, on which the directions of a phyllotaxis may depend.
+        """
         self._order = expected.signature.order if expected.signature else order
         self._remedy = _MATCH_MODEL if order is None else _KEEP_STILL
         self._source, self._options, self._setup = source, options, expected
@@ -97,7 +103,11 @@ class Assembler:
         self._runs = RunMaker(expected, options, self.clock.tr_s) if self._sequence.has_runs else None
         self._kind = SequenceCheck(expected)
         self._turns = bool(expected.layout and expected.layout.turns_reversed)
-        self._centre_partition: int | None = None
+        self._partitions, self._tracer = None, None
+        if (layout := expected.layout) and options.trajectory and layout.ordering:
+            self._tracer = LaterTracer(expected, self._header, options, count_readouts)
+        elif layout and layout.stack_axis == 2:
+            self._partitions = PartitionColumn(self._header, options, is_counted=layout.counts_partitions)
         self._finder: Finder | None = None
         self._digest = hashlib.sha256()
         self._pose = b""
@@ -140,8 +150,12 @@ class Assembler:
             return None
         try:
             self._compare(acquisition)
-            if self._runs:
-                acquisition = self._with_partition(acquisition)
+            if self._partitions:
+                acquisition = self._partitions(acquisition)
+            elif self._tracer:
+                if (traced := self._tracer(acquisition, self.clock.count)) is None:
+                    return None
+                acquisition = traced
             if self._finder is None or acquisition.trajectory.shape[1] < 3:
                 self._choose_finder(acquisition)
             assert self._finder is not None
@@ -216,20 +230,6 @@ class Assembler:
             )
         return OtherSequenceError(self._source, cause, "Use a model that was trained on this sequence")
 
-    def _with_partition(self, acquisition: Acquisition) -> Acquisition:
-        """A stack's readout with its partition in its trajectory, where only its counter holds that."""
-        layout, star = self._setup.layout, acquisition.trajectory
-        if self._centre_partition is None and layout and layout.stack_axis == 2 and star.shape[1] >= 2:
-            centre = centre_partition(self._header, self._options)
-            is_flat = star.shape[1] == 2 or (
-                bool(self._header.n_partitions) and acquisition.partition != centre and not star[0, 2]
-            )
-            if is_flat or (layout.counts_partitions and (self._header.n_partitions or acquisition.partition)):
-                self._centre_partition = centre
-        if self._centre_partition is None:
-            return acquisition
-        return with_partition(acquisition, self._centre_partition)
-
     def _compare(self, acquisition: Acquisition) -> None:
         if (n_coils := len(acquisition.data)) != self._setup.n_coils:
             raise MismatchError(f"it has {n_coils} coils where the training scan has {self._setup.n_coils}")
@@ -245,11 +245,12 @@ class Assembler:
     def _choose_finder(self, acquisition: Acquisition) -> None:
         if isinstance(self._finder, LikenessFinder):
             return
-        n_columns = 0 if self._options.trajectory else acquisition.trajectory.shape[1]
+        is_ignored = self._options.trajectory and not self._runs
+        n_columns = 0 if is_ignored else acquisition.trajectory.shape[1]
         if n_columns >= 3:
             grid = acquired_grid(self._grid, self._header, acquisition.n_kept)
             # The model's stated unit comes first, but a later scan may be stored in another.
-            units = (self._options.trajectory_unit, None)
+            units = ["1/mm"] if self._tracer else [self._options.trajectory_unit, None]
             scales = [scale for unit in units for scale in unit_scales(grid, self._header, unit).values()]
             signature = self._setup.signature
             likeness = Likeness(self._setup, signature.mean) if signature and signature.order else None
@@ -257,7 +258,14 @@ class Assembler:
             self._finder = self._sequence.finder(expected)
         elif n_columns:
             raise MismatchError(f"it holds 2D data: its trajectory has {n_columns} columns")
-        elif self._finder is not None or self._setup.signature is None or self._runs:
+        elif self._runs:
+            how = (
+                "set scan.trajectory as in training"
+                if self._setup.layout and self._setup.layout.ordering
+                else "the training scan's was stored"
+            )
+            raise MismatchError(f"a readout has no trajectory, which this sequence needs: {how}")
+        elif self._finder is not None or self._setup.signature is None:
             raise MismatchError("a readout has no trajectory")
         else:
             self._finder = LikenessFinder(self._setup, self._setup.signature)

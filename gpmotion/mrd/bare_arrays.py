@@ -50,7 +50,14 @@ def as_trajectory(source: Path, array: Array, lengths: Collection[int] = ()) -> 
     """
     shape = array.shape
     array = array.squeeze()
+    if array.ndim == 4 and array.shape[0] == 3 and np.array_equal(array[..., 0], array[..., -1]):
+        array = array[..., 0]  # a copy for each coil
     readings = []
+    if array.ndim == 4 and array.shape[3] == 3:  # shots or stacks, as NumPy and as MATLAB order them
+        readings += [
+            array.reshape(-1, *array.shape[2:]),
+            array.reshape(len(array), -1, 3, order="F").swapaxes(0, 1),
+        ]
     if array.ndim >= 3 and array.shape[0] == 3:
         readings.append(array.reshape(3, array.shape[1], -1, order="F").T)
     if array.ndim == 3 and array.shape[2] == 3:
@@ -102,6 +109,18 @@ def as_samples(source: Path, array: Array, k: Array | None, *, bart_order: bool)
         readings = [array[:, None], array.T[:, None]]
     elif array.ndim == 3:
         readings = [array, array.transpose(1, 2, 0), *map(array.transpose, permutations(range(3)))]
+    elif array.ndim == 4 and k is not None:  # two axes count the readouts, as shots or stacks
+        first, *_, third, last = array.shape
+        layouts = (
+            (third, last, lambda: array.reshape(-1, third, last)),
+            (first, last, lambda: array.reshape(first, -1, last).swapaxes(0, 1)),
+            (last, first, lambda: array.reshape(first, -1, last, order="F").transpose(1, 2, 0)),
+        )
+        readings = [
+            make()
+            for n_coils, length, make in layouts
+            if (array.size // (n_coils * length or 1), length) == k.shape[:2]
+        ]
     if bart_order:
         readings = readings[1:2] + readings
     if readings := [each for each in readings if each.size and (k is None or each.shape[::2] == k.shape[:2])]:

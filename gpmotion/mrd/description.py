@@ -10,7 +10,7 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import silent
-from gpmotion.core.scan import Scan
+from gpmotion.core.scan import Layout, Scan
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
@@ -24,6 +24,7 @@ from gpmotion.mrd.untraced_triplets import repeating_period
 from gpmotion.sequences.known import sequence_of
 
 _CHECKED_S = 600.0  # of a longer scan, only this much is held in memory and tried for training
+_CENTRE_OUT = 0.45  # ``Layout.lopsidedness``
 
 
 def describe_scan(
@@ -51,6 +52,7 @@ def describe_scan(
         assumptions.append(f"Only the first {_CHECKED_S:.0f} s were tried for training")
     no_inference = census.refusal or (None if census.faults else refusal)
     untraced = preview and not known and (options.trajectory or not preview[0].trajectory.size)
+    sequence = sequence_of(survey.setup) if survey else None
     if untraced and (period := repeating_period(preview)):
         pattern = f"with {period - 3} spokes between" if period > 3 else "and nothing else"
         assumptions.append(f"Three readouts repeat as navigators do, {pattern}")
@@ -60,6 +62,9 @@ def describe_scan(
         "kind": "scan",
         "format": source.format,
         "vendor": header.vendor or None,
+        "sequence": sequence and sequence.name,
+        "sequence_is": sequence and f"{sequence.title}; a dynamic is one {sequence.dynamic}",
+        "cannot_see": sequence and sequence.blind_spot,
         "readouts": {"total": census.kinds.total()} | {kind: census.kinds[kind] for kind in KINDS},
         "n_coils": len(preview[0].data) if preview else None,
         "n_samples": usual_length(preview) if preview else None,
@@ -68,12 +73,13 @@ def describe_scan(
         "n_dynamics": census.faults.total(),
         "faulty_dynamics": {fault.label: count for fault, count in census.faults.items() if fault},
         "rates_hz": census.rates_hz,
+        "delay_s": census.delay_s,
         "n_breaths": n_breaths,
         "geometry": grid_facts(survey.setup.grid) if survey else _claimed_geometry(header, preview, options),
         "patient_position": header.patient_position,
         "trajectory": options.trajectory or ("stored" if preview and preview[0].trajectory.size else None),
         "trajectory_unit": survey.unit if survey and not options.trajectory else None,
-        "navigators": [sequence_of(survey.setup).navigators[axis] for axis in survey.order] if survey else [],
+        "navigators": [sequence.navigators[axis] for axis in survey.order] if survey and sequence else [],
         "sign": "exp(+2πi k·x), conjugated on reading" if options.conjugate else "exp(-2πi k·x)",
         "assumptions": assumptions,
         **suitability(refusal or census.refusal, no_inference),
@@ -151,9 +157,10 @@ def _assumptions(
         notes.append(
             f"The trajectory is in {survey.unit}, {reason}; its columns lie along read, phase and slice"
         )
-    if survey and survey.order:
-        step = np.linalg.norm(np.diff(survey.setup.navigator_k[0, :2], axis=0) * survey.setup.grid.fov_mm)
-        notes.append(f"Readouts are oversampled {1 / step:.3g} times")
+    if survey:
+        notes.append(f"Readouts are oversampled {survey.oversampling:.3g} times")
+    if survey and (layout := survey.setup.layout):
+        notes += _layout_notes(layout, survey.setup.grid)
     if census.n_trimmed:
         notes.append(f"Samples marked for discarding are cut from {census.n_trimmed} readouts")
     if census.n_reversed:
@@ -162,4 +169,18 @@ def _assumptions(
         notes.append(
             "Siemens data often have the other sign; if images are mirrored, set scan.conjugate = true"
         )
+    return notes
+
+
+def _layout_notes(layout: Layout, grid: Grid) -> list[str]:
+    notes = ["Spokes run from the centre out"] if layout.lopsidedness > _CENTRE_OUT else []
+    if layout.stack_axis is not None and layout.partitions is not None:
+        name, slab_mm = ("read", "phase", "slice")[layout.stack_axis], 1 / np.diff(layout.partitions).min()
+        low, high = layout.partitions[[0, -1]] * slab_mm
+        notes.append(
+            f"{len(layout.partitions)} partitions, from {low:.3g} to {high:.3g}, encode {slab_mm:.4g} mm "
+            f"along the {name} axis" + "; idx.kspace_encode_step_2 tells them" * layout.counts_partitions
+        )
+        if layout.stack_axis != grid.feet_head:
+            notes.append("The stack does not run feet-head, so some of its angles hardly see breathing")
     return notes

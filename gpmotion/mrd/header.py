@@ -36,6 +36,8 @@ class Header:
     """Such as ``HFS``."""
     relative_table_mm: Triple | None
     """The table's place from the landmark, which some converters give beside each readout's own field."""
+    n_lines: int | None
+    """By the limits of ``kspace_encoding_step_1``."""
     n_partitions: int | None
     """By the limits of ``kspace_encoding_step_2``, if they hold several."""
     centre_partition: int | None
@@ -74,6 +76,7 @@ def parse_header(xml: bytes, source: str) -> Header:
     table = tuple(_number(text(f"measurementInformation/relativeTablePosition/{axis}")) for axis in "xyz")
     limits = "encoding[1]/encodingLimits/kspace_encoding_step_2"
     low, high, centre = (_number(text(f"{limits}/{name}")) for name in ("minimum", "maximum", "center"))
+    last_line = _positive(text("encoding[1]/encodingLimits/kspace_encoding_step_1/maximum"))
     is_stacked = 0 <= low < high <= _LARGEST_COUNT
     return Header(
         fov_mm=fov_mm("reconSpace") or fov_mm("encodedSpace"),
@@ -88,6 +91,7 @@ def parse_header(xml: bytes, source: str) -> Header:
         frame_of_reference_uid=uid if re.fullmatch(r"[0-9.]{1,64}", uid) else "",
         patient_position=position if re.fullmatch(r"[HF]F(S|P|DR|DL)", position) else None,
         relative_table_mm=table if all(map(math.isfinite, table)) else None,
+        n_lines=round(last_line) + 1 if 0 < last_line < _LARGEST_COUNT else None,
         n_partitions=round(high - low) + 1 if is_stacked else None,
         centre_partition=round(centre) if is_stacked and low < centre <= high else None,
         notes=tuple(notes),

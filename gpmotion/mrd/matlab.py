@@ -1,4 +1,4 @@
-"""The ``DataStruct`` of the paper's group, from a MATLAB file of version 5 to 7.3."""
+"""The ``DataStruct`` of the paper's group, or Bern's free-running variables, from MATLAB 5 to 7.3."""
 
 import zlib
 from pathlib import Path
@@ -12,7 +12,9 @@ from gpmotion.core.errors import InputError
 
 SAMPLES, COORDINATES = "RawKspaceData", "Coordinates"
 COVARIANCE, REPETITION_TIME = "Coils/Noise_covariance", "Sequence/Repetition_time"
-_REMEDY = f"Save a structure DataStruct with the fields {SAMPLES} and {COORDINATES}"
+KDATA, TRAJECTORY = "kdata_raw", "Traj3D"
+_FIELDS = (SAMPLES, COORDINATES, COVARIANCE, REPETITION_TIME, KDATA, TRAJECTORY)
+_REMEDY = f"Save a structure DataStruct with {SAMPLES} and {COORDINATES}, or {KDATA} and {TRAJECTORY}"
 
 
 def is_matlab(path: Path) -> bool:
@@ -23,16 +25,16 @@ def is_matlab(path: Path) -> bool:
         return path.suffix.lower() == ".mat"
 
 
-def read_data_struct(path: Path) -> dict[str, Array]:
-    """Those of the four fields that the file has, indexed as in MATLAB; the structure may have any name."""
+def read_data_struct(path: Path, needed: tuple[str, ...] = (SAMPLES, KDATA)) -> dict[str, Array]:
+    """The known fields, indexed as in MATLAB, of the structure of any name that has one of the ``needed``."""
     from scipy.io.matlab import MatReadError, loadmat
 
     try:
         if h5py.is_hdf5(path):
             with h5py.File(path, "r", locking=False) as file:
-                return _fields(path, file)
+                return _fields(path, file, needed)
         with path.open("rb") as file:
-            return _fields(path, loadmat(file, struct_as_record=False))
+            return _fields(path, loadmat(file, struct_as_record=False), needed)
     except (
         OSError,
         ValueError,
@@ -52,15 +54,15 @@ def _children(node: Any) -> dict[str, Any]:
     return dict(node) if isinstance(node, dict | h5py.Group) else {}
 
 
-def _fields(path: Path, root: Any) -> dict[str, Array]:
+def _fields(path: Path, root: Any, needed: tuple[str, ...]) -> dict[str, Array]:
     variables = {name: each for name, each in _children(root).items() if not name.startswith(("__", "#"))}
-    structures = [each for each in (root, *variables.values()) if SAMPLES in _children(each)]
+    structures = [each for each in (root, *variables.values()) if _children(each).keys() & needed]
     if len(structures) != 1:
         found = ", ".join(list(variables)[:8]) or "nothing"
         which = "several structures have" if structures else "no structure has"
-        raise InputError(path, f"{which} the field {SAMPLES}; it holds {found}", _REMEDY)
+        raise InputError(path, f"{which} the field {' or '.join(needed)}; it holds {found}", _REMEDY)
     fields = {}
-    for name in (SAMPLES, COORDINATES, COVARIANCE, REPETITION_TIME):
+    for name in _FIELDS:
         node = structures[0]
         for part in name.split("/"):
             node = _children(node).get(part)
@@ -68,8 +70,8 @@ def _fields(path: Path, root: Any) -> dict[str, Array]:
             if array.dtype.kind not in "iufc":
                 raise InputError(path, f"{name.replace('/', '.')} holds no numbers", _REMEDY)
             fields[name] = array
-    if SAMPLES not in fields:
-        raise InputError(path, f"{SAMPLES} is empty", _REMEDY)
+    if not fields.keys() & needed:
+        raise InputError(path, f"{' or '.join(needed)} is empty", _REMEDY)
     return fields
 
 

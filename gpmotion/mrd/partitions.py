@@ -39,3 +39,24 @@ def with_partition(acquisition: Acquisition, centre: int) -> Acquisition:
 
 def with_partitions(readouts: Iterable[Acquisition], centre: int) -> Iterator[Acquisition]:
     return (with_partition(each, centre) for each in readouts)
+
+
+class PartitionColumn:
+    """Applies ``with_partition`` to a running scan, once its counter is known to tell what k does not."""
+
+    def __init__(self, header: Header, options: ScanOptions, *, is_counted: bool) -> None:
+        """``is_counted``: whether the training scan's did."""
+        self._centre = centre_partition(header, options)
+        self._is_counted, self._is_settled = is_counted and bool(header.n_partitions), False
+        self._first: tuple[int, float] | None = None
+
+    def __call__(self, acquisition: Acquisition) -> Acquisition:
+        if not self._is_settled and (n_columns := acquisition.trajectory.shape[1]) >= 2:
+            height = acquisition.trajectory.item(0, 2) if n_columns > 2 else 0.0
+            partition, first_height = self._first = self._first or (acquisition.partition, height)
+            counts, climbs = acquisition.partition != partition, height != first_height
+            if n_columns == 2 or counts or climbs:
+                self._is_settled, self._is_counted = True, not climbs or (counts and self._is_counted)
+        if self._is_counted and self._centre is not None:
+            return with_partition(acquisition, self._centre)
+        return acquisition

@@ -2,15 +2,19 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
 from gpmotion.core.scan import Dynamics, Scan, Setup
 from gpmotion.mrd.assembler import Assembler, Dynamic, gather
+from gpmotion.mrd.clock import Clock
+from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.recent import RecentReadouts
 from gpmotion.mrd.runs import run_bytes
-from gpmotion.mrd.source import open_source
+from gpmotion.mrd.source import Source, open_source
 from gpmotion.mrd.span import Span
 
 _BLOCK_BYTES = 4 << 20
@@ -57,9 +61,26 @@ class DynamicsReader:
         self.measurement = ""
         """As ``Scan.measurement``."""
 
+    def _count_readouts(self, source: Source) -> int:
+        """From the first with signal to the last, with the lost ones."""
+        clock, first, last = Clock(self._expected.tr_s), None, -1
+        with suppress(InputError):  # reading meets it again, unless it stops earlier
+            for acquisition in OneEcho(source, self._options.echo):
+                if acquisition.takes_tr:
+                    clock.advance(acquisition)
+                if acquisition.is_signal:
+                    first, last = clock.count if first is None else first, clock.count
+        return last - (first or 0) + 1
+
     def __iter__(self) -> Iterator[Dynamics]:
         with open_source(self._path, self._options.group) as source:
-            assembler = Assembler(source.name, source.xml, self._options, self._expected)
+            assembler = Assembler(
+                source.name,
+                source.xml,
+                self._options,
+                self._expected,
+                count_readouts=lambda: self._count_readouts(source),
+            )
             self.measurement = assembler.measurement
             block: list[Dynamic] = []
             self.identity = ""

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from statistics import median
 
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
@@ -36,12 +37,21 @@ class Census:
     """Dynamics, by their fault."""
     intervals: Counter[int] = field(default_factory=Counter)
     """TRs from one dynamic to the next."""
+    delays: Counter[float] = field(default_factory=Counter)
+    """TRs from the time of a dynamic with a run to the readout that completes it."""
     refusal: InputError | None = None
     """Why the readouts stopped making dynamics."""
 
     @property
+    def delay_s(self) -> float | None:
+        """As ``Setup.delay_s``, if there are runs."""
+        return median(self.delays.elements()) * self.clock.tr_s if self.delays else None
+
+    @property
     def rates_hz(self) -> list[float]:
         """The rates of dynamics that fill a fair part of the scan, slowest first."""
+        if self.delays and self.intervals:  # a run's time varies with the readouts that it holds
+            return [1 / (median(self.intervals.elements()) * self.clock.tr_s)]
         total = sum(trs * count for trs, count in self.intervals.items())
         lasting = [
             trs
@@ -83,6 +93,8 @@ def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Surve
             if last_s is not None:
                 census.intervals[round((dynamic.time_s - last_s) / tr_s)] += 1
             last_s = dynamic.time_s
+            if assembler and dynamic.run:
+                census.delays[round((assembler.time_s - last_s) / tr_s, 1)] += 1
             if assembler and not assembler.is_navigator:  # known by likeness, only now
                 count = len(dynamic.samples)
                 moved = min(count, census.kinds["imaging"]) if not acquisition.is_auxiliary else 0

@@ -11,7 +11,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Setup
-from gpmotion.mrd.acquired_matrix import acquired_grid, check_trajectory_scale
+from gpmotion.mrd.acquired_matrix import acquired_grid, check_trajectory_scale, sample_steps
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.couch import table_mm
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose, usual_table
@@ -52,6 +52,7 @@ class Survey:
     """As ``with_partitions`` takes it, if the readouts need that."""
     unused: Array
     """(n, 3) directions that keep coming back, but that the sequence has no navigator for."""
+    oversampling: float
 
 
 def survey_scan(
@@ -126,6 +127,7 @@ def survey_scan(
         else:
             partitions = partitions_of(ends[is_spoke, :, axis].mean(axis=1) * scale[axis])
             layout = replace(layout, partitions=partitions, counts_partitions=centre is not None)
+    oversampling = float(1 / sample_steps(examples[0][None] * grid.fov_mm)[0])
     setup = Setup(
         grid,
         len(preview[0].data),
@@ -137,7 +139,9 @@ def survey_scan(
         sequence=sequence.name,
         layout=layout,
     )
-    return Survey(setup, _acquired_order(axes.tolist(), names), unit, scale, length, centre, unused)
+    return Survey(
+        setup, _acquired_order(axes.tolist(), names), unit, scale, length, centre, unused, oversampling
+    )
 
 
 def refuse_untraced(source: str, header: Header, preview: list[Acquisition]) -> InputError:
@@ -148,7 +152,10 @@ def refuse_untraced(source: str, header: Header, preview: list[Acquisition]) -> 
     if n_columns in (1, 2):
         kind = "2D Cartesian" if header.trajectory == "cartesian" else "2D"
         return InputError(source, f"it holds {kind} data: its trajectory has {n_columns} columns", _NEEDS_3D)
-    remedy = 'If it is a 3D radial scan, set scan.trajectory to "golden-means" or to a cfl or npy file'
+    remedy = (
+        'If it is radial, set scan.trajectory to "golden-means", "phyllotaxis", "stack-of-stars", '
+        "or a cfl or npy file"
+    )
     if header.trajectory == "cartesian":
         return InputError(
             source, "it holds Cartesian data, by its header, and no trajectory", f"{_NEEDS_3D}. {remedy}"

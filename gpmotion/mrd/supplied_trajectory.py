@@ -1,15 +1,17 @@
-"""Giving a trajectory to a training scan that has none: golden means, or from a cfl or npy file."""
+"""Giving a trajectory to a training scan that has none: a usual order of spokes, or a cfl or npy file."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.config.scan import GOLDEN_MEANS, ScanOptions
+from gpmotion.core.config.scan import GOLDEN_MEANS, PHYLLOTAXIS, STACK_OF_STARS, ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
-from gpmotion.core.scan import Setup
+from gpmotion.core.scan import Ordering, Setup
 from gpmotion.mrd.acquired_matrix import (
     acquired_grid,
     check_trajectory_scale,
@@ -21,8 +23,11 @@ from gpmotion.mrd.bare_arrays import read_trajectory
 from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.first_readouts import previews, settle_tr, usual_length, usual_pose
 from gpmotion.mrd.header import Header
+from gpmotion.mrd.later_tracer import measure_atlas
 from gpmotion.mrd.placement import settle_grid
 from gpmotion.mrd.source import Source
+from gpmotion.mrd.supplied_ordering import FirstReadouts, settle_radial, settle_stack
+from gpmotion.mrd.tracer import Tracer
 from gpmotion.mrd.trajectory_check import ECHO_LEVEL
 from gpmotion.mrd.trajectory_unit import settle_unit
 from gpmotion.mrd.untraced_triplets import find_triplets, number_spokes
@@ -78,15 +83,44 @@ class SuppliedScan:
         self._shift = _reversal_shift(preview) if flip else None
         preview = preview if self._shift is None else list(turned_forward(preview, self._shift))
         acquired = acquired_grid(self._grid, header, self._length)
-        if options.trajectory == GOLDEN_MEANS:
+        self._ordering: Ordering | None = None
+        self._line: Line | None = None
+        self._n_first = len(preview)
+        if options.trajectory == GOLDEN_MEANS and options.spokes_per_triplet:
             steps = self._radial_steps(preview, acquired, header)
 
             def spoke(index: int) -> Array:
                 return np.outer(steps, golden_means_direction(index) / acquired.spacing_mm)
 
             self._line = self._interleaved(spoke, steps, acquired)
+        elif options.trajectory in (GOLDEN_MEANS, PHYLLOTAXIS, STACK_OF_STARS):
+            self._ordering = self._settle_ordering(acquired, header)
         else:
             self._line = self._from_file(Path(str(options.trajectory)), preview[0], acquired, header)
+
+    def ordering(self) -> Ordering | None:
+        """What later scans need, if their spokes make the dynamics."""
+        if self._ordering is None:
+            return None
+        first = list(islice((each for each in self if self._is_usual(each)), self._n_first))
+        k = np.array([each.trajectory[each.kept] for each in first])
+        atlas = measure_atlas(k, np.array([each.data[:, each.kept] for each in first]), self._grid.fov_mm)
+        return replace(self._ordering, reversal_shift=self._shift, atlas=atlas)
+
+    def _settle_ordering(self, grid: Grid, header: Header) -> Ordering:
+        def usual() -> Iterator[tuple[int, Acquisition]]:
+            return ((count, each) for _, count, each in self._readouts() if self._is_usual(each))
+
+        def steps(spokes: list[Acquisition], grid: Grid) -> Array:
+            return self._radial_steps(spokes, grid, header)
+
+        counts, readouts = map(list, zip(*islice(usual(), self._n_first), strict=True))
+        numbers = np.array(counts) - counts[0]
+        name, options = self._source.name, self._options
+        first = FirstReadouts(name, header, options, grid, readouts, numbers, steps, self.assumptions)
+        if options.trajectory == STACK_OF_STARS:
+            return settle_stack(first)
+        return settle_radial(first, lambda: max(count for count, _ in usual()) - counts[0] + 1)
 
     def _readouts(self, clock: Clock | None = None) -> Iterator[tuple[int, int, Acquisition]]:
         """Each readout with its place in the file and its ``Clock.count``."""
@@ -104,8 +138,16 @@ class SuppliedScan:
         )
 
     def __iter__(self) -> Iterator[Acquisition]:
+        tracer = Tracer(self._ordering, self._options, self._grid) if self._ordering else None
+        first = None
         for place, count, acquisition in self._readouts():
-            if self._is_usual(acquisition) and (k := self._line(place, count)) is not None:
+            k = None
+            if self._is_usual(acquisition) and self._line:
+                k = self._line(place, count)
+            elif self._is_usual(acquisition) and tracer:
+                first = count if first is None else first
+                k = tracer(count - first, acquisition.partition)
+            if k is not None:
                 trajectory = np.zeros((acquisition.data.shape[1], 3), np.float32)
                 trajectory[acquisition.kept] = k
                 yield acquisition._replace(trajectory=trajectory)
@@ -126,7 +168,8 @@ class SuppliedScan:
         implied = [2 * max(echo, length - 1 - echo) / max(grid.shape) for echo, length in sides]
         oversampling = settle_oversampling(self._source.name, implied, grid, header, self._options)
         self.assumptions.append(
-            f"Spokes follow the golden means from index {self._options.first_spoke}, oversampled "
+            f"Spokes follow the {str(self._options.trajectory).replace('-', ' ')} from index "
+            f"{self._options.first_spoke}, oversampled "
             f"{oversampling:.3g} times, with k = 0 at kept sample {centre}"
         )
         return (np.arange(self._length) - centre) / (oversampling * max(grid.shape))
@@ -179,6 +222,7 @@ class SuppliedScan:
         ]
         places, counts, claimed, noise, usual = np.array(every).T
         since_first = counts - counts[usual.argmax()]
+        self._ordering = Ordering(np.zeros(self._length), scale)
         as_counted = (
             claimed - claimed[usual.argmax()],
             claimed,
@@ -192,6 +236,7 @@ class SuppliedScan:
             *as_counted,
         ):
             if rows[-1] + 1 == len(k):
+                self._ordering = replace(self._ordering, offset=int(rows[usual.argmax()]))
                 return lambda place, _: k[rows[place]] * scale
 
         def row(index: int) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.config.scan import GOLDEN_MEANS, ScanOptions
+from gpmotion.core.config.scan import GOLDEN_MEANS, NAMED_TRAJECTORIES, ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress
 from gpmotion.core.reasons import Reason
@@ -111,7 +111,9 @@ def _read(
     setup, dynamics, steady_s = _settle_dynamics(source.name, survey, dynamics, store, options, reading)
     if setup.layout:
         turns = flip and reading.any_reversed and not supplied
-        setup = replace(setup, layout=replace(setup.layout, turns_reversed=turns, delay_s=delay_s))
+        ordering = supplied.ordering() if supplied else None
+        layout = replace(setup.layout, turns_reversed=turns, delay_s=delay_s, ordering=ordering)
+        setup = replace(setup, layout=layout)
     reading.survey = survey = replace(survey, setup=setup)
     spokes = tidy_spokes(
         source.name, store, survey, options, whitener, steady_s, dynamics, reading.assumptions
@@ -244,8 +246,11 @@ def _settle_dynamics(
 def _misfit_remedy(options: ScanOptions) -> str:
     if options.trajectory == GOLDEN_MEANS:
         return (
-            "Check scan.first_spoke, scan.count_navigators and scan.navigator_axes, or give a trajectory file"
+            "Check scan.spokes_per_triplet, scan.first_spoke, scan.count_navigators and scan.navigator_axes, "
+            "or give a trajectory file"
         )
+    if options.trajectory in NAMED_TRAJECTORIES:
+        return "Check scan.first_spoke, scan.shots and scan.centre_partition, or give a trajectory file"
     if options.trajectory:
         return f"Check that {options.trajectory} belongs to this scan and is in the order of acquisition"
     return "Check how the trajectory was written and scan.gradient_delays_samples, or set scan.trajectory"

@@ -109,7 +109,10 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
     tree = KDTree(directions)
     random = np.median(_difference(values, np.random.default_rng(0).permutation(values))) + 1e-12
     # A repeated direction is no neighbour: it would fit any trajectory that repeats alike.
-    distances, nearest = tree.query(directions, 2 + _NEAR_NAVIGATOR)
+    # Nor is one of the other polarity, which gradient delays set apart: a stack's nearest nearly always is.
+    is_outward = np.vecdot(directions, spoke_directions(spokes.k)[owners]) > 0
+    points = np.c_[directions, 2.0 * is_outward] if setup.layout else directions
+    distances, nearest = (KDTree(points) if setup.layout else tree).query(points, 2 + _NEAR_NAVIGATOR)
     column = np.argmax(distances > _SAME_DIRECTION, axis=1).clip(1)
     near = _difference(values, values[nearest[np.arange(len(values)), column]]) / random
     segment = owners * min(_SEGMENTS, len(spokes.k) // _SEGMENT_SPOKES or 1) // len(spokes.k)

@@ -1,7 +1,9 @@
 """Bare arrays to an ISMRMRD file."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +23,9 @@ from gpmotion.mrd.acquisition import check_limits
 from gpmotion.mrd.bare_arrays import as_noise, as_samples, as_trajectory, check_echo_axis, is_npy, read_array
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.placement import settle_grid
+from gpmotion.mrd.stacked_arrays import StackedArray, open_stack
 from gpmotion.mrd.trajectory_unit import settle_unit
-from gpmotion.mrd.writer import Readouts, write_scan
+from gpmotion.mrd.writer import Readouts, StackLimits, write_scan
 
 _BLOCK_BYTES = 16 << 20
 _NOISE_SAMPLES = 256  # in each noise readout that is written
@@ -42,6 +45,8 @@ class Converted:
     tr_s: float
     trajectory_unit: str | None
     """That in which the trajectory was read; ``None`` without one."""
+    stack: StackLimits | None = None
+    """If the array has an axis of partitions."""
 
 
 def convert(
@@ -58,66 +63,113 @@ def convert(
     centre_mm: Sequence[float] | None = None,
     progress: Progress = silent,
 ) -> Converted:
-    """Write a cfl or npy array of readouts, or a MATLAB ``DataStruct``, as ISMRMRD, in the same order."""
+    """Write readouts as ISMRMRD, in the same order: from cfl, npy, MATLAB, or a fastMRI stack of stars."""
     data, output = Path(data), Path(output)
     given = [Path(each) for each in (data, trajectory, noise) if each]
     check_output(output, [*given, *(part for each in given for part in cfl_pair(each))])
-    fields = matlab.read_data_struct(data) if matlab.is_matlab(data) else {matlab.SAMPLES: read_array(data)}
+    with open_stack(data) as stack:
+        fields = {} if stack else _read_fields(data)
+        k, unit = _read_trajectory(data, fields, trajectory, trajectory_unit, has_matrix=bool(matrix))
+        if stack:
+            shape = stack.n_angles * stack.n_partitions, stack.n_coils, stack.n_samples
+            if k is not None and k.shape[:2] != shape[::2]:
+                cause = f"its {shape[0]} readouts of {shape[2]} samples do not fit the trajectory"
+                raise InputError(data, cause, "Leave --trajectory out, and set scan.trajectory for train")
+        else:
+            samples = as_samples(data, fields[matlab.SAMPLES], k, bart_order=not is_npy(data))
+            shape = len(samples), samples.shape[1], samples.shape[2]
+        check_limits(str(data), 0, shape[1], shape[2], 3)
+        if k is None and not stack:
+            check_echo_axis(data, samples)
+        elif k is not None and unit and not trajectory_unit:
+            _check_assumed_unit(Path(trajectory or data), k)
+        tr_ms = _settle_tr(data, fields, tr_ms)
+        stated: dict[str, object] = {
+            "fov_mm": fov_mm,
+            "tr_ms": tr_ms,
+            "orientation": orientation,
+            "centre_mm": centre_mm,
+        }
+        stated |= {
+            "matrix": _settle_matrix(data, k, unit) if matrix is None else matrix,
+            "trajectory_unit": unit,
+        }
+        grid, k, unit = _settle_geometry(data, Path(trajectory or data), k, stated)
+        blocks = chain(
+            _noise_blocks(_read_noise(data, fields, noise, shape[1])),
+            _stack_blocks(stack, k, progress) if stack else _blocks(samples, k, progress),
+        )
+        limits = StackLimits(stack.n_angles, stack.n_partitions, stack.centre) if stack else None
+        write_scan(output, grid, tr_ms / 1e3, blocks, limits=limits)
+    return Converted(*shape, grid, tr_ms / 1e3, unit, limits)
 
-    k, is_unit_stated = None, trajectory_unit is not None
-    if trajectory:
+
+def _read_fields(data: Path) -> dict[str, Array]:
+    if not matlab.is_matlab(data):
+        return {matlab.SAMPLES: read_array(data)}
+    fields = matlab.read_data_struct(data)
+    return fields if matlab.SAMPLES in fields else fields | {matlab.SAMPLES: fields[matlab.KDATA]}
+
+
+def _read_trajectory(
+    data: Path, fields: dict[str, Array], trajectory: str | Path | None, unit: str | None, *, has_matrix: bool
+) -> tuple[Array | None, str | None]:
+    """(n, n_samples, 3), and its unit: the stated one, or else the usual one of its format."""
+    if trajectory and not matlab.is_matlab(Path(trajectory)):
         k = as_trajectory(Path(trajectory), read_array(Path(trajectory)))
-        trajectory_unit = trajectory_unit or (None if is_npy(Path(trajectory)) or matrix else "cycles/fov")
-    elif matlab.COORDINATES in fields:  # their largest radius is the matrix size
-        k = as_trajectory(data, fields[matlab.COORDINATES]) / (1 if trajectory_unit else 2)
-        trajectory_unit = trajectory_unit or "cycles/fov"
-    samples = as_samples(data, fields[matlab.SAMPLES], k, bart_order=not is_npy(data))
-    n_readouts, n_coils, n_samples = samples.shape
-    check_limits(str(data), 0, n_coils, n_samples, 3)
-    if k is None:
-        check_echo_axis(data, samples)
-    elif trajectory_unit and not is_unit_stated:
-        _check_assumed_unit(Path(trajectory or data), k)
+        return k, unit or (None if is_npy(Path(trajectory)) or has_matrix else "cycles/fov")
+    if trajectory:
+        data = Path(trajectory)
+        fields = matlab.read_data_struct(data, (matlab.COORDINATES, matlab.TRAJECTORY))
+    if matlab.COORDINATES in fields:  # their largest radius is the matrix size
+        return as_trajectory(data, fields[matlab.COORDINATES]) / (1 if unit else 2), unit or "cycles/fov"
+    if matlab.TRAJECTORY in fields:
+        return as_trajectory(data, fields[matlab.TRAJECTORY]), unit
+    return None, unit
+
+
+def _settle_tr(data: Path, fields: dict[str, Array], tr_ms: float | None) -> float:
     if tr_ms is None and matlab.REPETITION_TIME in fields:
         tr_ms = 1e3 * float(fields[matlab.REPETITION_TIME].real.flat[0])
     if tr_ms is None:
         raise InputError(data, "it gives no TR", "Give --tr-ms")
-    if matrix is None:
-        if k is None or trajectory_unit != "cycles/fov":
-            raise InputError(data, "its matrix size is unknown", "Give --matrix")
-        matrix = (2 * np.ceil(np.abs(k).max(axis=(0, 1)) - _EDGE_ROUNDING)).astype(int).tolist()
+    return tr_ms
 
-    stated = {"fov_mm": fov_mm, "matrix": matrix, "tr_ms": tr_ms, "orientation": orientation}
+
+def _settle_matrix(data: Path, k: Array | None, unit: str | None) -> list[int]:
+    if k is None or unit != "cycles/fov":
+        other = "" if k is None or unit else ", or --trajectory-unit cycles/fov if the trajectory is in that"
+        raise InputError(data, "its matrix size is unknown", f"Give --matrix{other}")
+    return [2 * math.ceil(each - _EDGE_ROUNDING) for each in np.abs(k).max(axis=(0, 1)).tolist()]
+
+
+def _settle_geometry(
+    data: Path, trajectory: Path, k: Array | None, stated: dict[str, object]
+) -> tuple[Grid, Array | None, str | None]:
+    """The grid, ``k`` in cycles per field of view, and the unit that it was in."""
     try:
-        options = ScanOptions.model_validate(
-            stated | {"centre_mm": centre_mm, "trajectory_unit": trajectory_unit}
-        )
+        options = ScanOptions.model_validate(stated)
     except ValidationError as error:
         raise InputError(data, describe_invalid(error), "Correct that option") from None
     header = parse_header(b"", str(data))
     try:
         grid = settle_grid(str(data), header, bytes(48), options)
-        if k is not None:
-            trajectory_unit, scale = settle_unit(
-                str(trajectory or data), np.abs(k).max(axis=(0, 1)), grid, header, options
-            )
-            k = k * (scale * grid.fov_mm).astype(np.float32)
+        if k is None:
+            return grid, None, None
+        unit, scale = settle_unit(str(trajectory), np.abs(k).max(axis=(0, 1)), grid, header, options)
     except InputError as error:
-        raise InputError(
-            error.source, error.cause, "Check --fov-mm, --matrix, --orientation and --trajectory-unit"
-        ) from None
+        remedy = "Check --fov-mm, --matrix, --orientation and --trajectory-unit"
+        raise InputError(error.source, error.cause, remedy) from None
+    return grid, k * (scale * grid.fov_mm).astype(np.float32), unit
 
-    noise_samples = None
+
+def _read_noise(data: Path, fields: dict[str, Array], noise: str | Path | None, n_coils: int) -> Array:
+    """(n_coils, n) samples; perhaps none."""
     if noise:
-        noise_samples = as_noise(Path(noise), read_array(Path(noise)), n_coils)
-    elif matlab.COVARIANCE in fields:
-        noise_samples = matlab.noise_of_covariance(
-            data, fields[matlab.COVARIANCE], n_coils, 4 * _NOISE_SAMPLES
-        )
-    write_scan(output, grid, tr_ms / 1e3, _blocks(samples, k, noise_samples, progress))
-    return Converted(
-        n_readouts, n_coils, n_samples, grid, tr_ms / 1e3, None if k is None else trajectory_unit
-    )
+        return as_noise(Path(noise), read_array(Path(noise)), n_coils)
+    if matlab.COVARIANCE in fields:
+        return matlab.noise_of_covariance(data, fields[matlab.COVARIANCE], n_coils, 4 * _NOISE_SAMPLES)
+    return np.empty((n_coils, 0))
 
 
 def _check_assumed_unit(source: Path, k: Array) -> None:
@@ -128,10 +180,21 @@ def _check_assumed_unit(source: Path, k: Array) -> None:
         raise InputError(source, f"{cause}, so distances may be wrong", "Give --trajectory-unit and --matrix")
 
 
-def _blocks(samples: Array, k: Array | None, noise: Array | None, progress: Progress) -> Iterator[Readouts]:
-    if noise is not None:
-        for start in range(0, noise.shape[1], _NOISE_SAMPLES):
-            yield Readouts(noise[None, :, start : start + _NOISE_SAMPLES], dwell_us=0)
+def _noise_blocks(noise: Array) -> Iterator[Readouts]:
+    for start in range(0, noise.shape[1], _NOISE_SAMPLES):
+        yield Readouts(noise[None, :, start : start + _NOISE_SAMPLES], dwell_us=0)
+
+
+def _stack_blocks(stack: StackedArray, k: Array | None, progress: Progress) -> Iterator[Readouts]:
+    count = stack.n_partitions
+    for angle in range(stack.n_angles):
+        trajectory = np.empty((count, stack.n_samples, 0)) if k is None else k[angle * count :][:count]
+        steps = np.column_stack([np.full(count, angle), np.arange(count)])
+        yield Readouts(stack.angle(angle), trajectory, dwell_us=0, steps=steps)
+        progress("Writing readouts", (angle + 1) * count, stack.n_angles * count)
+
+
+def _blocks(samples: Array, k: Array | None, progress: Progress) -> Iterator[Readouts]:
     n_rows = max(_BLOCK_BYTES // (8 * samples[0].size), 1)
     for start in range(0, len(samples), n_rows):
         block = samples[start : start + n_rows]

@@ -15,6 +15,7 @@ from gpmotion.files.hdf5 import Provenance, artifact_kind, open_artifact, read_r
 from gpmotion.mrd.description import describe_scan, grid_facts, suitability
 from gpmotion.mrd.source import NoReadoutsError, open_source
 from gpmotion.navigators.surrogate import find_surrogates
+from gpmotion.sequences.known import sequence_of
 
 
 def inspect(path: str | Path, *, config: str | Path = "default") -> dict[str, Any]:
@@ -54,6 +55,8 @@ def _artifact(path: Path, kind: str) -> dict[str, Any]:
 def _model(path: Path) -> dict[str, Any]:
     model, training = load_model(path), load_training(path)
     return {
+        "sequence": sequence_of(model.setup).name,
+        "delay_s": model.setup.delay_s or None,
         "geometry": grid_facts(model.setup.grid),
         "n_coils": model.setup.n_coils,
         "n_samples": model.setup.navigator_k.shape[1],

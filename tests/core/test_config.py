@@ -43,7 +43,7 @@ def test_a_trajectory_path_is_relative_to_the_file(load, tmp_path):
         ("[scan]\nfov_mm = [300, 300]", "scan.fov_mm has too few values"),
         ("[scan]\ntr_ms = nan", "scan.tr_ms"),
         ("[scan]\norientation = 'sideways'", "should be transverse, coronal, sagittal"),
-        ("[scan]\ntrajectory = 'golden-means'", "need spokes_per_triplet"),
+        ("[scan]\ntrajectory = 'phyllotaxis'\nspokes_per_triplet = 28", "has no triplets"),
         ("[scan]\ntrajectory = 'golden_means'", "Did you mean 'golden-means'"),
         ("[scan]\ntr_ms = 4,8", "line 2.*decimal point"),
         ('[scan]\ntrajectory = "C:\\data\\k.cfl"', "single quotes"),

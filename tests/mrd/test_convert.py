@@ -84,7 +84,7 @@ def test_samples_alone_and_noise(tmp_path, short, short_readouts):
     np.testing.assert_allclose(np.abs(found.whitener.diagonal()), np.array([1, 0.1]) / 2**0.5, rtol=0.05)
 
 
-def _save_v73(path, variables):
+def save_v73(path, variables):
     def store(group, fields):
         for name, value in fields.items():
             if isinstance(value, dict):
@@ -101,7 +101,7 @@ def _save_v73(path, variables):
         file.write(b"MATLAB 7.3 MAT-file")
 
 
-@pytest.mark.parametrize("save", [savemat, _save_v73])
+@pytest.mark.parametrize("save", [savemat, save_v73])
 def test_matlab(tmp_path, base, save):
     structure = {
         "RawKspaceData": SAMPLES.transpose(2, 0, 1)[:, :, None],

@@ -1,5 +1,6 @@
 """Small scans of the further sequences, without gpmotion's own code. k is in cycles per field of view."""
 
+import ismrmrd
 import numpy as np
 
 from gpmotion.core.config.scan import ScanOptions
@@ -73,3 +74,11 @@ def assert_same_runs(found, expected):
     for ours, theirs in zip(found, expected, strict=True):
         for name in ("k", "samples", "inside", "offset_s"):
             np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6)
+
+
+def counted(readouts, first=PARTITIONS[0]):
+    """A stack's readouts with their partition in its counter."""
+    return [
+        each.but(idx=ismrmrd.EncodingCounters(kspace_encode_step_2=round(each.k[0, 2]) - first))
+        for each in readouts
+    ]

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from gpmotion.core.config.scan import GOLDEN_MEANS
+from gpmotion.core.config.scan import NAMED_TRAJECTORIES
 from gpmotion.core.config.schema import Config
 from gpmotion.core.errors import InputError
 from gpmotion.core.text import read_text
@@ -47,9 +47,9 @@ def load_config(source: str | Path = "default") -> Config:
         _check_names(path, name, table)
         tables[name] = tables.get(name, {}) | table
     scan = tables.get("scan", {})
-    if isinstance(trajectory := scan.get("trajectory"), str) and trajectory not in (GOLDEN_MEANS, ""):
-        if get_close_matches(trajectory.lower(), [GOLDEN_MEANS], cutoff=0.85):
-            raise InputError(path, f"scan.trajectory is {trajectory!r}", f"Did you mean {GOLDEN_MEANS!r}?")
+    if isinstance(trajectory := scan.get("trajectory"), str) and trajectory not in (*NAMED_TRAJECTORIES, ""):
+        if meant := get_close_matches(trajectory.lower(), NAMED_TRAJECTORIES, cutoff=0.85):
+            raise InputError(path, f"scan.trajectory is {trajectory!r}", f"Did you mean {meant[0]!r}?")
         scan["trajectory"] = str(path.parent.absolute() / os.path.expanduser(trajectory))  # noqa: PTH111 (never raises)
     try:
         return Config(**tables)

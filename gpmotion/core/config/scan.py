@@ -6,7 +6,11 @@ from pydantic import Field, field_validator, model_validator
 
 from gpmotion.core.config.section import Section
 
-GOLDEN_MEANS = "golden-means"
+GOLDEN_MEANS, PHYLLOTAXIS, STACK_OF_STARS = NAMED_TRAJECTORIES = (
+    "golden-means",
+    "phyllotaxis",
+    "stack-of-stars",
+)
 MAX_MATRIX = 512
 ORIENTATIONS = {
     "transverse": ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
@@ -36,13 +40,14 @@ class ScanOptions(Section):
     centre_mm: Vector | None = None
     conjugate: bool = False
     trajectory: str | None = Field(default=None, min_length=1)
-    """``golden-means``, or the path of a cfl or npy file."""
+    """One of ``NAMED_TRAJECTORIES``, or the path of a cfl or npy file."""
     trajectory_unit: TrajectoryUnit | None = None
     gradient_delays_samples: tuple[Delay, Delay, Delay] | None = None
     spokes_per_triplet: int | None = Field(default=None, ge=1, le=1000)
     first_spoke: int = Field(default=0, ge=0, le=10**9)
     count_navigators: bool = False
     navigator_axes: tuple[Axis, Axis, Axis] | None = None
+    shots: int | None = Field(default=None, ge=1, le=10**7)
     centre_partition: int | None = Field(default=None, ge=0, le=65_535)
 
     @field_validator("fov_mm", "matrix", "gradient_delays_samples", mode="before")
@@ -60,7 +65,7 @@ class ScanOptions(Section):
         return ORIENTATIONS[value.lower()]
 
     @model_validator(mode="after")
-    def _interleave_is_stated(self) -> Self:
-        if self.trajectory == GOLDEN_MEANS and self.spokes_per_triplet is None:
-            raise ValueError("golden-means spokes need spokes_per_triplet, such as 28")
+    def _triplets_are_possible(self) -> Self:
+        if self.trajectory in (PHYLLOTAXIS, STACK_OF_STARS) and self.spokes_per_triplet is not None:
+            raise ValueError(f"a {self.trajectory} scan has no triplets, so leave spokes_per_triplet out")
         return self

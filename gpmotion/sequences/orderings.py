@@ -1,0 +1,29 @@
+"""The usual orders of spokes, for scans that do not store their trajectory. Along the grid's axes."""
+
+import math
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+
+GOLDEN_TURN = (3 - math.sqrt(5)) / 2  # 137.508°
+_STAR_TURN = (math.sqrt(5) - 1) / 4  # 111.246°
+
+
+def phyllotaxis_direction(number: int, period: int, n_shots: int, pole: int) -> Array:
+    """(3,) of the readout ``number``, where each shot of ``period`` starts along the axis ``pole``.
+
+    The other spokes are numbered with the shot running fastest (Piccini et al., 2011).
+    """
+    shot, place = divmod(number, period)
+    spoke = (place - 1) * n_shots + shot % n_shots + 1 if place else 0
+    polar = math.pi / 2 * math.sqrt(spoke / ((period - 1) * n_shots))
+    azimuth = math.tau * (spoke * GOLDEN_TURN % 1)
+    vector = math.sin(polar) * math.cos(azimuth), math.sin(polar) * math.sin(azimuth), math.cos(polar)
+    return np.array([vector[(axis - pole - 1) % 3] for axis in range(3)])
+
+
+def star_direction(index: int, *, is_folded: bool = False) -> Array:
+    """(3,) of a golden-angle stack, from read toward phase. Folded angles stay under 180°."""
+    azimuth = math.tau * (index * _STAR_TURN % (0.5 if is_folded else 1))
+    return np.array([math.cos(azimuth), math.sin(azimuth), 0.0])
