@@ -10,7 +10,7 @@ from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.lowrank import LowRank, principal_components
 from gpmotion.fitting.refinement import refine
 from gpmotion.fitting.registration import Demons
-from gpmotion.fitting.selection import select_modes
+from gpmotion.fitting.selection import assembled, select_modes
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.compression import COMPRESSIONS
@@ -36,14 +36,19 @@ def fit_fields(
     config: Config,
     progress: Progress,
 ) -> LowRank:
-    """The paper's PCA of the registrations, or the joint fit with the modes that the data choose."""
+    """The paper's PCA of the registrations, or the joint fit with the modes that the data choose.
+
+    The ``images`` may be left as float16 magnitudes.
+    """
     if not config.motion.refine:
         return principal_components(np.abs(images[0]), registered_mm)
     prepared, bins, stiffness = binned.prepared, binned.bins, config.motion.stiffness
     joint = refine(prepared, maps, images, registered_mm, bins, stiffness, progress)
     signals = find_signals(binned.features, binned.surrogates, config.navigators.cardiac_band_hz[0])
     readable = COMPRESSIONS[config.navigators.compression].reads_direct
-    return select_modes(prepared.grid, joint, bins, signals, stiffness, progress, direct=readable)
+    selection = select_modes(prepared.grid, joint, bins, signals, stiffness, progress, direct=readable)
+    del joint  # its images make room for the fields
+    return assembled(prepared.grid, selection, bins)
 
 
 def register_bins(grid: Grid, images: list[Array], progress: Progress) -> Array:
@@ -76,14 +81,17 @@ def first_guess(grid: Grid, images: list[Array], bins: Bins, progress: Progress)
 def nominal_model(prepared: Prepared, fitted: LowRank, moving: Array) -> MotionModel:
     """The fitted fields, moved from the working grid to the scan's own."""
 
-    def placed(field: Array) -> Array:
-        return prepared.on_nominal_grid(field, repeat_edges=True).astype(np.float32)
+    def placed(fields: Array) -> Array:
+        result = np.empty((len(fields), *prepared.nominal.shape, 3), np.float32)
+        for target, field in zip(result, fields, strict=True):
+            target[...] = prepared.on_nominal_grid(field, repeat_edges=True)
+        return result
 
     return MotionModel(
         prepared.nominal,
-        np.array([placed(field) for field in fitted.basis]),
-        np.array([placed(field) for field in fitted.basis_variance]),
-        placed(fitted.floor_variance),
+        placed(fitted.basis),
+        placed(fitted.basis_variance),
+        placed(fitted.floor_variance[None])[0],
         fitted.singular_values,
         prepared.on_nominal_grid(moving),
     )

@@ -84,7 +84,11 @@ class BinStack:
         self._slab[even_slab(self.mean, feet_head)] = 1
         self.unbiased = False
         """Until the images are regridded, their dark regions hold a ghost of the average and are ignored."""
-        self._pulled = np.empty_like(images)
+        self.forget_pulled()
+
+    def forget_pulled(self) -> None:
+        """Free the bins that :meth:`align` pulled back: memory counts only once it is written."""
+        self._pulled = np.empty_like(self.images)
 
     @property
     def coefficients(self) -> Array:

@@ -7,6 +7,7 @@ normal component keeps the layers from parting or colliding.
 Vectors are millimetres along the array axes; a last axis of six holds the cavity's vector and the wall's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,18 +38,31 @@ class Layers:
     def layer(self, wall: bool) -> Array:
         """(rank, *shape, 3) one layer, continued over the whole grid."""
         part = self.terms[..., 3:] if wall else self.terms[..., :3]
-        return np.array(parallel_map(lambda terms: self.series.field(terms, self.inside.shape), part))
+        return self._each(lambda j: self.series.field(part[j], self.inside.shape))
+
+    def slip(self) -> Array:
+        """(rank, *shape, 3) the cavity's layer less the wall's."""
+        return self._each(self._slip)
 
     def basis(self) -> Array:
         """(rank, *shape, 3)"""
-        return self.blend(self.layer(wall=False), self.layer(wall=True))
+        share = np.repeat(self.inside[..., None], 3, axis=-1)
 
-    def blend(self, cavity: Array, wall: Array) -> Array:
-        """(..., *shape, 3) values of the two layers, each where it holds; ``cavity`` is overwritten."""
-        cavity -= wall
-        cavity *= np.repeat(self.inside[..., None], 3, axis=-1)
-        cavity += wall
-        return cavity
+        def blended(j: int) -> Array:
+            field = self._slip(j)
+            field *= share
+            field += self.series.field(self.terms[j, ..., 3:], self.inside.shape)
+            return field
+
+        return self._each(blended)
+
+    def _slip(self, j: int) -> Array:
+        return self.series.field(self.terms[j, ..., :3] - self.terms[j, ..., 3:], self.inside.shape)
+
+    def _each(self, field_of: Callable[[int], Array]) -> Array:
+        fields = np.empty((len(self.terms), *self.inside.shape, 3), np.float32)
+        parallel_map(lambda j: np.copyto(fields[j], field_of(j)), range(len(fields)))
+        return fields
 
 
 class NormalEquations:

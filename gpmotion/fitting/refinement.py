@@ -51,7 +51,7 @@ class JointFit(NamedTuple):
 def refine(
     prepared: Prepared,
     maps: Array,
-    images: Sequence[Array],
+    images: list[Array],
     first_mm: Array,
     bins: Bins,
     stiffness: float,
@@ -60,6 +60,7 @@ def refine(
     """Fit fields for amplitude, hysteresis and the curvature of the path.
 
     (*shape, 3) ``first_mm`` is a guess at the first, in LPS, per standard deviation of the amplitude.
+    Once the complex ``images`` have served, their float16 magnitudes take their place.
     """
     grid = prepared.grid
     share = bins.sizes / bins.sizes.sum()
@@ -94,9 +95,9 @@ def refine(
     iterate(layers, stack, _ROUGH, 0)
 
     layers.inside = np.clip(stretched(layers.inside, grid.shape), 0, 1)
-    stack = BinStack(
-        np.array([np.abs(image) for image in images]), grid.spacing_mm, feet_head, share, stack.design
-    )
+    magnitudes = np.empty((len(images), *grid.shape), np.float32)
+    parallel_map(lambda index: np.abs(images[index], out=magnitudes[index]), range(len(images)))
+    stack = BinStack(magnitudes, grid.spacing_mm, feet_head, share, stack.design)
     residuals = Residuals(prepared, maps, bins.members, factor)
     _regrid(stack, layers.basis(), images, prepared, Coils(maps), bins, residuals)
     progress("joint fit", len(_ROUGH) + 1, total)
@@ -121,7 +122,7 @@ def _redesign(layers: Layers, stack: BinStack, states: Array) -> None:
 def _regrid(
     stack: BinStack,
     basis: Array,
-    images: Sequence[Array],
+    images: list[Array],
     prepared: Prepared,
     coils: Coils,
     bins: Bins,
@@ -135,6 +136,7 @@ def _regrid(
     """
     reference = stack.align(basis, stack.design[:, :0]).reference
     voxels = stack.in_voxels(basis)
+    stack.forget_pulled()
 
     def replace(index: int) -> None:
         inverse = invert(np.tensordot(stack.coefficients[index], voxels, 1))
@@ -143,9 +145,12 @@ def _regrid(
         phase = smooth / np.maximum(np.abs(smooth), 1e-9)
         shading = (images[index] * phase.conj()).real - predicted
         predicted += gaussian(shading, _SHADING_VOXELS, truncate=_TRUNCATE)
+        images[index] = stack.images[index].astype(np.float16)
+        del inverse, smooth, shading
         data = prepared.kspace(bins.members[index], capped=False)
         sense = Sense(data, coils)
-        residual = sense.samples - sense.forward(predicted * phase)
+        residual = sense.forward(predicted * phase)
+        np.subtract(sense.samples, residual, out=residual)
         residuals.keep(index, data, sense, residual, phase)
         stack.images[index] = predicted + (sense.gridded(residual) * phase.conj()).real
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 import SimpleITK as sitk
-from scipy import ndimage
+from scipy import ndimage, special
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.files.itk import from_itk, to_itk
 from gpmotion.fitting.slab import even_slab
+from gpmotion.numerics.filters import correlate
 
 _LEVELS = ((12.0, 40), (6.0, 25), (3.0, 20))  # voxel size in mm, and iterations
 _LEAST_VOXELS = 4  # along each axis of a level, for a gradient
@@ -17,6 +18,7 @@ _CONTRAST_FLOOR = 0.025  # of tissue's brightness; fainter structure is not ampl
 _DENOISE_VOXELS = 0.6  # Gaussian blur against noise and streaks
 _UPDATE_SIGMA = 4.0  # voxels: each update is smooth, which carries edges' motion into uniform tissue
 _FIELD_SIGMA = 0.7  # voxels: the whole field is hardly smoothed, so that organs may slide
+_KERNEL_MASS = 0.9
 
 
 class Demons:
@@ -39,16 +41,12 @@ class Demons:
         for iterations, fixed, moving in zip(
             self._levels.values(), self._fixed, self._pyramid(image), strict=True
         ):
-            demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
-            demons.SetNumberOfThreads(1)
-            demons.SetNumberOfWorkUnits(1)
-            demons.SetNumberOfIterations(iterations)
-            demons.SetMaximumRMSError(0)
-            demons.SetStandardDeviations(_FIELD_SIGMA)
-            demons.SmoothUpdateFieldOn()
-            demons.SetUpdateFieldStandardDeviations(_UPDATE_SIGMA)
-            start = () if field is None else (_resampled(field, fixed),)
-            field = demons.Execute(sitk.Image(fixed), moving, *start)
+            start = (
+                sitk.Image(fixed.GetSize(), sitk.sitkVectorFloat64)
+                if field is None
+                else _resampled(field, fixed)
+            )
+            field = _iterated(sitk.Image(fixed), moving, start, iterations)
         return from_itk(_resampled(field, sitk.Image(self._template)))[1].astype(np.float32)
 
     def _pyramid(self, image: Array) -> list[sitk.Image]:
@@ -62,6 +60,34 @@ class Demons:
             contrast = np.sqrt(ndimage.gaussian_filter(detail**2, sigma) + _CONTRAST_FLOOR**2)
             levels.append(to_itk(grid, detail / contrast))
         return levels
+
+
+def _iterated(fixed: sitk.Image, moving: sitk.Image, field: sitk.Image, iterations: int) -> sitk.Image:
+    """SimpleITK takes each step. The smoothing is its own too, but done here in a tenth of the time."""
+    demons = sitk.FastSymmetricForcesDemonsRegistrationFilter()
+    demons.SetNumberOfThreads(1)
+    demons.SetNumberOfWorkUnits(1)
+    demons.SetNumberOfIterations(1)
+    demons.SmoothDisplacementFieldOff()
+    field.CopyInformation(fixed)
+    before = sitk.GetArrayFromImage(field).astype(np.float32)
+    for _ in range(iterations):
+        after = demons.Execute(fixed, moving, field)
+        update = sitk.GetArrayViewFromImage(after).astype(np.float32) - before
+        before = _smoothed(before + _smoothed(update, _UPDATE_SIGMA), _FIELD_SIGMA)
+        field = sitk.GetImageFromArray(before.astype(float), isVector=True)
+        field.CopyInformation(fixed)
+    return field
+
+
+def _smoothed(field: Array, sigma: float) -> Array:
+    """By ITK's discrete Gaussian, which ends once it holds ``_KERNEL_MASS``."""
+    half = special.ive(np.arange(4 * sigma), sigma**2)
+    half = half[: max(int(np.searchsorted(2 * np.cumsum(half) - half[0], _KERNEL_MASS)), 1) + 1]
+    taps = np.r_[half[:0:-1], half]
+    for axis in range(3):
+        field = correlate(field, taps / taps.sum(), axis, nearest=True)
+    return field
 
 
 def _resampled(field: sitk.Image, like: sitk.Image) -> sitk.Image:

@@ -4,6 +4,8 @@ A candidate is kept if it stands clear of noise and moves tissue enough to matte
 kept counts in the uncertainty.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpmotion.core.arrays import Array
@@ -19,13 +21,37 @@ from gpmotion.fitting.sliding import surface_variance
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.modes import Signals
 from gpmotion.numerics.scales import stretched
+from gpmotion.numerics.threads import parallel_map
 
-_HIGHEST_RANK = 8  # each field costs 24 MB at 100³
+_HIGHEST_RANK = 8  # each field costs 24 MB of memory at 100³
 _MATTERS_MM = 0.15  # RMS over solid tissue, between a mode's extremes
 _SAMPLES = (8, 4)  # of the error: of the first field, and of each other one
 _DEEPER = 1.4  # fields must not fold in breaths this much deeper than the deepest bin
 _WIDEST_LOOP = 4.0  # nor at this many standard deviations of the hysteresis
 _TASK = "modes and uncertainty"
+
+
+class Mode(NamedTuple):
+    """What is kept of a :class:`Candidate`, which holds on to whole images."""
+
+    name: str
+    signal: Array
+    direct: bool
+    detail: Array
+    """(*cells, 3)"""
+    variance: Array
+    """(*cells, 3) with the sliding surface taken as known."""
+
+
+class Selection(NamedTuple):
+    """The modes that are kept, with their ``layers``."""
+
+    layers: Layers
+    modes: list[Mode]
+    reference: Array
+    """(*shape)"""
+    floor: Array
+    """(*cells, 3) mm² of all other motion."""
 
 
 def select_modes(
@@ -37,8 +63,8 @@ def select_modes(
     progress: Progress,
     *,
     direct: bool,
-) -> LowRank:
-    """The finished model. Unless ``direct``, the encoder cannot read ``signals``, and none is kept."""
+) -> Selection:
+    """Unless ``direct``, the encoder cannot read ``signals``, and none is kept."""
     layers, stack, residuals = joint
     binned, reference = binned_candidates(joint, stiffness)
     progress(_TASK, 1, 3)
@@ -58,22 +84,32 @@ def select_modes(
         floor += dropped.field**2 + dropped.roughness[..., None] ** 2
     progress(_TASK, 2, 3)
     kept = binned[:1] + [each for each in further if each in worthy]
-    result = _assembled(grid, layers, bins, reference, kept, floor)
+    modes = [_with_error(each, j) for j, each in enumerate(kept)]
     progress(_TASK, 3, 3)
-    return result
+    return Selection(
+        Layers(layers.series, np.array([each.terms for each in kept]), layers.inside), modes, reference, floor
+    )
 
 
-def _assembled(
-    grid: Grid, layers: Layers, bins: Bins, reference: Array, modes: list[Candidate], floor: Array
-) -> LowRank:
+def _with_error(kept: Candidate, j: int) -> Mode:
+    variance = kept.fit.variance(kept.prior, kept.roughness, _SAMPLES[j > 0], seed=j)
+    return Mode(kept.name, kept.signal, kept.direct, kept.detail, variance)
+
+
+def assembled(grid: Grid, selection: Selection, bins: Bins) -> LowRank:
     """The modes as one fold-free basis in LPS, with its error."""
-    layers = Layers(layers.series, np.array([mode.terms for mode in modes]), layers.inside)
+    layers, modes, reference, floor = selection
     to_patient = grid.direction.T.astype(np.float32)
     basis, variance = layers.basis(), surface_variance(layers, grid.spacing_mm)
-    for j, mode in enumerate(modes):
-        basis[j] = (basis[j] + stretched(mode.detail, grid.shape)) @ to_patient
-        sampled = mode.fit.variance(mode.prior, mode.roughness, _SAMPLES[j > 0], seed=j)
-        variance[j] = (variance[j] + stretched(sampled, grid.shape)) @ to_patient**2
+
+    def complete(j: int) -> None:
+        for field, added, matrix in (
+            (basis[j], modes[j].detail, to_patient),
+            (variance[j], modes[j].variance, to_patient**2),
+        ):
+            np.matmul((field + stretched(added, grid.shape)).reshape(-1, 3), matrix, out=field.reshape(-1, 3))
+
+    parallel_map(complete, range(len(modes)))
 
     direct = np.reshape([mode.signal for mode in modes if mode.direct], (-1, bins.averaging.shape[1])).T
     states = np.c_[*(mode.signal for mode in modes if not mode.direct), bins.averaging @ direct]
@@ -84,10 +120,14 @@ def _assembled(
     basis -= smoothed
     variance += np.square(basis, out=basis)
 
-    solid = reference > TISSUE
     floor = stretched(floor, grid.shape) @ to_patient**2
-    power = np.array([np.mean(np.sum(field[solid] ** 2, axis=-1)) for field in smoothed]) + 1e-12
-    missed = floor[solid].sum(axis=-1).mean() + sum(each[solid].sum(axis=-1).mean() for each in variance)
+    voxels = np.flatnonzero(reference > TISSUE)
+
+    def in_tissue(squares: Array) -> np.float32:
+        return 3 * squares.reshape(-1, 3).take(voxels, axis=0).mean()
+
+    power = np.array([in_tissue(field**2) for field in smoothed]) + 1e-12
+    missed = sum(map(in_tissue, variance), in_tissue(floor))
     size = np.sqrt(power, dtype=float)
     smoothed /= np.sqrt(power)[:, None, None, None, None]
     variance /= power[:, None, None, None, None]

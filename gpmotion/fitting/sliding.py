@@ -86,5 +86,7 @@ def soften_surface(layers: Layers, stack: BinStack, flow: Flow) -> None:
 def surface_variance(layers: Layers, spacing_mm: Array) -> Array:
     """(rank, *shape, 3) variance of the basis fields from not knowing just where the surface lies."""
     doubt = gaussian(layers.inside, np.maximum(_DOUBT_MM / spacing_mm, _LEAST_DOUBT_VOXELS))
-    slip = layers.layer(wall=False) - layers.layer(wall=True)
-    return slip**2 * np.maximum(doubt * (1 - doubt), 0)[..., None]
+    variance = layers.slip()
+    variance *= variance
+    variance *= np.repeat(np.maximum(doubt * (1 - doubt), 0)[..., None], 3, axis=-1)
+    return variance

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
+from gpmotion.numerics.compiled import compiled, inner
 from gpmotion.numerics.interpolation import invert, resample
 
 
@@ -38,7 +39,41 @@ def inverse_field(grid: Grid, field_mm: Array) -> Array:
 
 def jacobian_determinant(grid: Grid, field_mm: Array) -> Array:
     """(*grid.shape) local change of volume; zero or less where the field folds."""
-    field = in_voxels(grid, field_mm)
-    (a, b, c), (d, e, f), (g, h, i) = (np.gradient(field[..., axis].copy()) for axis in range(3))
-    a, e, i = a + 1, e + 1, i + 1
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return _determinant(in_voxels(grid, field_mm))
+
+
+@compiled()
+def _determinant(field: Array) -> Array:
+    """By central differences, and one-sided ones at the faces."""
+    nx, ny, nz, _ = field.shape
+    result, one = np.empty((nx, ny, nz), np.float32), np.float32(1)
+    for x in range(nx):
+        x0, x1, per_x = _neighbours(x, nx)
+        for y in range(ny):
+            y0, y1, per_y = _neighbours(y, ny)
+            for z in range(nz):
+                z0, z1, per_z = _neighbours(z, nz)
+                a, b, c = _slope(field, (x0, y, z), (x1, y, z), per_x)
+                d, e, f = _slope(field, (x, y0, z), (x, y1, z), per_y)
+                g, h, i = _slope(field, (x, y, z0), (x, y, z1), per_z)
+                a, e, i = a + one, e + one, i + one
+                result[x, y, z] = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return result
+
+
+@inner
+def _neighbours(index: int, size: int) -> tuple[int, int, np.float32]:
+    low, high = max(index - 1, 0), min(index + 1, size - 1)
+    return low, high, np.float32(0.5 if high - low == 2 else 1)
+
+
+@inner
+def _slope(
+    field: Array, low: tuple[int, int, int], high: tuple[int, int, int], scale: float
+) -> tuple[float, ...]:
+    (i, j, k), (p, q, r) = low, high
+    return (
+        scale * (field[p, q, r, 0] - field[i, j, k, 0]),
+        scale * (field[p, q, r, 1] - field[i, j, k, 1]),
+        scale * (field[p, q, r, 2] - field[i, j, k, 2]),
+    )
