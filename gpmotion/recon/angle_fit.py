@@ -273,7 +273,8 @@ class _Fit:
         largest = np.array([np.abs(shared[self._owner == each]).max() for each in range(len(self._least))])
         self._variance *= largest >= self._least
         squares = self._by_degree(np.abs(gains) ** 2)
-        self._gain_variance *= squares.max(axis=0) >= _LEAST_GAIN**2
+        for axis in (1, 2):
+            self._gain_variance *= squares.sum(axis, keepdims=True).max(axis=0) >= _LEAST_GAIN**2
         if len(self._blend) > 1:  # a central gain fades along the stack or it does not
             is_round = squares[:, self._is_round].sum() > squares[:, 1:].sum() / 2
             self._gain_variance[1:][self._is_round[1:] != is_round] = 0

@@ -73,6 +73,8 @@ class Sense:
         self._coils, self._shape = coils, data.shape
         self._nufft = Nufft(data.shape, data.k.reshape(-1, 3))
         self.samples, self.weights = _ordered(data, self._nufft)
+        self.places = self._nufft.places
+        """(n,) where each of the spokes' samples stands in that order."""
 
     def forward(self, image: Array) -> Array:
         """A x, as (n_groups, n, COILS)."""
