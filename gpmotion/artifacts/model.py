@@ -14,6 +14,7 @@ from gpmotion.gp.posterior import GaussianProcesses
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.encoder import Encoder
+from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.slow_changes import SlowChanges
 
 
@@ -89,7 +90,8 @@ class Model:
     setup: Setup
     reference: Reference
     motion: MotionModel
-    encoder: Encoder
+    encoder: Encoder | None
+    """``None`` where ``runs`` takes its place."""
     gp: GaussianProcesses
     breathing: Breathing
     baseline: Baseline | None = None
@@ -98,6 +100,8 @@ class Model:
     limits: Limits = FORMAT_1
     lineage: Lineage | None = None
     """``None`` unless ``update`` wrote it."""
+    runs: RunModel | None = None
+    """Only if the sequence ``has_runs``; there are no ``slow_changes`` then."""
 
     @property
     def config(self) -> Config:
@@ -136,11 +140,12 @@ _PARTS: dict[str, type] = {
     "setup": Setup,
     "reference": Reference,
     "motion": MotionModel,
-    "encoder": Encoder,
     "gp": GaussianProcesses,
     "breathing": Breathing,
 }
 _OPTIONAL_PARTS: dict[str, type] = {
+    "encoder": Encoder,
+    "runs": RunModel,
     "baseline": Baseline,
     "slow_changes": SlowChanges,
     "limits": Limits,
@@ -162,10 +167,11 @@ def load_model(path: str | Path, *, volumes: bool = True) -> Model:
     hollow = () if volumes else ("motion", "reference")
     with open_artifact(Path(path), "model") as file:
         kinds = _PARTS | {name: kind for name, kind in _OPTIONAL_PARTS.items() if name in file}
+        kinds |= {} if "runs" in file else {"encoder": Encoder}
         parts: dict[str, Any] = {
             name: read_record(file[name], kind, hollow=name in hollow) for name, kind in kinds.items()
         }
-        return Model(read_record(file, Provenance), **parts)
+        return Model(read_record(file, Provenance), **{"encoder": None} | parts)
 
 
 def load_training(path: str | Path, *, images: bool = True) -> Training:

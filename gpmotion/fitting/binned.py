@@ -19,6 +19,7 @@ from gpmotion.files.workdir import WorkDir
 from gpmotion.navigators.bins import sort_spokes
 from gpmotion.navigators.disturbances import Disturbances, model_disturbances
 from gpmotion.navigators.features import Features, training_features
+from gpmotion.navigators.stand_ins import with_navigators
 from gpmotion.navigators.surrogate import find_surrogates
 from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.builtin import BuiltinEngine
@@ -36,7 +37,8 @@ def choose_engine(options: ReconOptions, scratch: Path | None = None) -> Engine:
     program = None if options.engine == "builtin" else find_bart()
     if program:
         engine = BartEngine(program, options, scratch)
-        _log.info("reconstructing with BART %s (%s)", engine.version, program)
+        hint = "; --recon builtin is several times faster" * (options.engine == "auto")
+        _log.info("reconstructing with BART %s (%s)%s", engine.version, program, hint)
         return engine
     if options.engine == "bart":
         cause = "BART was not found on PATH, in BART_TOOLBOX_PATH or in TOOLBOX_PATH"
@@ -47,23 +49,36 @@ def choose_engine(options: ReconOptions, scratch: Path | None = None) -> Engine:
     return BuiltinEngine(options)
 
 
+def _require_supported(source: str, scan: Scan, config: Config) -> None:
+    sequence = sequence_of(scan.setup)
+    if sequence.has_runs and not (config.motion.refine and config.gate.criterion == "tolerance"):
+        cause = (
+            f"its sequence is {sequence.name}, and the paper's registration and gate need three navigators"
+        )
+        raise InputError(source, cause, "Train with --config default")
+
+
 class BinnedScan:
     """A scan sorted into bins. Its coil maps and bin images are kept in the work folder as they finish."""
 
     def __init__(
         self, source: str, scan: Scan, config: Config, engine: Engine, work_dir: Path | None
     ) -> None:
-        self.surrogates = find_surrogates(source, scan.setup, scan.dynamics, config.navigators)
+        _require_supported(source, scan, config)
+        self.setup, self._dynamics = with_navigators(scan.setup, scan.dynamics)
+        self.surrogates = find_surrogates(source, self.setup, self._dynamics, config.navigators)
         if len(scan.spokes.k) < _LEAST_SPOKES * config.bins.count:
             cause = f"{len(scan.spokes.k)} imaging spokes are too few for {config.bins.count} bins"
             raise InputError(source, cause, "Train on a longer interleaved scan, about three minutes")
         self.calibration = None
         if config.recon.calibrate:  # in place
-            _, self.calibration = calibrate(scan.spokes, scan.setup.grid, scan.whitener)
+            _, self.calibration = calibrate(
+                scan.spokes, scan.setup.grid, scan.whitener, has_triplets=not scan.dynamics.runs
+            )
         self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
         density = sequence_of(scan.setup).density
         self.prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils, density)
-        self._engine, self._scan, self.setup = engine, scan, scan.setup
+        self._engine, self._scan = engine, scan
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)
@@ -72,8 +87,7 @@ class BinnedScan:
     @property
     def navigators(self) -> Array:
         """(n, n_navigators, n_coils, n_samples) of the fault-free dynamics, which the surrogates describe."""
-        dynamics = self._scan.dynamics
-        return dynamics.samples[dynamics.fault == Reason.OK]
+        return self._dynamics.samples[self._dynamics.fault == Reason.OK]
 
     @cached_property
     def features(self) -> Features:

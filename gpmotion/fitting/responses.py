@@ -8,21 +8,19 @@ ignorance becomes a set of independent changes, whose squares add up to a covari
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.shading import shared_slope
-from gpmotion.fitting.slab import even_slab
+from gpmotion.fitting.slab import slab_ends
 from gpmotion.navigators.projections import navigator_directions
 from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.numerics.interpolation import resample
 from gpmotion.numerics.scales import gradient
 
 _STEP_DEG = 2.5  # turns are parabolas through this angle on either side
-_FADING_MM = 9.0  # this near to the slab's fading ends, tissue may already be dimmed
 _FLATTER = -0.7  # power of the waves' sizes: errors of the coil maps are rougher than drift is
 # Standard deviations for 1 mm of movement:
 _SHADING, _PHASE = 0.002, 0.0025  # of the brightness and in radians, in all coils alike: see shading.py
@@ -47,7 +45,7 @@ def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> R
     """``mean`` is (3, n_coils, n_positions), the training scan's features."""
     grid, image = signal.grid, signal.image
     normal = grid.direction[:, grid.feet_head].astype(np.float32)
-    ends = _ends(signal)
+    ends = slab_ends(grid, image)
     slope = gradient(grid, image)
     fading = ends * np.tensordot(normal, slope, 1)  # the slope that stays with the slab, at either end
     slope -= np.multiply.outer(normal, fading.sum(axis=0))
@@ -84,19 +82,6 @@ def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> R
         drift=rows(signal.changes(drifted)),
         any_error=rows(sizes * shading, _EACH_COIL * each_coil),
         slab_error=rows(slab, _SAME_SHAPE * each_navigator, _EDGE * _edges(signal, ends, mean)),
-    )
-
-
-def _ends(signal: SignalModel) -> Array:
-    """(2, ...) masks of the slab's two ends, which broadcast to the grid."""
-    up, step_mm = signal.grid.feet_head, signal.grid.spacing_mm[signal.grid.feet_head]
-    fading = np.ones(signal.grid.shape[up], np.float32)
-    fading[even_slab(np.abs(signal.image), up)[up]] = 0
-    fading = ndimage.maximum_filter1d(fading, 2 * round(_FADING_MM / step_mm) + 1)
-    fading = ndimage.gaussian_filter1d(fading, _FADING_MM / 2 / step_mm)
-    first = np.arange(len(fading)) < len(fading) / 2
-    return np.array(
-        [(fading * side).reshape(np.where(np.arange(3) == up, -1, 1)) for side in (first, ~first)]
     )
 
 

@@ -1,11 +1,27 @@
 """The evenly excited slab. Its fading ends stay put while tissue moves, which misleads registration."""
 
 import numpy as np
+from scipy import ndimage
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
 
 _EVEN = 0.8  # of the brightest slice near that end
 _LIT = 0.3  # of the middle slices' brightness; the working grid may reach far beyond the slab
+_FADING_MM = 9.0  # this near to the slab's fading ends, tissue may already be dimmed
+
+
+def slab_ends(grid: Grid, image: Array) -> Array:
+    """(2, ...) float32 masks of the slab's two ends, which broadcast to the grid."""
+    up, step_mm = grid.feet_head, grid.spacing_mm[grid.feet_head]
+    fading = np.ones(grid.shape[up], np.float32)
+    fading[even_slab(np.abs(image), up)[up]] = 0
+    fading = ndimage.maximum_filter1d(fading, 2 * round(_FADING_MM / step_mm) + 1)
+    fading = ndimage.gaussian_filter1d(fading, _FADING_MM / 2 / step_mm)
+    first = np.arange(len(fading)) < len(fading) / 2
+    return np.array(
+        [(fading * side).reshape(np.where(np.arange(3) == up, -1, 1)) for side in (first, ~first)]
+    )
 
 
 def even_slab(image: Array, feet_head: int) -> tuple[slice, ...]:

@@ -1,6 +1,7 @@
 """The slow modes of a new model, and the changes that each would make in the navigators."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -27,15 +28,17 @@ _NONLINEARITY = 0.03  # of a feature's variation, which no averaging removes
 _TYPICAL_MOVE_MM, _TYPICAL_DRIFT_MM = 5.0, 10.0  # the axes favour changes of this size
 
 
-def with_slow_modes(
-    motion: MotionModel,
-    image: Array,
-    setup: Setup,
-    signal: SignalModel,
-    drift: Drift,
-    features: Features,
-    disturbances: Disturbances,
-) -> tuple[MotionModel, SlowChanges]:
+class Drifts(NamedTuple):
+    """The independent drifts that tracking allows for."""
+
+    mixing: Array
+    """(n_drifts, 3 n_waves) makes them of the prior's fields."""
+    sizes_mm: Array
+    spread: Array
+    """As ``SlowChanges.drift_mm`` and ``spread``."""
+
+
+def with_slow_modes(motion: MotionModel, image: Array, drift: Drift) -> tuple[MotionModel, Drifts]:
     """Complete a ``motion`` that has its cavity. ``image`` is its reference."""
     grid, rng, solid = motion.grid, np.random.default_rng(0), image > TISSUE
     moving_mm, wall_mm, organs_mm = (
@@ -56,8 +59,19 @@ def with_slow_modes(
         basis = motion.at(points_mm).basis[: len(motion.fields) + len(SHIFT + TURN)]
         basis = np.r_[basis, np.tensordot(mixing, drift.at(points_mm), 1) * cavity[:, None]]
         products.append(basis.transpose(2, 0, 1) @ basis.transpose(2, 1, 0) / _N_POINTS)
-    spread = np.r_[products[0], products[1].mean(axis=0, keepdims=True)]
+    return motion, Drifts(mixing, sizes_mm, np.r_[products[0], products[1].mean(axis=0, keepdims=True)])
 
+
+def slow_changes(
+    setup: Setup,
+    signal: SignalModel,
+    drift: Drift,
+    allowed: Drifts,
+    features: Features,
+    disturbances: Disturbances,
+) -> SlowChanges:
+    """What the slow modes, and all that may be mistaken for them, do to three navigators."""
+    mixing, sizes_mm, spread = allowed
     mean = features.mean.reshape(3, setup.n_coils, -1)
     pose, bend, slide, drifts, *errors = (
         each.reshape(len(each), -1) * features.scale for each in responses(setup, signal, drift, mean)
@@ -77,7 +91,7 @@ def with_slow_modes(
 
     nonlinear = axes.T * (_NONLINEARITY**2 * features.scaled[features.usual].var(axis=0)) @ axes
     pose_error = np.array([covariance(each) for each in errors])
-    return motion, SlowChanges(
+    return SlowChanges(
         axes.T.astype(np.float32), pose @ axes, bend @ axes, slide @ axes, pose_error,
         covariance(quick) + nonlinear, (pockets @ axes).astype(np.float32), drifts @ axes, sizes_mm, spread,
     )  # fmt: skip

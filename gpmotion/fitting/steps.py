@@ -18,9 +18,12 @@ from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.fitting import fields, learning, plausibility
 from gpmotion.fitting.binned import BinnedScan, choose_engine
 from gpmotion.fitting.drift import Drift
-from gpmotion.fitting.slow_modes import with_slow_modes
+from gpmotion.fitting.run_learning import learn_runs, with_drifts
+from gpmotion.fitting.slow_modes import slow_changes, with_slow_modes
 from gpmotion.mrd.reader import read_scan
 from gpmotion.navigators.baseline import Baseline
+from gpmotion.navigators.encoder import Encoder
+from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.navigators.slow_changes import SlowChanges
 
@@ -56,7 +59,10 @@ class Steps:
         self._path, self._span_s, self._config = scan, span_s, config
         self._work_dir, self._progress = work_dir, progress
         self._engine = choose_engine(config.recon, work_dir)
+        self._encoder: Encoder | None = None
+        self._runs: RunModel | None = None
         self._slow_changes: SlowChanges | None = None
+        self._baseline: Baseline | None = None
         self.timings_s: dict[str, float] = {}
 
     @_timed("reading")
@@ -107,9 +113,11 @@ class Steps:
 
     @_timed("navigators")
     def compress_navigators(self) -> None:
-        self._encoder, self._encoded = learning.fit_encoder(
-            self._binned, self._fitted, self._moving, self._config
-        )
+        binned, fitted, moving = self._binned, self._fitted, self._moving
+        if self._scan.dynamics.runs:
+            self._runs, self._encoded = learn_runs(binned, self._scan, self._maps, fitted, moving)
+        else:
+            self._encoder, self._encoded = learning.fit_encoder(binned, fitted, moving, self._config)
 
     @_timed("GP fit")
     def fit_gaussian_processes(self) -> None:
@@ -131,35 +139,28 @@ class Steps:
         cavity, binned, prepared, scan = self._fitted.cavity, self._binned, self._binned.prepared, self._scan
         if cavity is None or self._config.gate.criterion != "tolerance":
             return
-        signal = SignalModel(
-            scan.setup,
-            prepared.grid,
-            binned.average_image(self._maps),
-            self._maps,
-            prepared.to_coils(scan.whitener),
+        nominal = prepared.on_nominal_grid(cavity, repeat_edges=True).astype(np.float32)
+        drift = Drift(prepared.grid, cavity)
+        self._motion, drifts = with_slow_modes(replace(self._motion, cavity=nominal), self._image, drift)
+        if self._runs:
+            self._runs = with_drifts(self._runs, binned, self._maps, drift, drifts)
+            self._baseline = Baseline.of_offset(np.zeros(6), np.zeros((2, *self._runs.grid.shape)))
+            return
+        image, to_coils = binned.average_image(self._maps), prepared.to_coils(scan.whitener)
+        signal = SignalModel(scan.setup, prepared.grid, image, self._maps, to_coils)
+        self._slow_changes = slow_changes(
+            scan.setup, signal, drift, drifts, binned.features, binned.disturbances
         )
-        motion = replace(
-            self._motion, cavity=prepared.on_nominal_grid(cavity, repeat_edges=True).astype(np.float32)
-        )
-        self._motion, self._slow_changes = with_slow_modes(
-            motion,
-            self._image,
-            scan.setup,
-            signal,
-            Drift(prepared.grid, cavity),
-            binned.features,
-            binned.disturbances,
-        )
+        self._baseline = Baseline.of_training(len(binned.features.mean))
 
     def model(self) -> Model:
         """What the steps have made."""
-        scan, slow = self._scan, self._slow_changes
+        scan = self._scan
         round_motion(self._motion, self._breathing.mean)
         round_images(self._image, self._bin_images)
         reference = Reference(
             self._image, scan.spokes.time_s[self._binned.bins.members[0]], scan.frame_of_reference_uid
         )
-        baseline = Baseline.of_training(len(self._encoder.mean)) if slow else None
         parts = (
             scan.setup,
             reference,
@@ -167,13 +168,15 @@ class Steps:
             self._encoder,
             self._gp,
             self._breathing,
-            baseline,
-            slow,
+            self._baseline,
+            self._slow_changes,
             Limits(),
         )
         sources = {"scan": scan.identity, "measurement": scan.measurement}
-        identity = content_identity(self._config, *parts)
-        return Model(Provenance(identity, sources, self._config, self._engine.version), *parts)
+        identity = content_identity(self._config, *parts, self._runs)
+        return Model(
+            Provenance(identity, sources, self._config, self._engine.version), *parts, runs=self._runs
+        )
 
     def evidence(self) -> Training:
         """And the reasons to trust it."""

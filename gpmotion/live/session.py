@@ -154,7 +154,7 @@ class Session:
                 assembler.finish()
 
     def _answer(self, dynamic: Dynamic) -> None:
-        estimate = self._tracker.update(dynamic.time_s, dynamic.samples, dynamic.fault)
+        estimate = self._tracker.update(*dynamic)
         verdict = self._gate.update(estimate)
         self._link.send(replies.answer(self._points, estimate, verdict))
         if self._recording:

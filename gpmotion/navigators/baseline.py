@@ -25,3 +25,8 @@ class Baseline:
     @classmethod
     def of_training(cls, n_features: int) -> Self:
         return cls(np.zeros(6), np.zeros(n_features), np.zeros((2, n_features)), 0.0)
+
+    @classmethod
+    def of_offset(cls, pose: Array, offset: Array) -> Self:
+        """For runs of spokes: the ``features`` are the real and imaginary parts of ``RunSignal.offset``."""
+        return cls(pose, offset.astype(np.complex64).view(np.float32).ravel(), np.zeros((2, 0)), 0.0)

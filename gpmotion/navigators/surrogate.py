@@ -14,6 +14,7 @@ from gpmotion.core.scan import Dynamics, Setup
 from gpmotion.navigators.projections import (
     band_share,
     cardiac_mask,
+    navigator_directions,
     projection_matrix,
     projection_positions_mm,
 )
@@ -35,6 +36,7 @@ _FILTER_STEP_S = 0.05  # at least: 20 Hz holds the heartbeat, and a faster rate 
 _FILTER_ORDER = 4  # of the Butterworth filter, which runs twice
 _IN_SLAB = 0.3  # of the feet-head profile's peak; below it the slab fades, and its ends do not move
 _SLAB_MARGIN = 3  # positions that are left out inside those ends
+_UPRIGHT = 0.5  # cosine to the feet-head axis; a stack of stars may have no projection so near to it
 _SKEWED = 0.2  # skewness of the amplitude that shows dwelling at one end
 
 
@@ -109,7 +111,8 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
         cause = "no breathing is seen in the feet-head navigator"
         raise InputError(source, cause, "Train on free breathing, with the diaphragm in the field of view")
 
-    sign, sure = _inhale_sign(amplitude, mean, slopes, positions_mm)
+    is_upright = abs(setup.grid.direction[2] @ navigator_directions(setup)[0]) > _UPRIGHT
+    sign, sure = _inhale_sign(amplitude, mean, slopes * is_upright, positions_mm)
     amplitude *= sign
     n_breaths = len(signal.find_peaks(amplitude, prominence=_PROMINENCE)[0])
     if n_breaths < MIN_BREATHS:
@@ -170,7 +173,8 @@ def _inhale_sign(amplitude: Array, mean: Array, slopes: Array, positions_mm: Arr
 
     Inhaling moves tissue toward the feet, but mirrored data show the opposite. Two signs that no mirror
     changes overrule it when they agree: people dwell at exhale, and the body widens on inhaling. One of
-    them against it, with no clear support from the other, leaves it in doubt.
+    them against it, with no clear support from the other, leaves it in doubt. A lone projection shows no
+    widening, so then dwelling can only cast doubt, or decide where no motion along the body shows.
     """
     profile, change = mean.sum(axis=1), slopes.sum(axis=1)
     away_from_slab_ends = ndimage.binary_erosion(
@@ -178,9 +182,11 @@ def _inhale_sign(amplitude: Array, mean: Array, slopes: Array, positions_mm: Arr
     )
     toward_feet = np.sum((slopes[0] * np.gradient(mean[0], axis=-1))[:, away_from_slab_ends])
     skewness = np.mean(amplitude**3)
+    sign = -1.0 if (toward_feet or skewness) < 0 else 1.0
+    if len(profile) == 1:
+        return sign, bool(sign * skewness > (-2 * _SKEWED if toward_feet else _SKEWED))
     spread = (positions_mm - np.average(positions_mm, weights=profile[1])) ** 2
     widening = np.sum(change[1] * (spread - np.average(spread, weights=profile[1])))
-    sign = -1.0 if toward_feet < 0 else 1.0
     skewness, widens = sign * skewness, sign * widening > 0
     if skewness < -_SKEWED and not widens:
         return -sign, True

@@ -1,5 +1,6 @@
 """Navigators to motion coefficients."""
 
+from itertools import repeat
 from pathlib import Path
 
 from gpmotion.artifacts.model import load_model
@@ -55,7 +56,13 @@ def infer(
     dynamics = (
         dynamic
         for block in reader
-        for dynamic in zip(block.time_s.tolist(), block.samples, block.fault.tolist(), strict=True)
+        for dynamic in zip(
+            block.time_s.tolist(),
+            block.samples,
+            block.fault.tolist(),
+            block.runs or repeat(None),
+            strict=False,
+        )
     )
     rows = (tracker.update(*each) for each in as_recorded(dynamics, trained, refreshes, tracker.adopt))
     estimates = Estimates.collect(

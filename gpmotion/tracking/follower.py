@@ -43,6 +43,7 @@ class Follower:
     _wavered_mm: float
 
     def __init__(self, model: Model, forecasting: bool = False) -> None:
+        assert model.encoder
         self._fit, self._encoder, motion = SlowFit(model), model.encoder, model.motion
         self._columns = np.array(motion.columns(*SHIFT, *TURN, DRIFT, *DOUBT, TURNED[0], UPDATE[0]))
         self._quick_columns = motion.columns(TURNED[1], *UPDATE[1:])

@@ -67,7 +67,7 @@ class SlowFit:
     """Steps toward the :class:`Solution`, each of a few milliseconds."""
 
     def __init__(self, model: Model) -> None:
-        assert model.slow_changes and model.baseline
+        assert model.slow_changes and model.baseline and model.encoder
         self.baseline, self._changes, self._encoder = model.baseline, model.slow_changes, model.encoder
         self._limits = model.limits
         self._k = model.setup.navigator_k @ model.setup.grid.direction.T

@@ -1,7 +1,8 @@
-"""The one causal path from navigators to estimates; ``infer`` and ``serve`` both go through it."""
+"""The one causal path from readouts to estimates; ``infer`` and ``serve`` both go through it."""
 
 import math
 from collections import deque
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,15 +11,26 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Estimate
 from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Run
 from gpmotion.navigators.coefficients import Coefficients
+from gpmotion.navigators.encoder import Encoding
 from gpmotion.tracking.follower import Follower
 from gpmotion.tracking.forecast import Forecaster
 
-_LONGEST_GAP_S = 0.5  # an average never reaches back across a longer pause
+if TYPE_CHECKING:
+    from gpmotion.tracking.run_modes import RunModes
+
+_LONGEST_GAP_S = 0.5  # an average never reaches back across a longer pause, or one of two dynamics
+
+
+def _run_modes(model: Model) -> "RunModes":
+    from gpmotion.tracking.run_modes import RunModes  # numba is slow to import, and triplets need none
+
+    return RunModes(model)
 
 
 class Tracker:
-    """Turns each triplet into an estimate, using that triplet and earlier ones only."""
+    """Turns each dynamic into an estimate, using that dynamic and earlier ones only."""
 
     def __init__(self, model: Model, average: int = 1, horizon_s: float = 0.0) -> None:
         """``average`` is the paper's moving mean of the inputs; ``horizon_s`` asks for a forecast."""
@@ -30,7 +42,10 @@ class Tracker:
         self._encoder, self._coil_gains = model.encoder, model.limits.coil_gains
         self._posterior = Coefficients(model.gp, len(model.motion.fields))
         self._follower = Follower(model, horizon_s > 0) if model.slow_changes else None
+        self._runs = _run_modes(model) if model.runs else None
+        self._slow = self._follower or self._runs
         self._rank = model.motion.rank
+        self._longest_gap_s = max(_LONGEST_GAP_S, 2.5 * float(np.median(np.diff(model.breathing.time_s))))
         self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
         self._lag_counts = model.config.gate.criterion == "tolerance"
         self._breathing_variance = model.breathing.mean.var(axis=0)
@@ -38,36 +53,23 @@ class Tracker:
 
     def adopt(self, model: Model) -> None:
         """Go on with the same model under another correction."""
-        if self._follower:
-            self._follower.adopt(model)
+        if self._slow:
+            self._slow.adopt(model)
 
     def catch_up(self) -> None:
         """Do now the slow work that the next :meth:`update` would begin with. No estimate changes by it."""
-        if self._follower:
-            self._follower.work()
+        if self._slow:
+            self._slow.work()
 
-    def update(self, time_s: float, samples: Array, fault: Reason = Reason.OK) -> Estimate:
-        """Estimate from (3, n_coils, n_samples) samples. A faulty triplet leaves the state as it was."""
+    def update(
+        self, time_s: float, samples: Array, fault: Reason = Reason.OK, run: Run | None = None
+    ) -> Estimate:
+        """Estimate from a row of ``Dynamics``. A faulty one leaves the state as it was."""
         self.catch_up()
-        if fault:
-            return self._faulty(time_s, Reason(fault))
-        follower, encoder = self._follower, self._encoder
-        with np.errstate(all="ignore"):
-            projections = (follower or encoder).projections(samples)
-            encoding = (
-                follower.encode(projections) if follower else encoder.encode(encoder.features(projections))
-            )
+        encoding = Reason(fault) if fault else self._encode(time_s, samples, run)
+        if isinstance(encoding, Reason):
+            return self._faulty(time_s, encoding)
         inputs, shift_mm, misfit, leak = encoding
-        if not misfit <= 1 and not samples.any(axis=(1, 2)).all():
-            return self._faulty(time_s, Reason.NO_SIGNAL)
-        if not math.isfinite(misfit):
-            return self._faulty(time_s, Reason.NON_FINITE)
-        if misfit > 1 or not self._encoder.sees_gains:
-            gains = self._encoder.coil_gains(projections)
-            if gains[0] < self._coil_gains[0] or gains[-1] > self._coil_gains[1]:
-                return self._faulty(time_s, Reason.COIL_FAILURE)
-        if follower:
-            follower.observe(time_s, samples, encoding)
 
         mean, variance = self._posterior(inputs)
         if self._recent.maxlen != 1:
@@ -80,12 +82,36 @@ class Tracker:
             mean, variance = self._forecaster.update(time_s, mean, variance)
         elif self._forecaster:  # kept out of the history, so nothing is known of where it leads
             variance = variance + self._breathing_variance
-        if follower:
-            mean, variance, shift_mm = follower.complete(mean, variance, shift_mm, misfit)
+        if self._slow:
+            mean, variance, shift_mm = self._slow.complete(mean, variance, shift_mm, misfit)
         return Estimate(time_s, mean, variance, misfit, shift_mm, Reason.OK)
 
+    def _encode(self, time_s: float, samples: Array, run: Run | None) -> Encoding | Reason:
+        follower, encoder = self._follower, self._encoder
+        if encoder is None:
+            assert run and self._runs
+            with np.errstate(all="ignore"):
+                return self._runs.encode(time_s, run)
+        with np.errstate(all="ignore"):
+            projections = (follower or encoder).projections(samples)
+            encoding = (
+                follower.encode(projections) if follower else encoder.encode(encoder.features(projections))
+            )
+        misfit = encoding.misfit
+        if not misfit <= 1 and not samples.any(axis=(1, 2)).all():
+            return Reason.NO_SIGNAL
+        if not math.isfinite(misfit):
+            return Reason.NON_FINITE
+        if misfit > 1 or not encoder.sees_gains:
+            gains = encoder.coil_gains(projections)
+            if gains[0] < self._coil_gains[0] or gains[-1] > self._coil_gains[1]:
+                return Reason.COIL_FAILURE
+        if follower:
+            follower.observe(time_s, samples, encoding)
+        return encoding
+
     def _averaged(self, time_s: float, inputs: Array) -> Array:
-        if self._recent and time_s - self._recent[-1][0] > _LONGEST_GAP_S:
+        if self._recent and time_s - self._recent[-1][0] > self._longest_gap_s:
             self._recent.clear()
         self._recent.append((time_s, inputs))
         return np.mean([each for _, each in self._recent], axis=0)

@@ -1,0 +1,97 @@
+"""Drift, from what the runs of the last seconds leave unexplained.
+
+Together those runs fill the centre of k-space, so their residuals make a coarse image of all that has changed
+since the baseline. It is explained as breathing, pose, drift and shading under Gaussian priors. Places that
+none of these fits, such as a new pocket of gas, lose their weight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.limits import Limits
+from gpmotion.navigators.encoder import MISFIT_MM
+from gpmotion.navigators.run_model import RunModel
+from gpmotion.numerics.scales import gradient
+
+_BODY = 0.15  # of tissue's brightness
+_POSE = np.array([0.3, 0.3, 0.3, 0.15, 0.15, 0.15])  # mm and degrees, that the runs' own fit may be off
+_SHADING = 0.02  # of the brightness, for each polynomial
+_LOCAL_MM = 14.0  # Gaussian: the size of a place that loses its weight
+_LEAST_NOISE = 0.004  # of tissue's brightness
+_SHARING_MM = 24.0  # the side of a cube whose voxels share their error
+_LEAST_DRIFT_MM = 0.05  # a standard deviation that can still grow
+_N_PASSES = 3
+_PLAIN_MM = 2.5  # breathing that changes the typical place as much as the most that may go unexplained
+
+
+class Drifted(NamedTuple):
+    """The slow state that a change of the image shows."""
+
+    drift_mm: Array
+    """(n_modes,)"""
+    squares: Array
+    """(4,) mm² of doubt: of the organs along L, P and S, and of the body wall."""
+    absorbed: Array
+    """(*shape) the part of the change that is breathing or pose, and so for the runs' own fit to find."""
+    misfit: float
+
+
+class DriftFit:
+    """Carries the drift's variance and the places' weights from one image to the next."""
+
+    def __init__(self, model: RunModel, limits: Limits) -> None:
+        self._model, self._hidden = model, limits.hidden_drift
+        nodes, weights = model.node_weights(model.middle_mm)
+        image, breath = np.tensordot(weights, model.states[nodes].real, 1)
+        others = np.tensordot(weights[0], model.slopes[nodes].astype(np.float32), 1)
+        shifts = -gradient(model.grid, image)
+        shifts[2] += model.slab[0]
+        x, y, z = np.meshgrid(*(np.linspace(-1, 1, n, dtype="f4") for n in image.shape), indexing="ij")
+        shading = image * np.array([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z])
+        self._body = ndimage.binary_dilation(image > _BODY)
+        rows = np.concatenate([breath[None], others, shifts, model.turns, model.drift, shading], dtype="f4")
+        self._rows = np.ascontiguousarray(rows[:, self._body])
+        self._n_quick = len(model.spread) + len(_POSE)
+        self._drifts = slice(self._n_quick, self._n_quick + len(model.drift))
+        self._prior = (
+            np.r_[model.spread, _POSE, np.ones(len(model.drift)), np.full(len(shading), _SHADING)] ** 2
+        )
+        self._sharing = max(_SHARING_MM**3 / np.prod(model.grid.spacing_mm), 1)
+        self._per_mm = float(np.sqrt(np.median(self._local(self._rows[0] ** 2)))) / model.tissue_mm
+        self._variance = 1.0
+
+    def __call__(self, change: Array) -> Drifted:
+        """For a real (*shape) ``change``."""
+        rows, values, drifts = self._rows, change[self._body], self._drifts
+        left = values
+        for _ in range(_N_PASSES):
+            local = self._local(left**2)
+            usual = float(np.median(local))
+            weighted = rows / (self._sharing * (local + usual + _LEAST_NOISE**2) / 2).astype(np.float32)
+            prior = self._prior.copy()
+            prior[drifts] = self._variance
+            covariance = np.linalg.inv(weighted @ rows.T + np.diag(1 / prior))
+            found = covariance @ (weighted @ values)
+            left = values - found.astype(np.float32) @ rows
+            known = np.sum(1 - np.diag(covariance)[drifts] / self._variance)
+            self._variance = max(found[drifts] @ found[drifts] / max(known, 1e-6), _LEAST_DRIFT_MM**2)
+
+        model, n_modes = self._model, len(self._model.drift_mm)
+        unfollowed = np.r_[np.zeros(self._n_quick + n_modes), found[drifts][n_modes:]]
+        errors = covariance[: drifts.stop, : drifts.stop] + np.outer(unfollowed, unfollowed)
+        squares = np.tensordot(model.drift_spread, errors, 2)
+        squares[:3] += self._hidden**2 * self._variance
+        absorbed = np.zeros(change.shape, np.float32)
+        absorbed[self._body] = found[: self._n_quick].astype(np.float32) @ rows[: self._n_quick]
+        misfit = usual**0.5 / self._per_mm / (_PLAIN_MM * MISFIT_MM)
+        return Drifted(found[drifts][:n_modes] * model.drift_mm, squares, absorbed, misfit)
+
+    def _local(self, squares: Array) -> Array:
+        volume = np.zeros(self._body.shape, np.float32)
+        volume[self._body] = squares
+        return ndimage.gaussian_filter(volume, _LOCAL_MM / self._model.grid.spacing_mm, truncate=2)[
+            self._body
+        ]

@@ -1,0 +1,137 @@
+"""What a run would hold in a given state of the body, and how that changes with the state.
+
+Everything is seen as the patient would see it: k-space is turned and shifted with the pose, and the coils and
+the slab move the other way.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
+from gpmotion.core.scan import RUN_REACH, Run
+from gpmotion.navigators.run_model import RunModel
+from gpmotion.numerics.scales import gradient
+from gpmotion.recon.engine import KSpace
+from gpmotion.recon.sense import Coils, Sense
+from gpmotion.sequences.radial import PARALLEL, spoke_directions
+
+N_SHELLS = 12
+"""Out to ``RUN_REACH``."""
+_MOVED = 0.3  # mm or degrees, after which the coil maps are moved too
+_MOST_SPREADS = 2.5  # of the amplitude; beyond, the slow offset no longer changes with it
+
+
+class Samples(NamedTuple):
+    """The n samples of a run that lie within reach."""
+
+    k: Array
+    """(n, 3) cycles/mm along the grid's axes, with the gradients' delays."""
+    values: Array
+    """(n, n_coils)"""
+    offset_s: Array
+    """(n,)"""
+    shells: Array
+    """(2, n) as ``RunNoise.variance`` counts them."""
+    along: Array
+    """(n,) cycles/mm from the echo."""
+    step: float
+    """From one sample to the next, in cycles/mm."""
+    starts: Array
+    """Where each group of samples starts that shares a direction, and so the scanner's errors of gain."""
+
+
+def samples_of(run: Run, delays_samples: Array) -> Samples:
+    """The run as one list."""
+    counts = run.inside.sum(axis=1)
+    step = run.k[:, 1] - run.k[:, 0]
+    directions = spoke_directions(run.k[:, :2])
+    along = np.abs(np.vecdot(run.k, directions[:, None]))[run.inside]
+    nominal = run.k[run.inside]
+    across = np.sqrt(np.maximum(np.vecdot(nominal, nominal) - along**2, 0))
+    shells = np.minimum(np.array([along, across]) * (N_SHELLS / RUN_REACH), N_SHELLS - 1).astype(int)
+    turned = np.r_[True, np.vecdot(directions[1:], directions[:-1]) < PARALLEL]
+    return Samples(
+        nominal - np.repeat(step @ delays_samples.astype(np.float32), counts, axis=0),
+        run.samples.mT[run.inside],
+        np.repeat(run.offset_s, counts).astype(np.float32),
+        shells,
+        along,
+        float(np.ptp(along) / max(counts.max() - 1, 1) if len(along) < 2 else np.linalg.norm(step[0])),
+        (np.cumsum(counts) - counts)[turned],
+    )
+
+
+class View:
+    """The transform between images and the samples of one run, at one pose."""
+
+    def __init__(self, model: RunModel, coils: Coils, k: Array, pose: Array, centre_mm: Array) -> None:
+        grid = model.grid
+        turn = Rotation.from_rotvec(pose[3:], degrees=True).as_matrix()
+        self.waves = (2 * np.pi * grid.direction @ k.T).astype(np.float32)
+        """(3, n) rad/mm along L, P and S."""
+        place_mm = pose[:3] + turn @ (grid.centre_mm - centre_mm)
+        self._phasors = np.exp(-1j * place_mm.astype(np.float32) @ self.waves)[:, None]
+        voxels = np.clip(k @ (grid.direction.T @ turn @ grid.axes_mm), -0.5, 0.5).astype(np.float32)
+        nothing = np.zeros((1, len(model.maps), len(k)), np.complex64)
+        self._sense = Sense(KSpace(grid.shape, voxels[None], nothing, nothing[:, 0].real), coils)
+        self._to_coils = model.to_coils
+
+    def forward(self, images: Array) -> Array:
+        """(m, n, n_coils) of (m, *shape) images."""
+        grouped = np.array([self._sense.forward(each) for each in images])[:, :, self._sense.places]
+        virtual = grouped.transpose(0, 2, 1, 3).reshape(len(images), len(self._phasors), -1)
+        return virtual[..., : self._to_coils.shape[1]] * self._phasors @ self._to_coils.T
+
+    def adjoint(self, virtual: Array) -> Array:
+        """(*shape) of (n, n_virtual_coils) samples."""
+        grouped = np.zeros_like(self._sense.samples)
+        turned = virtual * self._phasors.conj()
+        for group, first in zip(grouped, range(0, turned.shape[1], grouped.shape[2]), strict=True):
+            part = turned[:, first : first + grouped.shape[2]]
+            group[self._sense.places, : part.shape[1]] = part
+        return self._sense.adjoint(grouped)
+
+
+class RunSignal:
+    """The model, and the slow ``offset`` by which the body now differs from it."""
+
+    def __init__(self, model: RunModel, nominal: Grid) -> None:
+        self.model, self._centre_mm = model, nominal.centre_mm
+        self.offset = np.zeros((2, *model.grid.shape), np.complex64)
+        """At the mean amplitude, and its change for one standard deviation."""
+        self._slopes = model.slopes.astype(np.float32)
+        self._map_slopes = gradient(model.grid, model.maps) + model.shared_slope[:, None] * model.maps
+        self._levers_mm = (model.grid.positions_mm() - nominal.centre_mm).astype(np.float32)
+        self._coils, self._coils_pose = Coils(model.maps), np.zeros(6)
+
+    def depth(self, amplitude_mm: float) -> float:
+        """The weight of the offset's second image."""
+        spreads = (amplitude_mm - self.model.middle_mm) / self.model.spread[0]
+        return float(min(max(spreads, -_MOST_SPREADS), _MOST_SPREADS))
+
+    def view(self, k: Array, pose: Array) -> View:
+        """For (n, 3) cycles/mm."""
+        if np.abs(pose - self._coils_pose).max() > _MOVED:
+            moved_mm = (pose[:3] + np.cross(np.radians(pose[3:]), self._levers_mm)).astype(np.float32)
+            maps = self.model.maps + np.einsum("xyza,acxyz->cxyz", moved_mm, self._map_slopes)
+            self._coils, self._coils_pose = Coils(maps), pose.copy()
+        return View(self.model, self._coils, k, pose, self._centre_mm)
+
+    def images(self, state: Array, height_mm: float) -> Array:
+        """(1 + n_fields, *shape) the image and its slopes. ``state`` is the amplitude, then the rest's
+        distance from their path; ``height_mm`` is the patient's shift toward the head."""
+        model, (nodes, weights) = self.model, self.model.node_weights(state[0])
+        images = np.empty((1 + len(state), *model.grid.shape), np.complex64)
+        images[:2] = np.tensordot(weights, model.states[nodes], 1)
+        slopes = np.tensordot(weights, self._slopes[nodes], 1)
+        images[:2] += np.tensordot(state[1:].astype(np.float32), slopes, (0, 1))
+        images[2:] = slopes[0]
+        depth = self.depth(state[0])
+        images[0] += self.offset[0] + np.float32(depth) * self.offset[1]
+        images[0] += np.tensordot(np.array([height_mm, height_mm**2], np.float32), model.slab, 1)
+        if abs(depth) < _MOST_SPREADS:
+            images[1] += self.offset[1] / np.float32(model.spread[0])
+        return images
