@@ -1,4 +1,4 @@
-"""Measure gpmotion beside BART, SigPy and scikit-learn, and print Markdown tables.
+"""Measure gpmotion beside its peers and an earlier checkout, and print Markdown tables.
 
 Needs the package's benchmark extra. The defaults are the standard case; docs/speed.md has the method.
 """
@@ -13,7 +13,9 @@ from pathlib import Path
 
 import benchmark_commands as commands
 import benchmark_inference as inference
+from benchmark_baseline import summary
 from benchmark_bench import Bench, Case, show
+from benchmark_fourier import fourier
 from benchmark_live import measure_live
 from benchmark_recon import recon
 
@@ -26,18 +28,27 @@ from gpmotion.recon.bart import BartEngine, find_bart
 def live(bench: Bench) -> None:
     """Reply latency and memory of serve at the scanner's pace."""
     facts = measure_live(bench.model(), bench.navigators(), bench.live_s).facts()
-    show(f"Live replies over {bench.live_s:g} s (target: 99th percentile ≤ 2 ms)", ["What", "Result"], facts)
+    show(f"Live replies over {bench.live_s:g} s (target: slowest < 14.4 ms)", ["What", "Result"], facts)
+
+
+def refresh(bench: Bench) -> None:
+    """The same with --refresh, on the interleaved scan."""
+    facts = measure_live(bench.model(), bench.navigators(), bench.live_s, bench.scan(bench.case)).facts()
+    show(f"Live replies over {bench.live_s:g} s, while refreshing", ["What", "Result"], facts)
 
 
 SECTIONS: dict[str, Callable[[Bench], None]] = {
+    "summary": summary,
     "train": commands.train,
     "recon": recon,
+    "fourier": fourier,
     "engines": commands.engines,
     "dynamic": inference.dynamic,
     "fit": inference.gp_fit,
     "infer": commands.infer,
     "help": commands.start_up,
     "live": live,
+    "refresh": refresh,
     "threads": commands.threads,
     "coils": commands.coils,
     "minutes": commands.minutes,
@@ -52,7 +63,17 @@ def _show_machine(bench: Bench) -> None:
     cpuinfo, program = Path("/proc/cpuinfo"), find_bart()
     names = re.findall(r"model name\s*: (.*)", cpuinfo.read_text() if cpuinfo.exists() else "")
     bart = BartEngine(program, load_config().recon).version if program else "not installed"
-    packages = ("gpmotion", "numpy", "scipy", "numba", "SimpleITK", "scikit-learn", "sigpy")
+    packages = (
+        "gpmotion",
+        "numpy",
+        "scipy",
+        "numba",
+        "SimpleITK",
+        "scikit-learn",
+        "sigpy",
+        "finufft",
+        "ducc0",
+    )
     software = [
         f"Python {platform.python_version()}",
         f"BART {bart}",
@@ -82,15 +103,23 @@ def main() -> None:
     add("--duration", type=float, default=180, help="seconds of training scan (%(default)s)")
     add("--threads", type=int, default=2, help="for gpmotion and its peers (%(default)s)")
     add("--bins", type=int, default=4, help="evenly spread bins that the recon section uses (%(default)s)")
-    add("--live-seconds", type=float, default=600, help="length of the live section (%(default)s)")
+    add("--live-seconds", type=float, default=600, help="of the live and refresh sections (%(default)s)")
+    add("--sequences", default="triplets", help="whose growth is measured, between commas (%(default)s)")
+    add("--baseline", type=Path, help="an earlier checkout, for the summary's ratios")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section is called {min(unknown)}; choose from {', '.join(SECTIONS)}")
     if min(options.threads, options.bins, options.live_seconds) <= 0:
         parser.error("--threads, --bins and --live-seconds must be positive")
+    if (baseline := options.baseline and options.baseline.resolve()) and not (baseline / "gpmotion").is_dir():
+        parser.error(f"{baseline} is not a checkout of gpmotion")
     limit_threads(options.threads)
     case = Case(options.matrix, options.coils, options.duration, options.threads)
-    bench = Bench(options.cache, case, options.config, options.bins, options.live_seconds)
+    config = str(Path(options.config).resolve()) if Path(options.config).is_file() else options.config
+    sequences = options.sequences.split(",")
+    bench = Bench(
+        options.cache.resolve(), case, config, options.bins, options.live_seconds, sequences, baseline
+    )
     try:
         _show_machine(bench)
         for name in options.sections or SECTIONS:

@@ -15,6 +15,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import GpmotionError
 
 NAVIGATORS_S = 30.0
+_REPEATS = 5
 
 # A child's peak memory starts from that of its parent, so a small process stands between it and us.
 _STOPWATCH = """
@@ -35,12 +36,14 @@ class Case:
     coils: int
     duration_s: float
     threads: int
+    sequence: str = "triplets"
 
     def __str__(self) -> str:
-        return f"{self.matrix}³, {self.coils} coils, {self.duration_s:g} s, {self.threads} thread(s)"
+        scan = f"{self.sequence}, {self.matrix}³, {self.coils} coils, {self.duration_s:g} s"
+        return f"{scan}, {self.threads} thread(s)"
 
 
-_WARM_UP = Case(matrix=28, coils=4, duration_s=40, threads=1)
+WARM_UP = Case(matrix=28, coils=4, duration_s=40, threads=1)
 
 
 class Cost(NamedTuple):
@@ -55,16 +58,21 @@ class Trained(NamedTuple):
     stages_s: dict[str, float]
 
 
-def run_gpmotion(*arguments: object) -> Cost:
-    """Time a whole ``gpmotion`` process."""
+def run_gpmotion(*arguments: object, checkout: Path | None = None) -> Cost:
+    """Time a whole ``gpmotion`` process: the installed one, or that of another ``checkout``."""
     words = list(map(str, arguments))
     print("gpmotion", *words, file=sys.stderr)
     command = [sys.executable, "-S", "-c", _STOPWATCH, sys.executable, "-m", "gpmotion", *words]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(command, capture_output=True, text=True, cwd=checkout)
     if done.returncode:
         raise GpmotionError(f"gpmotion {words[0]} failed:\n{done.stderr}")
     seconds, peak_bytes = map(float, done.stdout.split())
     return Cost(seconds, peak_bytes / 1e9)
+
+
+def median_cost(*arguments: object, checkout: Path | None = None) -> Cost:
+    """Of several runs."""
+    return sorted(run_gpmotion(*arguments, checkout=checkout) for _ in range(_REPEATS))[_REPEATS // 2]
 
 
 def call_times_ms(function: Callable[[Any], object], arguments: Iterable[Any]) -> Array:
@@ -99,38 +107,55 @@ class Bench:
     n_bins: int
     """How many bins the engines are compared on."""
     live_s: float
-    _trained: dict[tuple[Case, str], Trained] = field(default_factory=dict)
+    sequences: Sequence[str] = ("triplets",)
+    """Whose growth is measured."""
+    baseline: Path | None = None
+    """An earlier checkout."""
+    _trained: dict[tuple[Case, str, str], Trained] = field(default_factory=dict)
+    _warm: set[tuple[str, str]] = field(default_factory=set)
 
     def scan(self, case: Case, mode: str = "interleaved") -> Path:
         """The scan of a case, beside its ``truth.h5``; simulated on first use."""
-        folder = self.cache / f"{mode}-{case.matrix}-{case.coils}coils-{case.duration_s:g}s"
+        kind = mode if case.sequence == "triplets" else case.sequence
+        folder = self.cache / f"{kind}-{case.matrix}-{case.coils}coils-{case.duration_s:g}s"
         if not (folder / "truth.h5").exists():
             sizes = ("--matrix", case.matrix, "--coils", case.coils, "--duration", case.duration_s)
-            run_gpmotion("simulate", "-o", folder, "--mode", mode, *sizes)
+            run_gpmotion("simulate", "-o", folder, "--mode", mode, "--sequence", case.sequence, *sizes)
         return folder / "scan.h5"
 
     def navigators(self) -> Path:
         """A scan of the same subject with navigators only."""
         return self.scan(replace(self.case, duration_s=NAVIGATORS_S), "navigators")
 
-    def train(self, case: Case, engine: str = "builtin") -> Trained:
+    def train(self, case: Case, engine: str = "builtin", config: str | None = None) -> Trained:
         """Time ``train``, once in a run."""
-        if not self._trained:
-            self._train(_WARM_UP, "builtin")  # the first training after installing compiles the loops
-        if (case, engine) not in self._trained:
-            self._trained[case, engine] = self._train(case, engine)
-        return self._trained[case, engine]
+        key = (case, engine, config := config or self.config)
+        if (
+            case.sequence,
+            config,
+        ) not in self._warm:  # the first training after installing compiles the loops
+            self._warm.add((case.sequence, config))
+            self._train(replace(WARM_UP, sequence=case.sequence), "builtin", config)
+        if key not in self._trained:
+            self._trained[key] = self._train(*key)
+        return self._trained[key]
 
-    def _train(self, case: Case, engine: str) -> Trained:
-        model = self._model_path(case, engine)
-        options = ("--config", self.config, "--recon", engine, "--threads", case.threads)
+    def infer(self) -> Cost:
+        """Time ``infer`` on the navigators."""
+        scan = self.navigators()
+        output = ("-o", scan.with_name("motion.h5"), "--threads", self.case.threads)
+        return median_cost("infer", self.model(), scan, *output)
+
+    def _train(self, case: Case, engine: str, config: str) -> Trained:
+        model = self._model_path(case, engine, config)
+        options = ("--config", config, "--recon", engine, "--threads", case.threads)
         cost = run_gpmotion("train", self.scan(case), "-o", model, *options)
-        return Trained(model, cost, load_training(model).timings_s)
+        return Trained(model, cost, load_training(model, images=False).timings_s)
 
     def model(self) -> Path:
         """The model of the main case: the last one trained with this configuration, else a new one."""
-        model = self._model_path(self.case, "builtin")
+        model = self._model_path(self.case, "builtin", self.config)
         return model if model.exists() else self.train(self.case).model
 
-    def _model_path(self, case: Case, engine: str) -> Path:
-        return self.scan(case).with_name(f"model-{Path(self.config).stem}-{engine}.h5")
+    def _model_path(self, case: Case, engine: str, config: str) -> Path:
+        return self.scan(case).with_name(f"model-{Path(config).stem}-{engine}.h5")

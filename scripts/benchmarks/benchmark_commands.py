@@ -4,17 +4,14 @@ import re
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
-from benchmark_bench import NAVIGATORS_S, Bench, Case, Cost, figure, run_gpmotion, show
+from benchmark_bench import NAVIGATORS_S, Bench, Case, figure, median_cost, run_gpmotion, show
 
 from gpmotion.recon.bart import find_bart
 
 _NUMERICAL = {"finufft", "h5py", "ismrmrd", "matplotlib", "numba", "numpy", "pywt", "scipy", "SimpleITK"}
-_REPEATS = 5
-
-
-def _median_cost(*arguments: object) -> Cost:
-    return sorted(run_gpmotion(*arguments) for _ in range(_REPEATS))[_REPEATS // 2]
+_STAGES = ("reading", "reconstruction", "registration", "motion model")
 
 
 def train(bench: Bench) -> None:
@@ -22,39 +19,45 @@ def train(bench: Bench) -> None:
     _, cost, stages_s = bench.train(bench.case)
     stages_s = stages_s | {"start-up, writing and the rest": cost.seconds - sum(stages_s.values())}
     rows: list[list[str | float]] = [[name, s, f"{s / cost.seconds:.0%}"] for name, s in stages_s.items()]
-    rows.append([f"**Whole process** (target ≤ {bench.case.duration_s:g} s)", cost.seconds, "100%"])
-    rows.append(["**Peak memory** (target ≤ 3 GB)", f"{figure(cost.peak_gb)} GB", ""])
+    rows.append(["**Whole process**", cost.seconds, "100%"])
+    rows.append(["**Peak memory**", f"{figure(cost.peak_gb)} GB", ""])
     show(f"Training with the built-in engine ({bench.case})", ["Stage", "s", "Share"], rows)
 
 
 def engines(bench: Bench) -> None:
-    """Whole train with each engine, at 0.6 of the matrix."""
+    """Whole train with each engine, also with --config paper, at 0.6 of the matrix."""
     if not find_bart():
         print("BART was not found, so whole trainings are not compared.\n")
         return
     case = replace(bench.case, matrix=max(16, 2 * round(0.3 * bench.case.matrix)))
-    runs = {name: bench.train(case, name) for name in ("builtin", "bart")}
-    builtin_s = runs["builtin"].cost.seconds
+    rows: list[list[str | float]] = []
+    for config in dict.fromkeys([bench.config, "paper"]):
+        runs = {name: bench.train(case, name, config) for name in ("builtin", "bart")}
+        for name, (_, cost, stages_s) in runs.items():
+            ratio = cost.seconds / runs["builtin"].cost.seconds
+            stages = (stages_s[each] for each in _STAGES)
+            rows.append([Path(config).stem, name, cost.seconds, ratio, cost.peak_gb, *stages])
     show(
         f"Whole training by engine ({case}; target: BART takes ≥ 6 times as long)",
-        ["Engine", "s", "Times the built-in", "Peak GB", *(f"{name}, s" for name in runs["bart"].stages_s)],
         [
-            [name, cost.seconds, cost.seconds / builtin_s, cost.peak_gb, *stages_s.values()]
-            for name, (_, cost, stages_s) in runs.items()
+            "Configuration",
+            "Engine",
+            "s",
+            "Times the built-in",
+            "Peak GB",
+            *(f"{each}, s" for each in _STAGES),
         ],
+        rows,
     )
 
 
 def infer(bench: Bench) -> None:
     """Whole infer on 30 s of navigators."""
-    model, scan = bench.model(), bench.navigators()
-    cost = _median_cost(
-        "infer", model, scan, "-o", scan.with_name("motion.h5"), "--threads", bench.case.threads
-    )
+    cost = bench.infer()
     show(
         f"`infer` on {NAVIGATORS_S:g} s of navigators ({bench.case.matrix}³, {bench.case.coils} coils)",
         ["Whole process, s", "Times the scanner's pace", "Target", "Peak GB"],
-        [[cost.seconds, NAVIGATORS_S / cost.seconds, "≥ 20", cost.peak_gb]],
+        [[cost.seconds, NAVIGATORS_S / cost.seconds, "≥ 30", cost.peak_gb]],
     )
 
 
@@ -63,22 +66,23 @@ def start_up(bench: Bench) -> None:
     command = [sys.executable, "-X", "importtime", "-m", "gpmotion", "--help"]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     numerical = sorted(_NUMERICAL.intersection(re.findall(r"\| +(\w+)", imports)))
-    row: list[str | float] = [_median_cost("--help").seconds, ", ".join(numerical) or "none"]
+    row: list[str | float] = [median_cost("--help").seconds, ", ".join(numerical) or "none"]
     show("`gpmotion --help`", ["Whole process, s", "Numerical libraries imported"], [row])
 
 
 def _growth(bench: Bench, what: str, *cases: Case) -> None:
     rows: list[list[str | float]] = []
-    for case in cases:
-        model, cost, stages_s = bench.train(case)
-        scan = bench.scan(case)
-        tracking = run_gpmotion(
-            "infer", model, scan, "-o", scan.with_name("motion.h5"), "--threads", case.threads
-        )
-        ratio = cost.seconds / bench.train(cases[0]).cost.seconds
-        rows.append([str(case), cost.seconds, ratio, cost.peak_gb, *tracking, *stages_s.values()])
+    for sequence in bench.sequences:
+        for case in (replace(each, sequence=sequence) for each in cases):
+            model, cost, stages_s = bench.train(case)
+            scan = bench.scan(case)
+            output = ("-o", scan.with_name("motion.h5"), "--threads", case.threads)
+            tracking = run_gpmotion("infer", model, scan, *output)
+            ratio = cost.seconds / bench.train(replace(cases[0], sequence=sequence)).cost.seconds
+            stages = (stages_s[each] for each in _STAGES)
+            rows.append([str(case), cost.seconds, ratio, cost.peak_gb, *tracking, *stages])
     header = ["Case", "`train`, s", "Ratio", "Peak GB", "`infer`, s", "Peak GB"]
-    show(f"Growth with {what}", [*header, *(f"{name}, s" for name in stages_s)], rows)
+    show(f"Growth with {what}", [*header, *(f"{each}, s" for each in _STAGES)], rows)
 
 
 def threads(bench: Bench) -> None:

@@ -3,14 +3,14 @@
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from benchmark_bench import Bench, call_times_ms, figure, show
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from gpmotion.artifacts.model import load_model, load_training
+from gpmotion.artifacts.model import Model, load_model, load_training
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import GpmotionError
 from gpmotion.core.estimate import Estimate
@@ -22,7 +22,10 @@ from gpmotion.mrd.repeats import RepeatCheck
 from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 
+WHOLE_DYNAMIC = "Raw triplet to posterior and verdict"
+
 _N_FIELDS = 300
+_N_QUERIES = 500
 _N_FITS = 5
 
 
@@ -47,8 +50,15 @@ def _regressors(gp: GaussianProcesses, *, optimise: bool) -> list[Any]:
     return regressors
 
 
-def dynamic(bench: Bench) -> None:
-    """One dynamic, called singly: raw triplet to verdict, the GP step, and the dense field."""
+class Timed(NamedTuple):
+    model: Model
+    estimates: list[Estimate]
+    whole_ms: Array
+    between_ms: Array
+
+
+def time_dynamics(bench: Bench) -> Timed:
+    """Each dynamic of the navigators, from raw triplet to verdict, and the work that follows it."""
     model = load_model(bench.model())
     blocks = list(DynamicsReader(bench.navigators(), model.config.scan, model.setup))
     triplets = [each for block in blocks for each in zip(block.time_s.tolist(), block.samples, strict=True)]
@@ -71,10 +81,15 @@ def dynamic(bench: Bench) -> None:
 
     estimates: list[Estimate] = []
     between_ms: list[float] = []
-    whole = call_times_ms(judge, as_served())
+    whole_ms = call_times_ms(judge, as_served())
+    return Timed(model, estimates, whole_ms, np.array(between_ms))
 
+
+def dynamic(bench: Bench) -> None:
+    """One dynamic, called singly: raw triplet to verdict, the GP step, and the dense field."""
+    model, estimates, whole, between_ms = time_dynamics(bench)
     gp, posterior, peers = model.gp, Posterior(model.gp), _regressors(model.gp, optimise=False)
-    queries = np.random.default_rng(0).dirichlet(np.ones(len(gp.inputs)), len(triplets)) @ gp.inputs
+    queries = np.random.default_rng(0).dirichlet(np.ones(len(gp.inputs)), _N_QUERIES) @ gp.inputs
 
     def predict(x: Any) -> Any:
         return [peer.predict(x[None], return_std=True) for peer in peers]
@@ -87,16 +102,16 @@ def dynamic(bench: Bench) -> None:
 
     ratio = figure(np.median(theirs) / np.median(ours))
     steps = [
-        ("Raw triplet to posterior and verdict", whole, "median ≤ 0.1, 99th percentile ≤ 0.5"),
-        ("Following pose and drift, between triplets", np.array(between_ms), ""),
+        (WHOLE_DYNAMIC, whole, "median ≤ 0.15"),
+        ("Following pose and drift, between triplets", between_ms, "slowest < 14.4"),
         ("GP step", ours, ""),
         (f"scikit-learn's `predict`: {ratio} times the GP step", theirs, "≥ 10 times"),
         ("Dense field and uncertainty map", fields, "≤ 5"),
     ]
     show(
         f"One dynamic ({len(model.motion.fields)} fields, {bench.case})",
-        ["Step", "Median, ms", "99th percentile, ms", "Calls", "Target"],
-        [[name, *np.percentile(ms, [50, 99]), str(len(ms)), target] for name, ms, target in steps],
+        ["Step", "Median, ms", "99th percentile, ms", "Slowest, ms", "Calls", "Target"],
+        [[name, *np.percentile(ms, [50, 99, 100]), str(len(ms)), target] for name, ms, target in steps],
     )
 
 

@@ -9,15 +9,29 @@ BENCHMARK = Path(__file__).resolve().parents[2] / "scripts" / "benchmarks" / "be
 
 def test_sections_print_their_tables_from_the_cache(tiny, tmp_path):
     """The dynamic section also fails unless scikit-learn's posterior equals ours."""
-    training, navigators = tmp_path / "interleaved-100-8coils-180s", tmp_path / "navigators-100-8coils-30s"
+    training, navigators = tmp_path / "interleaved-16-8coils-180s", tmp_path / "navigators-16-8coils-30s"
     training.mkdir()
     (training / "truth.h5").symlink_to(tiny.truth)
     (training / "model-default-builtin.h5").symlink_to(tiny.model)
     navigators.symlink_to(tiny.test_scan.parent)
-    command = [sys.executable, BENCHMARK, "--cache", tmp_path, "--threads", "1", "dynamic", "fit"]
+    command = [
+        sys.executable,
+        BENCHMARK,
+        "--cache",
+        tmp_path,
+        "--threads",
+        "1",
+        "--matrix",
+        "16",
+        "dynamic",
+        "fit",
+        "fourier",
+    ]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     rows = [line.split(" | ") for line in done.stdout.splitlines() if line.startswith("| ")]
     first_figures = {row[0].removeprefix("| "): row[1] for row in rows}
-    for name in ("Raw triplet to posterior and verdict", "GP step", "scikit-learn, one start"):
+    for name in ("Raw triplet to posterior and verdict", "GP step", "scikit-learn, one start", "SciPy"):
         assert float(first_figures[name]) > 0
+    errors = [float(row[-1].strip("% |")) for row in rows if row[-1].endswith("% |")]
+    assert len(errors) >= 2 and max(errors) < 2  # our NUFFT and FINUFFT's, against a direct DFT
