@@ -19,11 +19,14 @@ from gpmotion.mrd.readout_counts import KINDS, Census, take_census
 from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
+from gpmotion.mrd.spoke_store import Budget
 from gpmotion.mrd.training_scan import Reading, read_training_scan
 from gpmotion.mrd.untraced_triplets import repeating_period
 from gpmotion.sequences.known import sequence_of
 
-_CHECKED_S = 600.0  # of a longer scan, only this much is held in memory and tried for training
+_CHECKED_S = 600.0  # of a longer scan, at most this much is tried for training
+_TRIED_SPOKES = Budget(n_bytes=2e8, length_s=24.0)
+_TRIED_DYNAMIC_BYTES = 2e8
 _CENTRE_OUT = 0.45  # ``Layout.lopsidedness``
 
 
@@ -38,7 +41,11 @@ def describe_scan(
         preview = next(previews(source.name, OneEcho(source, options.echo)))
         tr_s, tr_origin = settle_tr(source.name, header, preview, options)
 
-    reading, n_breaths, refusal = Reading(), None, None
+    reading, n_breaths, refusal = (
+        Reading(budget=_TRIED_SPOKES, most_dynamic_bytes=_TRIED_DYNAMIC_BYTES),
+        None,
+        None,
+    )
     try:
         n_breaths = count_breaths(read_training_scan(source, options, Span(0, _CHECKED_S), reading, silent))
     except InputError as error:
@@ -48,8 +55,8 @@ def describe_scan(
     census = take_census(source, options, tr_s or 1.0, known)  # a damaged file ends here
 
     assumptions = _assumptions(header, options, census, survey, tr_origin) + reading.assumptions
-    if census.clock.time_s > _CHECKED_S and tr_s:
-        assumptions.append(f"Only the first {_CHECKED_S:.0f} s were tried for training")
+    if 0 < reading.read_s < census.clock.time_s - 1 and tr_s:
+        assumptions.append(f"Only the first {reading.read_s:.0f} s were tried for training")
     no_inference = census.refusal or (None if census.faults else refusal)
     untraced = preview and not known and (options.trajectory or not preview[0].trajectory.size)
     sequence = sequence_of(survey.setup) if survey else None

@@ -1,4 +1,4 @@
-"""A training scan's imaging spokes: held in one allocation, and made ready for reconstruction in place."""
+"""A training scan's imaging spokes, made ready for reconstruction in place."""
 
 import logging
 
@@ -8,37 +8,17 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Dynamics, Spokes
-from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.centre_samples import negated, negated_in_stacks
 from gpmotion.mrd.faults import coil_power
 from gpmotion.mrd.run_faults import faulty_spokes, star_coordinates
 from gpmotion.mrd.scan_setup import Survey
+from gpmotion.mrd.spoke_store import SpokeStore
 from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed
 
 _BLOCK = 512  # spokes at a time, to bound temporary arrays
 _BRIDGED_S = 1.0  # without a sound navigator; over more, breathing cannot be interpolated
 
 log = logging.getLogger(__name__)
-
-
-class SpokeStore:
-    """Spokes in one allocation, of which only the filled part takes memory."""
-
-    def __init__(self, source: str, capacity: int, n_coils: int, n_samples: int) -> None:
-        try:
-            self.samples = np.empty((capacity, n_coils, n_samples), np.complex64)
-            self.k = np.empty((capacity, n_samples, 3), np.float32)
-        except MemoryError:
-            cause = f"its {capacity * n_coils * n_samples * 8 / 1e9:.1f} GB of samples do not fit in memory"
-            raise InputError(source, cause, "Train on a part of it, with --from and --to") from None
-        self.time_s: list[float] = []
-        self.dwell_us = 0.0
-
-    def add(self, acquisition: Acquisition, time_s: float) -> None:
-        row, kept = len(self.time_s), acquisition.kept
-        self.samples[row], self.k[row] = acquisition.data[:, kept], acquisition.trajectory[kept, :3]
-        self.time_s.append(time_s)
-        self.dwell_us = acquisition.dwell_us
 
 
 def _unwatched(time_s: Array, dynamics: Dynamics) -> Array:

@@ -6,12 +6,11 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
-from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Run, Setup, Signature, Spokes
 from gpmotion.mrd.centre_samples import partitions_alternate
 from gpmotion.mrd.run_faults import RunCheck, measure_envelope, partition_heights, star_coordinates
 from gpmotion.mrd.runs import negate_partitions
-from gpmotion.mrd.spokes import SpokeStore
+from gpmotion.mrd.spoke_store import SpokeStore
 from gpmotion.sequences.radial import SENSELESS_K, delayed
 
 _ENVELOPE_SPOKES = 2000  # spread over the scan
@@ -50,7 +49,9 @@ def settle_runs(setup: Setup, dynamics: Dynamics, store: SpokeStore, options: Sc
         times = dynamics.time_s[row] + dynamics.runs[row].offset_s
         rows = np.searchsorted(time_s, times - setup.tr_s / 2).clip(max=n_spokes - 1)
         if (rows := rows[np.abs(time_s[rows] - times) < setup.tr_s / 2]).size:
-            dynamics.fault[row] = check(nominal(rows), store.samples[rows]) or Reason.OK
+            dynamics.fault[row] = check(nominal(rows), store.samples[rows])
+        if 2 * len(rows) < len(times) and not dynamics.fault[row]:  # its spokes were left out
+            dynamics.fault[row] = check(dynamics.runs[row].k, dynamics.runs[row].samples)
     dynamics.samples[dynamics.fault != 0] = 0
     return setup
 

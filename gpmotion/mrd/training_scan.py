@@ -16,8 +16,9 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
 from gpmotion.mrd.acquired_matrix import check_body_size, is_per_voxel
 from gpmotion.mrd.acquisition import REVERSE, Acquisition
-from gpmotion.mrd.assembler import Assembler, Dynamic, OtherSequenceError, gather
+from gpmotion.mrd.assembler import Assembler, OtherSequenceError
 from gpmotion.mrd.centre_samples import steady_from_s
+from gpmotion.mrd.dynamic_store import DynamicStore
 from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.faults import DynamicCheck, cycles_per_fov
 from gpmotion.mrd.header import Header, parse_header
@@ -27,7 +28,8 @@ from gpmotion.mrd.runs import blank
 from gpmotion.mrd.scan_setup import Survey, survey_scan
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
-from gpmotion.mrd.spokes import SpokeStore, tidy_spokes
+from gpmotion.mrd.spoke_store import Budget, SpokeStore
+from gpmotion.mrd.spokes import tidy_spokes
 from gpmotion.mrd.supplied_trajectory import SuppliedScan, turned_forward
 from gpmotion.mrd.training_runs import central_spokes, centre_levels, settle_runs
 from gpmotion.mrd.trajectory_check import measure_fit
@@ -54,6 +56,10 @@ class Reading:
     any_reversed: bool = False
     run_up: str = ""
     """The name of a sequence that turned out only to lead up to the scan's own."""
+    budget: Budget = field(default_factory=Budget)
+    most_dynamic_bytes: float = math.inf
+    """Reading stops early at so many, if the scan is only being tried."""
+    read_s: float = 0.0
 
 
 def read_training_scan(
@@ -145,8 +151,9 @@ def _collect(
     assembler = Assembler(source.name, source.xml, options, setup, order=survey.order)
     n_samples = survey.spoke_length or setup.navigator_k.shape[1]
     total = source.capacity(8 * setup.n_coils * n_samples)
-    store = SpokeStore(source.name, int(min(total, span.length_s / setup.tr_s + 2)), setup.n_coils, n_samples)
-    dynamics: list[Dynamic] = []
+    most = int(min(total, span.length_s / setup.tr_s + 2))
+    store = SpokeStore(source.name, most, setup.n_coils, n_samples, setup.tr_s, reading.budget)
+    dynamics = DynamicStore()
     n_unusual, delays_s = 0, []
     for place, acquisition in enumerate(readouts):
         if place % _PROGRESS_READOUTS == 0:
@@ -155,9 +162,9 @@ def _collect(
             noise.add(acquisition)
         dynamic = assembler.push(acquisition)
         if dynamic and dynamic.time_s in span:
-            dynamics.append(dynamic)
+            dynamics.add(dynamic)
             delays_s.append(assembler.time_s - dynamic.time_s)
-        if span.is_over(assembler.settled_s, setup.tr_s):
+        if span.is_over(assembler.settled_s, setup.tr_s) or dynamics.n_bytes > reading.most_dynamic_bytes:
             break
         if assembler.fits and assembler.time_s in span:
             reading.any_reversed |= bool(acquisition.flags & REVERSE)
@@ -167,7 +174,8 @@ def _collect(
                 else:
                     n_unusual += 1
     progress("Reading the scan", total, total)
-    if not dynamics:
+    reading.read_s = assembler.time_s
+    if not delays_s:
         raise span.empty(source.name, assembler.time_s)
     if n_unusual:
         log.warning(
@@ -181,7 +189,13 @@ def _collect(
             f"it has no imaging spokes{where}, only navigators",
             "Give an interleaved scan; this one suits gpmotion infer",
         )
-    return gather(dynamics), store, float(np.median(delays_s))
+    store.finish()
+    if len(store.time_s) < store.n_offered and reading.most_dynamic_bytes == math.inf:
+        reading.assumptions.append(
+            f"To save memory, the images use {len(store.time_s)} of its {store.n_offered} imaging spokes, in "
+            "stretches from all over the scan"
+        )
+    return dynamics.finish(), store, float(np.median(delays_s))
 
 
 def _settle_dynamics(

@@ -1,0 +1,40 @@
+"""A scan beyond the memory budget keeps stretches of its spokes, and all of its dynamics."""
+
+import numpy as np
+import pytest
+
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.progress import silent
+from gpmotion.mrd import dynamic_store
+from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.source import open_source
+from gpmotion.mrd.span import Span
+from gpmotion.mrd.spoke_store import Budget, SpokeStore
+from gpmotion.mrd.training_scan import Reading, read_training_scan
+from tests.mrd.scans import TR_S, write
+
+
+def test_the_kept_spokes_are_the_whole_scan_s(fresh, long_readouts, long, monkeypatch):
+    monkeypatch.setattr(dynamic_store, "_BLOCK_BYTES", 5000)
+    reading = Reading(budget=Budget(0, 300 * TR_S))
+    with open_source(write(fresh(), long_readouts)) as source:
+        found = read_training_scan(source, ScanOptions(), Span(), reading, silent)
+    rows = np.searchsorted(long.spokes.time_s, found.spokes.time_s)
+    assert 220 < len(rows) <= 300 and np.all(np.diff(rows) > 0)
+    np.testing.assert_array_equal(found.spokes.samples, long.spokes.samples[rows])
+    np.testing.assert_array_equal(found.spokes.k, long.spokes.k[rows])
+    np.testing.assert_array_equal(found.dynamics.samples, long.dynamics.samples)
+    assert any(f"use {len(rows)} of its" in each for each in reading.assumptions)
+
+
+@pytest.mark.parametrize("n_stacks", [420, 3000])
+def test_stretches_are_whole_stacks_from_all_over_the_scan(n_stacks):
+    tr_s, store = 0.1, SpokeStore("scan", 10**6, 1, 2, 0.1, Budget(0, 190))
+    for index in range(7 * n_stacks):
+        k = np.array([[0, 0, 0], [np.cos(index // 7), np.sin(index // 7), 0]])
+        store.add(Acquisition(0, 0, 0, 0, 0, 0, 0, b"", k, np.full((1, 2), index)), index * tr_s)
+    store.finish()
+    kept = store.samples[: len(store.time_s), 0, 0].real
+    np.testing.assert_allclose(store.time_s, kept * tr_s)
+    assert len(kept) * tr_s >= 180 and set(np.bincount(kept.astype(int) // 7)) == {0, 7}
+    assert np.diff(np.r_[0, kept, 7 * n_stacks]).max() < 7 * n_stacks / 15
