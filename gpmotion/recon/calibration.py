@@ -10,7 +10,7 @@ from gpmotion.core.scan import Spokes
 from gpmotion.recon import angle_fit
 from gpmotion.recon.angle_errors import PREVIOUS, STEP, AngleErrors, Angles, angles_of, profiles
 from gpmotion.recon.centre import REACH
-from gpmotion.recon.coil_drift import CoilDrift, fit_drift, fit_stack_drift
+from gpmotion.recon.coil_drift import fit_drift, fit_stack_drift
 from gpmotion.recon.gradient_errors import LONGEST_DELAY, GradientErrors, Runs, fit_gradient_errors
 from gpmotion.recon.preparation import scattered
 from gpmotion.sequences.density import Stack, find_stack, sweeps
@@ -21,9 +21,11 @@ _GRADIENT_RUNS = 64
 _DRIFT_RUNS = 192
 _RUN_SWEEPS = 5  # that a run is drawn from, where successive spokes are neighbours
 _TRIPLET_TRS = 3.5  # from the spoke before three navigators to the one after, at least
+_LONGEST_SHOT = 200  # spokes between triplets; rarer pauses are spokes that were left out
 _PARTITIONS = 5  # of a stack, that are fitted
 _FEWEST_ANGLES, _MOST_ANGLES = 40, 400
 _MOST_SPOKES = 900  # means of like spokes, that are fitted in a 3D scan
+_MOST_POOLED = 40_000  # spokes in those means; more only take memory
 _FADED = 8.0  # cycles per field of view, where no central gain is left
 _BLOCK = 256  # spokes corrected at a time
 
@@ -55,7 +57,7 @@ def calibrate(
 def _pauses_for_triplets(time_s: Array) -> bool:
     gaps = np.diff(time_s) / np.median(np.diff(time_s))
     pauses = gaps[gaps > 1.5]
-    return len(pauses) >= _FEWEST_RUNS and bool(np.median(pauses) > _TRIPLET_TRS)
+    return len(pauses) * _LONGEST_SHOT > len(gaps) and bool(np.median(pauses) > _TRIPLET_TRS)
 
 
 def _by_runs(spokes: Spokes, fov_mm: float, whitener: Array) -> Calibration:
@@ -86,7 +88,7 @@ def _by_angle(
     direction, previous = _directions(spokes)
     angles = angles_of(direction, None if stack or sweep > 1 else previous, stack)
     axes = stack.plane if stack else [0, 1, 2]
-    groups = _central_partitions(stack) if stack else [np.arange(len(direction))]
+    groups = _central_partitions(stack) if stack else [scattered(len(direction), _MOST_POOLED)]
     if not groups:
         return Calibration.nothing(len(whitener))
     span = _span(spokes.k[groups[0][:_RUN]][..., axes], fov_mm, angle_fit.REACH[len(axes)])
@@ -101,7 +103,6 @@ def _by_angle(
     _divide(spokes, by_direction, whitener, colouring)
     _divide_centres(spokes, errors, angles, axes, fov_mm, whitener)
 
-    drift: CoilDrift
     if stack:
         cut = [(spokes.time_s[rows], *_cut(spokes, rows, span, fov_mm, colouring)) for rows in groups]
         drift = fit_stack_drift([(time_s, k[..., axes], samples) for time_s, k, samples in cut])
