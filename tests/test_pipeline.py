@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -18,6 +19,7 @@ from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.reasons import Reason
 from gpmotion.stages.demo import demo
 from gpmotion.stages.simulate import simulate
+from tests.batch import QUICK
 from tests.conftest import TINY, TINY_CONFIG
 from tests.support import run
 
@@ -45,7 +47,7 @@ def test_a_coronal_scan_is_tracked_in_patient_coordinates(coronal, tmp_path, bas
     truth = load_truth(coronal.truth)
     (tmp_path / "c.toml").write_text(f'base = "{base}"\n{TINY_CONFIG}')
     (tmp_path / "p.csv").write_text("name,x_mm,y_mm,z_mm\nlesion," + ",".join(map(str, truth.lesion_mm)))
-    here = {"cwd": tmp_path}
+    here = {"cwd": tmp_path, "fresh": base == "default"}
     trained = run("train", coronal.scan, "-o", "model.h5", "--config", "c.toml", "--to", 40, **here)
     assert "WARNING" not in trained.stderr and "built-in" in trained.stderr
     assert "69.4 Hz" in run("infer", "model.h5", coronal.scan, "-o", "m.h5", "--from", 40.1, **here).stdout
@@ -77,28 +79,39 @@ def test_nothing_is_accepted_after_a_shift_until_it_is_followed(tiny, tmp_path, 
 
 
 def test_mirrored_data_bring_a_loud_warning(tiny, tmp_path):
-    (tmp_path / "c.toml").write_text(f"{TINY_CONFIG}\n[scan]\nconjugate = true\n")
+    (tmp_path / "c.toml").write_text(f"{QUICK}\n[scan]\nconjugate = true\n")
     done = run("train", tiny.scan, "-o", tmp_path / "model.h5", "--config", tmp_path / "c.toml")
     assert re.search("WARNING: inhaling moves the diaphragm .* toward the head", done.stderr)
 
 
-def test_dropped_readouts_leave_the_motion_as_it_was(tiny, tiny_config, tmp_path):
-    with h5py.File(tiny.scan) as source, h5py.File(tmp_path / "scan.h5", "w") as copy:
+@pytest.fixture(scope="module")
+def example(tiny, tiny_config, tmp_path_factory):
+    """The names that the Python API's example leaves, with few bins and a scan that lacks four readouts."""
+    folder, names = tmp_path_factory.mktemp("example"), {}
+    with h5py.File(tiny.scan) as source, h5py.File(folder / "training.h5", "w") as copy:
         source.copy("dataset/xml", copy, "dataset/xml")
         copy["dataset/data"] = np.delete(source["dataset/data"][:], [900, 2500, 4321, 7000])
-    models = [
-        gpmotion.load_model(tiny.model),
-        gpmotion.train(tmp_path / "scan.h5", tmp_path / "m.h5", config=tiny_config),
-    ]
-    motions = [
-        gpmotion.load_motion(tiny.motion),
-        gpmotion.infer(tmp_path / "m.h5", tiny.test_scan, tmp_path / "x.h5"),
-    ]
+    (folder / "treatment.h5").symlink_to(tiny.test_scan)
+    (code,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.DOTALL)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        patch.setattr(gpmotion, "train", partial(gpmotion.train, config=tiny_config))
+        exec(code, names)
+    return names
+
+
+def test_the_python_api_example_runs(example):
+    assert example["field_mm"].shape == example["sd_mm"].shape == (28, 28, 28, 3)
+    assert 8 < np.ptp(example["path_mm"][:, 0, 2]) < 20
+
+
+def test_dropped_readouts_leave_the_motion_as_it_was(tiny, example):
     truth = load_truth(tiny.truth)
     points_mm = truth.grid.positions_mm()[truth.moving][::10]
+    whole = gpmotion.load_model(tiny.model), gpmotion.load_motion(tiny.motion)
     first, second = (
         model.motion.at(points_mm).positions_mm(motion.estimates.mean)
-        for model, motion in zip(models, motions, strict=True)
+        for model, motion in (whole, (example["model"], example["motion"]))
     )
     assert np.linalg.norm(first - second, axis=-1).mean() < 0.05
 
@@ -146,14 +159,3 @@ def test_help_has_an_example_for_each_command_and_imports_nothing_numerical():
     assert done.returncode == 0, done.stderr
     for name in COMMANDS:
         assert re.search(rf"Examples?:\s+gpmotion\s+{name}\b", done.stdout), name
-
-
-def test_the_python_api_example_runs(tiny, tiny_config, tmp_path, monkeypatch):
-    (example,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.DOTALL)
-    for name, path in (("training.h5", tiny.scan), ("treatment.h5", tiny.test_scan)):
-        (tmp_path / name).symlink_to(path)
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(example, names)
-    assert names["field_mm"].shape == names["sd_mm"].shape == (28, 28, 28, 3)
-    assert 8 < np.ptp(names["path_mm"][:, 0, 2]) < 20

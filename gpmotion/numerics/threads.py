@@ -71,7 +71,7 @@ def parallel_imap(
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """All results of :func:`parallel_imap`."""
-    return list(parallel_imap(function, items))
+    return list(map(function, items) if n_threads() == 1 else parallel_imap(function, items))
 
 
 def at_once(function: Callable[[Item], object], items: Sequence[Item]) -> None:
