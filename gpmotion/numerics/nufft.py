@@ -6,6 +6,7 @@ instruction. The oversampled grid never exists as a whole. The images are transf
 and then plane by plane into a ring of four planes, which stays in the cache while its samples are served.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -176,6 +177,17 @@ def empty_groups(n_coils: int, *shape: int) -> Array:
     return aligned_empty(-(-n_coils // COILS), *shape, LANES).view(np.complex64)
 
 
+@lru_cache(maxsize=32)
+def _plans(shape: tuple[int, ...]) -> tuple[tuple[Plan, ...], tuple[Plan, ...]]:
+    """Forward and adjoint."""
+    sizes = [_grid_size(size) for size in shape]
+    # The spectrum repeats beyond both ends, so that no kernel wraps.
+    cycles = [np.arange(size + _WIDTH - 1) - 1 - size // 2 for size in sizes]
+    voxels = [np.arange(size) - size // 2 for size in shape]
+    forward = tuple(map(make_plan, sizes, voxels, map(np.negative, cycles)))
+    return forward, tuple(map(make_plan, sizes, cycles, voxels))
+
+
 class Nufft:
     """The transform of one group of coils between ``images`` and samples at ``k``, stored at ``places``.
 
@@ -191,11 +203,11 @@ class Nufft:
         self.grid = aligned_empty(sizes[0] + _WIDTH - 1, *shape[1:], LANES)
         self.images = self.grid.view(np.complex64)[: shape[0]]
         self._ring = aligned_empty(_WIDTH, *(size + _WIDTH - 1 for size in sizes[1:]), LANES)
-        # The spectrum repeats beyond both ends, so that no kernel wraps.
-        cycles = [np.arange(size + _WIDTH - 1) - 1 - size // 2 for size in sizes]
-        voxels = [np.arange(size) - size // 2 for size in shape]
-        self._forward = tuple(map(make_plan, sizes, voxels, map(np.negative, cycles)))
-        self._adjoint = tuple(map(make_plan, sizes, cycles, voxels))
+        line = aligned_empty(max(sizes), LANES)  # work space, which no other transform may share
+        self._forward, self._adjoint = (
+            tuple(plan._replace(line=line[: len(plan.line)]) for plan in plans)
+            for plans in _plans(tuple(shape))
+        )
 
     def forward(self, samples: Array) -> None:
         """Fill (n, COILS) complex64 ``samples`` from ``images``."""
