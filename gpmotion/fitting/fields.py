@@ -15,6 +15,7 @@ from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.compression import COMPRESSIONS
 from gpmotion.navigators.modes import find_signals
+from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.threads import parallel_imap
 from gpmotion.recon.preparation import Prepared
 
@@ -48,6 +49,7 @@ def fit_fields(
     readable = COMPRESSIONS[config.navigators.compression].reads_direct
     selection = select_modes(prepared.grid, joint, bins, signals, stiffness, progress, direct=readable)
     del joint  # its images make room for the fields
+    return_freed_memory()
     return assembled(prepared.grid, selection, bins)
 
 

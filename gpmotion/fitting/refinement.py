@@ -23,6 +23,7 @@ from gpmotion.fitting.sliding import WALL_MM, depth_mm, move_surface, soften_sur
 from gpmotion.navigators.bins import Bins
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.interpolation import invert, resample
+from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.scales import pooled, stretched
 from gpmotion.numerics.smooth import CosineSeries
 from gpmotion.numerics.threads import parallel_map
@@ -137,6 +138,7 @@ def _regrid(
     reference = stack.align(basis, stack.design[:, :0]).reference
     voxels = stack.in_voxels(basis)
     stack.forget_pulled()
+    return_freed_memory()
 
     def replace(index: int) -> None:
         inverse = invert(np.tensordot(stack.coefficients[index], voxels, 1))
@@ -156,3 +158,4 @@ def _regrid(
 
     parallel_map(replace, range(len(images)))
     stack.unbiased = True
+    return_freed_memory()

@@ -26,6 +26,7 @@ from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.navigators.slow_changes import SlowChanges
+from gpmotion.numerics.memory import return_freed_memory
 
 _Step = Callable[["Steps"], None]
 
@@ -38,6 +39,7 @@ def _timed(name: str) -> Callable[[_Step], _Step]:
             # Threads are spent on whole bins. BLAS keeps to one, so no result depends on their number.
             with threadpool_limits(1):
                 step(self)
+            return_freed_memory()
             self.timings_s[name] = self.timings_s.get(name, 0.0) + time.perf_counter() - began
 
         return run
@@ -132,6 +134,7 @@ class Steps:
             self._fitted = learning.with_scatter(self._fitted, self._binned, self._breathing, self._gp)
         self._motion = fields.nominal_model(prepared, self._fitted, self._moving)
         self._image = prepared.on_nominal_grid(np.maximum(self._fitted.reference, 0))
+        self._fitted = replace(self._fitted, basis=np.empty(0), basis_variance=np.empty(0))  # copied above
 
     @_timed("slow modes")
     def model_pose_and_drift(self) -> None:

@@ -61,8 +61,10 @@ def gradient(grid: Grid, volumes: Array) -> Array:
     """(3, ..., *shape) per millimetre along L, P and S, of (..., *shape) volumes."""
     from gpmotion.numerics.filters import correlate  # slow to import, and tracking needs only the rest
 
-    slopes = [
-        correlate(volumes, _DERIVATIVE / step_mm, axis - 3, nearest=True)
-        for axis, step_mm in enumerate(grid.spacing_mm)
-    ]
-    return np.tensordot(grid.direction.astype(np.float32), np.array(slopes), 1)
+    result = np.zeros((3, *volumes.shape), np.complex64 if np.iscomplexobj(volumes) else np.float32)
+    for index in np.ndindex(volumes.shape[:-3]):
+        for axis, step_mm in enumerate(grid.spacing_mm):
+            slope = correlate(volumes[index], _DERIVATIVE / step_mm, axis, nearest=True)
+            for along in np.flatnonzero(grid.direction[:, axis]):
+                result[along, *index] += np.float32(grid.direction[along, axis]) * slope
+    return result

@@ -8,6 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import lru_cache
 from typing import TypeVar
 
+from gpmotion.numerics.memory import share_one_heap
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -33,6 +35,7 @@ def limit_threads(count: int | None) -> None:
     time slice whenever another program holds the second core: longer than a dynamic lasts.
     """
     count = count or n_threads()
+    share_one_heap()
     os.environ.update(dict.fromkeys(_VARIABLES, str(count)) | dict.fromkeys(_BLAS_VARIABLES, "1"))
     if "numpy" in sys.modules:
         from threadpoolctl import threadpool_limits
