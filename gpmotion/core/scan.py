@@ -91,6 +91,8 @@ class Layout:
     """Whether every second partition was stored with the other sign."""
     turns_reversed: bool = False
     """Whether the samples of readouts that are flagged as reversed ran against their trajectory."""
+    ignores_flags: bool = False
+    """Whether spokes that it cannot do without were flagged as calibration, correction or feedback."""
     delay_s: float = 0.0
     """As ``Setup.delay_s``."""
     ordering: Ordering | None = None

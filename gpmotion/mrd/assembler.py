@@ -103,6 +103,7 @@ class Assembler:
         self._runs = RunMaker(expected, options, self.clock.tr_s) if self._sequence.has_runs else None
         self._kind = SequenceCheck(expected)
         self._turns = bool(expected.layout and expected.layout.turns_reversed)
+        self.ignores_flags = bool(expected.layout and expected.layout.ignores_flags)
         self._partitions, self._tracer = None, None
         if (layout := expected.layout) and options.trajectory and layout.ordering:
             self._tracer = LaterTracer(expected, self._header, options, count_readouts)
@@ -139,6 +140,10 @@ class Assembler:
         """Whether the last readout is known to be a navigator, of a complete dynamic or not."""
         return self.fits and self._finder is not None and self._finder.is_navigator
 
+    def is_spoke(self, acquisition: Acquisition) -> bool:
+        """Whether ``acquisition``, the last readout, serves for imaging."""
+        return self.fits and not (self.is_navigator or (acquisition.is_auxiliary and not self.ignores_flags))
+
     def push(self, acquisition: Acquisition) -> Dynamic | None:
         """Take the scan's next readout; return the dynamic that it completes, if any."""
         self.fits = False
@@ -160,6 +165,8 @@ class Assembler:
                 self._choose_finder(acquisition)
             assert self._finder is not None
             readout = acquisition.readout(self.clock.slot, conjugate=self._options.conjugate)
+            if self.ignores_flags:
+                readout = readout._replace(is_auxiliary=False)
             if self._turns and acquisition.flags & REVERSE:
                 readout = readout._replace(samples=readout.samples[:, ::-1])
             if (self._runs or not self.n_dynamics) and readout.k.shape[1] == 3 and self._kind.add(readout.k):

@@ -112,4 +112,4 @@ def _kind(acquisition: Acquisition, assembler: Assembler | None) -> str:
         return "unclassified"
     if assembler.is_navigator:
         return "navigator"
-    return "imaging" if assembler.fits and not acquisition.is_auxiliary else "other"
+    return "imaging" if assembler.is_spoke(acquisition) else "other"

@@ -4,12 +4,14 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import compress, groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Setup
 from gpmotion.mrd.acquired_matrix import acquired_grid, check_trajectory_scale, sample_steps
 from gpmotion.mrd.acquisition import Acquisition
@@ -19,7 +21,7 @@ from gpmotion.mrd.header import Header
 from gpmotion.mrd.partitions import centre_partition, counts_partitions, with_partitions
 from gpmotion.mrd.placement import settle_grid
 from gpmotion.mrd.trajectory_unit import settle_stack_unit, settle_unit
-from gpmotion.sequences.interface import MismatchError
+from gpmotion.sequences.interface import MismatchError, PulseSequence
 from gpmotion.sequences.known import recognise
 from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed, spoke_directions
 from gpmotion.sequences.recurring import recurring
@@ -30,6 +32,7 @@ _FLAT = 0.01  # of the directions' widest spread; less is rounding, and no furth
 _SAME_COLUMN = 1e-4  # of its largest value: rounding in a column that never changes
 _MOST_ASTRAY = 0.08  # of a spoke's length from a line through k = 0; gradient errors give far less
 _CHECKED_EVERY = 7  # readouts; prime, so as not to keep meeting navigators
+_NEARLY_ALL = 0.9
 _EXAMPLES = 128  # readouts, which show the scale and both polarities of a navigator
 _NEEDS_3D = "gpmotion needs a 3D radial scan or a stack of stars"
 _PARTITIONS_INSIDE = "Acquire all partitions at one angle, and then go on to the next angle"
@@ -55,10 +58,26 @@ class Survey:
     oversampling: float
 
 
-def survey_scan(
-    source: str, header: Header, readouts: Iterable[Acquisition], options: ScanOptions, run_up: str = ""
-) -> Survey:
-    """Refuse a scan that is not 3D radial or a stack of stars. Reads on past the sequence ``run_up``."""
+class _Recognised(NamedTuple):
+    """The first readouts that show the sequence."""
+
+    preview: list[Acquisition]
+    traced: list[Acquisition]
+    """Those of them with a sound trajectory."""
+    lines: list[Array]
+    """Their kept (n_samples, 3) k, as stored."""
+    ends: Array
+    """(n, 2, 3) the first and last of each."""
+    centre_partition: int | None
+    grid: Grid
+    sequence: PulseSequence
+    rows: Array
+    """As ``PulseSequence.recognise`` gives them."""
+
+
+def _recognised(
+    source: str, header: Header, readouts: Iterable[Acquisition], options: ScanOptions, run_up: str
+) -> _Recognised:
     centre = None
     for index, preview in enumerate(previews(source, readouts)):
         if index == 0 and counts_partitions(preview):
@@ -74,8 +93,7 @@ def survey_scan(
             raise refuse_untraced(source, header, preview)
         if not lines:
             continue
-        axis = stack_axis(ends)
-        if index == 0 and axis is None:
+        if index == 0 and stack_axis(ends) is None:
             _require_3d_radial(source, header, lines)
         grid = settle_grid(source, header, usual_pose(preview), options)
         try:
@@ -83,11 +101,18 @@ def survey_scan(
         except MismatchError as error:
             raise InputError(source, str(error), _PARTITIONS_INSIDE) from None
         if found and found[0].name != run_up:
-            break
-    else:
-        raise InputError(source, "its sequence changes, and none lasts", "Choose a part with --to")
+            return _Recognised(preview, traced, lines, ends, centre, grid, *found)
+    raise InputError(source, "its sequence changes, and none lasts", "Choose a part with --to")
 
-    sequence, rows = found
+
+def survey_scan(
+    source: str, header: Header, readouts: Iterable[Acquisition], options: ScanOptions, run_up: str = ""
+) -> Survey:
+    """Refuse a scan that is not 3D radial or a stack of stars. Reads on past the sequence ``run_up``."""
+    preview, traced, lines, ends, centre, grid, sequence, rows = _recognised(
+        source, header, readouts, options, run_up
+    )
+    axis = stack_axis(ends)
     if sequence.has_runs:  # which may hold readouts of other kinds
         usual = usual_length([traced[row] for row in rows])
         rows = np.array([row for row in rows if traced[row].n_kept == usual])
@@ -111,7 +136,9 @@ def survey_scan(
     if names:
         along = np.abs(directions @ directions[rows[: len(names)]].T) > PARALLEL
         axes = np.where(along.any(axis=1), np.array(names)[along.argmax(axis=1)], -1)
-    is_spoke = (axes < 0) & ~np.array([each.is_auxiliary for each in traced])
+    is_flagged = np.array([each.is_auxiliary for each in traced])
+    ignores_flags = sequence.has_runs and _are_needed(is_flagged[axes < 0], ends[axes < 0], axis)
+    is_spoke = (axes < 0) & (ignores_flags | ~is_flagged)
     length = usual_length(list(compress(traced, is_spoke))) if is_spoke.any() else None
     layout, unused = None, np.empty((0, 3))
     if sequence.has_runs:
@@ -120,12 +147,16 @@ def survey_scan(
             is_spoke &= in_plane(ends, axis)
         if not is_spoke.any():
             raise InputError(source, "it has no imaging spokes", "Check the readouts' flags")
-        layout = measure_layout(ends[is_spoke] * scale, scale, axis)
+        layout = replace(measure_layout(ends[is_spoke] * scale, scale, axis), ignores_flags=ignores_flags)
         if axis is None:
             others = [each[0] for each in recurring(directions) if is_spoke[each[0]]]
             unused = spoke_directions(ends[others] * scale)
         else:
             partitions = partitions_of(ends[is_spoke, :, axis].mean(axis=1) * scale[axis])
+            if len(partitions) < 2:
+                raise InputError(
+                    source, "its imaging spokes lie in one partition", "Check the readouts' flags"
+                )
             layout = replace(layout, partitions=partitions, counts_partitions=centre is not None)
     oversampling = float(1 / sample_steps(examples[0][None] * grid.fov_mm)[0])
     setup = Setup(
@@ -142,6 +173,15 @@ def survey_scan(
     return Survey(
         setup, _acquired_order(axes.tolist(), names), unit, scale, length, centre, unused, oversampling
     )
+
+
+def _are_needed(is_flagged: Array, ends: Array, axis: int | None) -> bool:
+    """Whether the readouts flagged as auxiliary are nearly all, or nearly all of a stack's central ones."""
+    if axis is not None:
+        flat = in_plane(ends, axis)
+        heights = np.abs(ends[flat, :, axis].mean(axis=1))
+        is_flagged = is_flagged[flat][heights <= heights.min() + _SAME_COLUMN * heights.max()]
+    return bool(is_flagged.sum() > _NEARLY_ALL * len(is_flagged))
 
 
 def refuse_untraced(source: str, header: Header, preview: list[Acquisition]) -> InputError:

@@ -11,7 +11,7 @@ from gpmotion.sequences.radial import SENSELESS_K
 from gpmotion.sequences.triplets import TRIPLETS
 
 _WINDOW = 1024  # readouts: several of the longest shots or stacks
-_EVERY = 8 * _WINDOW  # in a training scan, whose navigators may start after a long run-up
+_EVERY = 2 * _WINDOW  # in a training scan, whose navigators may start after a long run-up
 _LEAST = 48  # readouts; fewer show no pattern
 
 

@@ -8,19 +8,22 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.sequences.radial import PARALLEL
+from gpmotion.sequences.radial import PARALLEL, golden_means_direction, spoke_directions
 
 _STRETCH_S = 6.0  # over a breath, and short enough to leave no holes between the rings of a phyllotaxis
 _LEAST_STRETCHES = 4
+_PROBES, _LARGEST_HOLE = 400, math.radians(2.5)  # evenly spread spokes of three minutes leave about 1°
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Budget(NamedTuple):
     """Spokes are left out only beyond both."""
 
-    n_bytes: float = 0.8e9
+    n_bytes: float = 0.6e9
     length_s: float = 190.0
     """Thirty minutes of spokes gave no smaller error than three."""
+    read_s: float = 600.0
+    """Of a much longer scan only so much is read, if it fills k-space: every dynamic costs memory later."""
 
 
 class SpokeStore:
@@ -83,6 +86,19 @@ class SpokeStore:
             self._last_span = span
             is_same = abs(last @ span) > PARALLEL * np.linalg.norm(last) * np.linalg.norm(span)
         return self._n_in_stretch > self._length and (not is_same or self._n_in_stretch > 2 * self._length)
+
+    def fills_k_space(self, scale: Array, stack_axis: int | None) -> bool:
+        """Whether a spoke lies near every direction, as none does in part of a phyllotaxis."""
+        k = self.k[: len(self.time_s)]
+        with np.errstate(all="ignore"):
+            directions = np.nan_to_num(spoke_directions(k[:, :: k.shape[1] - 1] * scale))
+        probes = np.array([golden_means_direction(index) for index in range(_PROBES)])
+        probes *= np.arange(3) != stack_axis
+        least = math.cos(_LARGEST_HOLE) * np.linalg.norm(probes, axis=1)
+        return all(
+            np.abs(directions @ probe).max(initial=0) >= each
+            for probe, each in zip(probes, least, strict=True)
+        )
 
     def finish(self) -> None:
         """Put the rows in order, in place."""

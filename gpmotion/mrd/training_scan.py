@@ -39,6 +39,7 @@ from gpmotion.sequences.known import sequence_of
 _SIGNATURE_SPOKES = 8192  # enough to meet those in a row that look most like navigators
 _SIGNATURE_DYNAMICS = 300  # spread over the scan, for a steady median
 _PROGRESS_READOUTS = 2048
+_MUCH_LONGER = 1.2
 
 log = logging.getLogger(__name__)
 
@@ -155,6 +156,10 @@ def _collect(
     store = SpokeStore(source.name, most, setup.n_coils, n_samples, setup.tr_s, reading.budget)
     dynamics = DynamicStore()
     n_unusual, delays_s = 0, []
+    is_long = (
+        span.stop_s == math.inf and total * setup.tr_s - span.start_s > _MUCH_LONGER * reading.budget.read_s
+    )
+    enough_s = span.start_s + reading.budget.read_s if is_long else math.inf
     for place, acquisition in enumerate(readouts):
         if place % _PROGRESS_READOUTS == 0:
             progress("Reading the scan", min(place, total - 1), total)
@@ -166,9 +171,15 @@ def _collect(
             delays_s.append(assembler.time_s - dynamic.time_s)
         if span.is_over(assembler.settled_s, setup.tr_s) or dynamics.n_bytes > reading.most_dynamic_bytes:
             break
+        if assembler.time_s > enough_s:
+            if store.fills_k_space(survey.scale, setup.layout.stack_axis if setup.layout else None):
+                cause = f"reading stops at {enough_s:.0f} s, since a longer scan gives no better model"
+                log.warning("%s: %s. Choose another part with --from and --to", source.name, cause)
+                break
+            enough_s += reading.budget.read_s / 4
         if assembler.fits and assembler.time_s in span:
             reading.any_reversed |= bool(acquisition.flags & REVERSE)
-            if not (assembler.is_navigator or acquisition.is_auxiliary):
+            if assembler.is_spoke(acquisition):
                 if acquisition.n_kept == n_samples:
                     store.add(acquisition, assembler.time_s)
                 else:

@@ -8,9 +8,9 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.mrd.faults import coil_power
+from gpmotion.sequences.one_navigator import LONGEST_SHOT
 from gpmotion.sequences.orderings import GOLDEN_TURN, star_direction
 
-_LONGEST_SHOT = 256  # readouts
 _LEAST_REPEATS = 4  # of a shot or a stack, to tell its length
 _REPEAT_SHARE = 0.1  # of the change between spokes a shot apart; a navigator changes less
 _APART_SHARE = 0.3  # of that of the steadiest spoke; golden means nearly come back too, some more nearly
@@ -33,7 +33,7 @@ def _change(first: Array, second: Array) -> Array:
 
 def find_shots(numbers: Array, looks: Array) -> Shots | None:
     """The one or three readouts that keep coming back, among rising (n,) ``numbers`` and (n, d) ``looks``."""
-    for period in range(2, min(_LONGEST_SHOT, len(numbers) // _LEAST_REPEATS) + 1):
+    for period in range(2, min(LONGEST_SHOT, len(numbers) // _LEAST_REPEATS) + 1):
         later = np.searchsorted(numbers, numbers + period).clip(max=len(numbers) - 1)
         rows = np.flatnonzero(numbers[later] == numbers + period)
         table = np.full((numbers[-1] // period + 1, period), np.nan)

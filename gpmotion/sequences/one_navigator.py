@@ -12,6 +12,7 @@ from gpmotion.sequences.radial import spoke_directions
 from gpmotion.sequences.recurring import recurring
 from gpmotion.sequences.spoke_shape import UnitChoice
 
+LONGEST_SHOT = 256  # readouts; a rarer navigator cannot follow breathing, and runs of spokes do better
 _LONGEST_RUN_S = 0.2  # older spokes show another moment of the breath
 _LEAST_COSINE = 0.7  # to the feet-head direction; a spoke further off sees too little of breathing
 _ODD_SAMPLES = 2.5  # by which the two polarities of a symmetric echo may differ
@@ -22,7 +23,11 @@ def _feet_head_spoke(ends: Array, feet_head: Array) -> Array | None:
     """The rows of the recurring direction that is nearest to feet-head."""
     directions = spoke_directions(ends)
     cosines = np.abs(directions @ feet_head)
-    found = [rows for rows in recurring(directions) if cosines[rows[0]] > _LEAST_COSINE]
+    found = [
+        rows
+        for rows in recurring(directions)
+        if cosines[rows[0]] > _LEAST_COSINE and np.median(np.diff(rows)) <= LONGEST_SHOT
+    ]
     return max(found, key=lambda rows: cosines[rows[0]], default=None)
 
 

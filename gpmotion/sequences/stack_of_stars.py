@@ -122,7 +122,9 @@ class StackFinder:
 
     def _release(self) -> Found | None:
         run, self._held = self._held, []
-        return Found([], run, self._scales[0]) if len(run) >= _LEAST_SHARE * len(self._central) else None
+        return (
+            Found([], run, self._scales[0]) if len(run) >= max(_LEAST_SHARE * len(self._central), 1) else None
+        )
 
     def _settle(self, readout: Readout) -> bool:
         """Along the stack's axis a file may count partitions, whatever its unit within the plane."""
@@ -154,8 +156,8 @@ STACK_OF_STARS = PulseSequence(
     title="stack of stars",
     navigators=(),
     dynamic="stack",
-    blind_spot="One stack does not see motion across its plane until the next, and stacks are too slow "
-    "to follow the heartbeat",
+    blind_spot="One stack does not see motion across its plane until the next, and below about 5 Hz stacks "
+    "cannot follow the heartbeat",
     recognise=_stacked_spokes,
     place=no_navigators,
     finder=StackFinder,

@@ -14,6 +14,7 @@ from gpmotion.core.scan import Scan
 from gpmotion.files.hdf5 import Provenance, artifact_kind, open_artifact, read_record
 from gpmotion.mrd.description import describe_scan, grid_facts, suitability
 from gpmotion.mrd.source import NoReadoutsError, open_source
+from gpmotion.navigators.stand_ins import with_navigators
 from gpmotion.navigators.surrogate import find_surrogates
 from gpmotion.sequences.known import sequence_of
 
@@ -25,7 +26,8 @@ def inspect(path: str | Path, *, config: str | Path = "default") -> dict[str, An
         return _artifact(path, kind)
 
     def count_breaths(scan: Scan) -> int:
-        return find_surrogates(str(path), scan.setup, scan.dynamics, settings.navigators).n_breaths
+        setup, dynamics = with_navigators(scan.setup, scan.dynamics)
+        return find_surrogates(str(path), setup, dynamics, settings.navigators).n_breaths
 
     try:
         with open_source(path, settings.scan.group) as source:

@@ -12,6 +12,7 @@ from gpmotion.mrd.span import Span
 from gpmotion.mrd.spoke_store import Budget, SpokeStore
 from gpmotion.mrd.training_scan import Reading, read_training_scan
 from tests.mrd.scans import TR_S, write
+from tests.sequences.scans import SHOT, phyllotaxis, radial
 
 
 def test_the_kept_spokes_are_the_whole_scan_s(fresh, long_readouts, long, monkeypatch):
@@ -38,3 +39,19 @@ def test_stretches_are_whole_stacks_from_all_over_the_scan(n_stacks):
     np.testing.assert_allclose(store.time_s, kept * tr_s)
     assert len(kept) * tr_s >= 180 and set(np.bincount(kept.astype(int) // 7)) == {0, 7}
     assert np.diff(np.r_[0, kept, 7 * n_stacks]).max() < 7 * n_stacks / 15
+
+
+@pytest.mark.parametrize(("ordering", "stops"), [(radial, True), (lambda n: phyllotaxis(n // SHOT), False)])
+def test_part_of_a_phyllotaxis_does_not_fill_k_space(ordering, stops):
+    store = SpokeStore("scan", 10**4, 1, 2, TR_S, Budget())
+    store.k[:], store.time_s = ordering(30_000)[: 10**4, ::31], [0.0] * 10**4
+    assert store.fills_k_space(np.ones(3), None) == stops
+
+
+def test_reading_stops_early_unless_the_end_is_given(fresh, long_readouts, monkeypatch, caplog):
+    monkeypatch.setattr(SpokeStore, "fills_k_space", lambda *_: True)
+    with open_source(write(fresh(), long_readouts[:400])) as source:
+        for span, end_s in ((Span(0.5), 1.5), (Span(0.5, 9), 1.92)):
+            found = read_training_scan(source, ScanOptions(), span, Reading(budget=Budget(read_s=1)), silent)
+            assert found.spokes.time_s[-1] == pytest.approx(end_s, abs=0.02)
+    assert caplog.text.count("reading stops at") == 1

@@ -6,7 +6,7 @@ import pytest
 from gpmotion.core.errors import InputError
 from gpmotion.mrd import first_readouts, sequence_check
 from gpmotion.stages.inspect import inspect
-from tests.mrd.scans import NAVIGATORS, TR_S, dynamics, read, scan, with_space, write, write_stream
+from tests.mrd.scans import NAVIGATORS, TR_S, dynamics, flag, read, scan, with_space, write, write_stream
 from tests.sequences import scans
 from tests.sequences.scans import CENTRAL, SHOT, XML, assert_same_runs, counted, played, tracked, with_limits
 
@@ -113,3 +113,12 @@ def test_inspect(case):
     assert facts["rates_hz"] == pytest.approx([1 / (period * TR_S)])
     assert facts["delay_s"] == pytest.approx(case.scan.setup.delay_s)
     assert facts["readouts"]["imaging"] == len(case.scan.spokes.k)
+
+
+def test_spokes_that_are_wrongly_flagged(case, fresh):
+    readouts = [
+        each.but(flags=flag(28) * bool(case.name != "stack-of-stars" or not each.k[0, 2]))
+        for each in case.readouts[:130]
+    ]
+    runs = read(write(fresh(), readouts, XML)).dynamics.runs
+    assert_same_runs(runs[:4], case.scan.dynamics.runs[:4])
