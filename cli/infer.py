@@ -46,9 +46,9 @@ def command(
         facts.append(("mean rate", f"{(len(estimates) - 1) / (last_s - first_s):.1f} Hz"))
     facts.append(("faulty", int((estimates.fault != 0).sum())))
     if average > 1:
-        facts.append(
-            ("averaging", f"{average} dynamics, which adds a delay of {1e3 * estimates.delay_s:.0f} ms")
-        )
+        facts.append(("averaging", f"{average} dynamics, for a delay of {1e3 * estimates.delay_s:.0f} ms"))
+    elif estimates.delay_s:
+        facts.append(("delay", f"{1e3 * estimates.delay_s:.0f} ms from a row's time to its last readout"))
     if predict_ms:
         facts.append(("forecast", f"each row describes {predict_ms:g} ms after its time"))
     if refresh or refresh_as:

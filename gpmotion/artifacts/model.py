@@ -40,6 +40,11 @@ class Breathing:
     variance: Annotated[Array, Unit("mm^2")]
     """(n, n_fields)"""
 
+    @property
+    def period_s(self) -> float:
+        """The usual time from one dynamic to the next."""
+        return float(np.median(np.diff(self.time_s)))
+
 
 @dataclass(frozen=True, eq=False)
 class Movement:

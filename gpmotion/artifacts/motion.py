@@ -31,21 +31,27 @@ class Estimates:
     average: int = 1
     """How many dynamics' navigators each estimate averages."""
     delay_s: float = 0.0
-    """The lag that the averaging adds."""
+    """From the moment that an estimate describes to its last readout: the sequence's own, and averaging's."""
     horizon_s: float = 0.0
     """A row describes the patient this long after its ``time_s``."""
 
     @classmethod
     def collect(
-        cls, rows: Iterable[Estimate], rank: int, average: int = 1, horizon_s: float = 0.0
+        cls,
+        rows: Iterable[Estimate],
+        rank: int,
+        average: int = 1,
+        horizon_s: float = 0.0,
+        delay_s: float = 0.0,
     ) -> "Estimates":
-        """Gather a tracker's output, holding only the numbers."""
+        """Gather a tracker's output, holding only the numbers. ``delay_s`` is the sequence's."""
         vector = (float, (rank,))
         formats = [float, vector, vector, float, (float, (3,)), np.uint8]
         table = np.fromiter(rows, np.dtype(list(zip(Estimate._fields, formats, strict=True))))
         columns = {name: table[name].copy() for name in Estimate._fields}
         period_s = float(np.median(np.diff(table["time_s"]))) if len(table) > 1 else 0.0
-        return cls(**columns, average=average, delay_s=(average - 1) / 2 * period_s, horizon_s=horizon_s)
+        delay_s += (average - 1) / 2 * period_s
+        return cls(**columns, average=average, delay_s=delay_s, horizon_s=horizon_s)
 
     def __len__(self) -> int:
         return len(self.time_s)

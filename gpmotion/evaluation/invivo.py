@@ -13,9 +13,11 @@ from gpmotion.core.scan import Dynamics, Setup
 from gpmotion.evaluation.errors import correlation
 from gpmotion.motion.model import MotionModel, PointModel
 from gpmotion.navigators.projections import projection_matrix, projection_positions_mm
+from gpmotion.navigators.stand_ins import with_navigators
 from gpmotion.tracking.scores import expected_error_mm, weighted_variance
 
 AVERAGE_S = 10.0
+_COLUMNS = ("time_s", "samples", "fault")
 
 
 def make_series(model: MotionModel, limits: Limits, motion: Motion) -> Series:
@@ -56,11 +58,15 @@ def uncertainty_growth(series: Series) -> float:
     return float(average[-1] / first) if first > 0 else np.nan
 
 
-def project(setup: Setup, blocks: Iterable[Dynamics]) -> tuple[Array, Array, Array]:
-    """The (n,) times, (n, n_positions) feet-head projections and (n, 3) centres of mass of a scan's dynamics.
+def project(setup: Setup, blocks: Iterable[Dynamics]) -> tuple[Setup, Array, Array, Array]:
+    """The set-up of the navigators or their stand-ins; and the (n,) times, (n, n_positions) feet-head
+    projections and (n, 3) centres of mass of a scan's dynamics.
 
     Projections are root sums of squares over the coils, which weight the body by their sensitivity.
     """
+    if not len(setup.navigator_k):
+        setup, whole = with_navigators(setup, _joined(list(blocks)))
+        blocks = [whole]
     matrix, position_mm = projection_matrix(setup), projection_positions_mm(setup)
     parts = []
     for block in blocks:
@@ -69,7 +75,12 @@ def project(setup: Setup, blocks: Iterable[Dynamics]) -> tuple[Array, Array, Arr
         along_mm = profiles @ position_mm / profiles.sum(axis=-1)
         parts.append((block.time_s, profiles[:, 0].astype(np.float32), along_mm @ _directions(setup)))
     time_s, feet_head, offset_mm = map(np.concatenate, zip(*parts, strict=True))
-    return time_s, feet_head, setup.grid.centre_mm + offset_mm
+    return setup, time_s, feet_head, setup.grid.centre_mm + offset_mm
+
+
+def _joined(blocks: list[Dynamics]) -> Dynamics:
+    time_s, samples, fault = (np.concatenate([getattr(each, name) for each in blocks]) for name in _COLUMNS)
+    return Dynamics(time_s, samples, fault, tuple(run for each in blocks for run in each.runs))
 
 
 def compare_projections(
@@ -87,12 +98,14 @@ def compare_projections(
         if np.isfinite(agreement):
             scale = np.sign(agreement) * np.nanstd(series.feet_head_mm) / component.std()
             surrogate[known] = np.nanmean(series.feet_head_mm) + scale * component
-    position_mm = setup.grid.centre_mm[2] + projection_positions_mm(setup) * _directions(setup)[0, 2]
+    position_mm = setup.grid.centre_mm[2] + projection_positions_mm(setup) * max(
+        _directions(setup)[0], key=abs
+    )
     picture = np.minimum(feet_head, np.finfo(np.float16).max).astype(np.float16)
     return Projections(position_mm, picture, surrogate, centre_of_mass_mm), abs(agreement)
 
 
 def _directions(setup: Setup) -> Array:
-    """(3, 3); each row is a navigator's LPS direction."""
+    """(n_navigators, 3); each row is a navigator's LPS direction."""
     along = (setup.navigator_k[:, -1] - setup.navigator_k[:, 0]) @ setup.grid.direction.T
     return along / np.linalg.norm(along, axis=1, keepdims=True)

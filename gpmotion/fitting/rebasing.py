@@ -18,7 +18,7 @@ from gpmotion.tracking.follower import Follower
 from gpmotion.tracking.slow_fit import SlowFit, Solution
 
 _STRETCH_S = 5.0  # gives one pose; a change that holds for half of this is a movement, and not a cough
-_MOVED = 1.5  # mm or degrees between two such poses
+MOVED = 1.5  # mm or degrees between two such poses
 _SIDEWAYS_MM = 0.6  # in a single dynamic
 _UNUSUAL = 2.5  # times the median dynamic's
 _N_STEPS, _MOST_DYNAMICS = 10, 96
@@ -66,7 +66,7 @@ def rebase(model: Model, dynamics: Dynamics) -> Rebased:
         rows.append(follower.complete(*posterior(inputs), shift_mm, 0.0)[0])
         misfits.append(misfit)
         shifts_mm.append(np.linalg.norm(shift_mm))
-    mean, usual = np.array(rows), _usual(np.array(misfits), 1) & _usual(np.array(shifts_mm), _SIDEWAYS_MM)
+    mean, usual = np.array(rows), is_usual(np.array(misfits), 1) & is_usual(np.array(shifts_mm), _SIDEWAYS_MM)
     before = mean.copy()
     before[:, model.motion.columns(DRIFT)], before[:, model.motion.columns(UPDATE[2])] = solution.drift_mm, 0
     return Rebased(baseline, time_s, mean, usual, before)
@@ -87,15 +87,16 @@ def _varying(fit: SlowFit, samples: Array, solution: Solution) -> Array:
 
 def _calm(model: Model, fit: SlowFit, time_s: Array, samples: Array) -> Array:
     """(n,) false where the trunk briefly leaves its place, as in a cough."""
+    assert model.encoder
     scaled = fit.scaled(samples, fit.baseline.pose)
     shift_mm = np.array([model.encoder.encode_scaled(each).shift_mm for each in scaled])
     width = 2 * round(_STRETCH_S / 2 / np.median(np.diff(time_s))) + 1
-    return _usual(
+    return is_usual(
         np.linalg.norm(shift_mm - ndimage.median_filter(shift_mm, (width, 1)), axis=1), _SIDEWAYS_MM
     )
 
 
-def _usual(sizes: Array, limit: float) -> Array:
+def is_usual(sizes: Array, limit: float) -> Array:
     """(n,) true for at least half. Where all exceed the ``limit``, the images must tell why."""
     return sizes <= max(limit, _UNUSUAL * np.median(sizes))
 
@@ -108,7 +109,7 @@ def _last_moved_s(fit: SlowFit, time_s: Array, samples: Array) -> float:
     stretches = (time_s[-1] - time_s) // _STRETCH_S
     last = _solved(fit, samples[stretches == 0]).pose
     for number in np.unique(stretches)[1:]:
-        if np.linalg.norm(_solved(fit, samples[stretches == number]).pose - last) > _MOVED:
+        if np.linalg.norm(_solved(fit, samples[stretches == number]).pose - last) > MOVED:
             return time_s[-1] - (number - 0.5) * _STRETCH_S  # it may have ended early in the next stretch
     return -np.inf
 
@@ -116,6 +117,7 @@ def _last_moved_s(fit: SlowFit, time_s: Array, samples: Array) -> float:
 def _new_directions(model: Model, scaled: Array) -> tuple[Array, float]:
     """``Baseline.directions`` and ``new_scale``, from what the encoder leaves unexplained."""
     encoder = model.encoder
+    assert encoder
     known = np.linalg.qr(encoder.readout.T.astype(float))[0]
     rest = scaled - scaled @ known @ known.T
     depth = scaled @ encoder.readout[0]

@@ -1,33 +1,32 @@
 """Training where motion is read from runs of spokes: the ``RunModel``, and its fit to each training run."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
-from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.limits import Limits
 from gpmotion.core.reasons import Reason
-from gpmotion.core.scan import Run, Scan
+from gpmotion.core.scan import Scan
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import LowRank
 from gpmotion.fitting.run_images import Coarsening, breath_images, matched_states, pose_images, usual_path
+from gpmotion.fitting.run_noise import matched_to_runs
 from gpmotion.fitting.shading import shared_slope
 from gpmotion.fitting.slab import slab_ends
 from gpmotion.fitting.slow_modes import Drifts
 from gpmotion.navigators.run_model import RunModel, RunNoise
 from gpmotion.numerics.threads import parallel_map
-from gpmotion.tracking.run_fit import Fitted, fit_run, likeliest_node, wide_prior
 from gpmotion.tracking.run_follower import RunFollower
-from gpmotion.tracking.run_signal import N_SHELLS, RunSignal, Samples, samples_of
+from gpmotion.tracking.run_signal import N_SHELLS
 
-_N_NOISE_RUNS, _N_NOISE_PASSES = 64, 2
-_FIRST_ERROR = 0.1  # of a shell's RMS signal
-_LEAST_ERROR = 0.003  # likewise: about the NUFFT's own
-_STILL, _MOVING = 1e-4 * np.eye(6), 4.0 * np.eye(6)  # covariances of the pose, in mm² and degrees²
 _LEAST_SPREAD_MM = 0.02
-_FLOOR_QUANTILE = 0.9  # of the training runs' scatter: noise alone seldom gives a misfit
+_HIGH, _FLOOR_MARGIN = (
+    0.9,
+    1.0,
+)  # the floor lies as far above this quantile of the scatter as the median below
 _RIDGE = 0.02  # of each coefficient's variance
 _GAIN_QUANTILES = (0.01, 0.99)
 
@@ -38,8 +37,11 @@ def learn_runs(
     """The model, without drifts yet, and the (n, n_fields) coefficients of the fault-free dynamics."""
     model = _images(binned, scan, maps, fitted, moving)
     runs = [run for run, fault in zip(scan.dynamics.runs, scan.dynamics.fault, strict=True) if not fault]
-    some = np.random.default_rng(0).permutation(np.flatnonzero(binned.features.usual))[:_N_NOISE_RUNS]
-    model = replace(model, noise=_noise(model, scan, [runs[row] for row in some]))
+    usual, order = binned.features.usual, np.argsort(binned.bins.states[:, 0])
+    guesses_mm = np.interp(
+        binned.surrogates.values[usual, 0], binned.bins.states[order, 0], fitted.coefficients[order, 0]
+    )
+    model = matched_to_runs(model, scan.setup, list(compress(runs, usual)), guesses_mm)
 
     def follow(rows: Array) -> list[tuple[Array, float, Array]]:
         follower, found = RunFollower(model, scan.setup, Limits()), []
@@ -58,9 +60,10 @@ def learn_runs(
     inputs = np.array(
         [np.interp(range(len(sound)), np.flatnonzero(sound), each[sound]) for each in inputs.T]
     ).T
-    floor = float(np.quantile(scatter[sound], _FLOOR_QUANTILE))
+    typical, high = np.quantile(scatter[sound], (0.5, _HIGH))
+    floor = float(high + _FLOOR_MARGIN * (high - typical))
     noise = replace(model.noise, floor=floor, gains=np.quantile(gains[sound], _GAIN_QUANTILES, axis=0))
-    readout, usual = model.readout.copy(), binned.features.usual
+    readout = model.readout.copy()
     design = np.c_[inputs, np.ones(len(inputs))]
     ridge = _RIDGE * np.diag(np.r_[model.spread**2, 0]) * usual.sum()
     direct = fitted.direct.reshape(len(inputs), -1)[usual]
@@ -115,49 +118,3 @@ def _images(binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving
         ),
     )
     return replace(model, states=matched_states(model, prepared, coarse, bins, coefficients))
-
-
-def _noise(model: RunModel, scan: Scan, runs: list[Run]) -> RunNoise:
-    """From the residuals of some runs. The patient lay still, so what they say of the pose is error too."""
-    samples, still = [samples_of(run, model.delays_samples) for run in runs], np.zeros(6)
-    signal = RunSignal(model, scan.setup.grid)
-    typical = signal.images(np.r_[model.middle_mm, 0 * model.spread[1:]], 0)[:1]
-    power = _by_shell(samples, [signal.view(each.k, still).forward(typical)[0] for each in samples])
-    noise = replace(model.noise, variance=_FIRST_ERROR**2 * power)
-    usual, sd = (
-        np.r_[model.middle_mm, 0 * model.spread[1:]],
-        model.spread * np.r_[10, 1.5 + 0 * model.spread[1:]],
-    )
-    prior, precision = wide_prior(usual, sd, still, _STILL)
-    fits: list[Fitted] = []
-    for _ in range(_N_NOISE_PASSES):
-        signal = RunSignal(replace(model, noise=noise), scan.setup.grid)
-        starts = [each.mean for each in fits] or [
-            np.r_[likeliest_node(signal, each, still), prior[1:]] for each in samples
-        ]
-        fits = [fit_run(signal, *each, prior, precision) for each in zip(samples, starts, strict=True)]
-        variance = _by_shell(samples, [each.residual for each in fits]) + _LEAST_ERROR**2 * power
-        noise = replace(noise, variance=variance)
-
-    signal, found, expected = RunSignal(replace(model, noise=noise), scan.setup.grid), [], []
-    moving = wide_prior(usual, sd, still, _MOVING)[1]
-    for each, start in zip(samples, fits, strict=True):
-        fit = fit_run(signal, each, start.mean, prior, precision)
-        covariance = np.linalg.inv(fit.curvature + moving)
-        pose, doubt = (covariance @ (fit.pull + moving @ (prior - fit.mean)))[-6:], covariance[-6:, -6:]
-        found.append(pose @ np.linalg.solve(doubt, pose))
-        expected.append(6 - np.trace(np.linalg.solve(_MOVING, doubt)))
-    return replace(noise, redundancy=max(float(np.median(found) / np.mean(expected)), 1.0))
-
-
-def _by_shell(samples: list[Samples], values: list[Array]) -> Array:
-    """(n_coils, n_shells, n_shells) the mean square of each run's (n, n_coils) values.
-
-    Shells that hold no sample take the nearest one's.
-    """
-    shells = np.ravel_multi_index(np.concatenate([each.shells for each in samples], axis=1), (N_SHELLS,) * 2)
-    counts, squares = np.bincount(shells, minlength=N_SHELLS**2), np.abs(np.concatenate(values)) ** 2
-    means = np.array([np.bincount(shells, each, N_SHELLS**2) for each in squares.T]) / np.maximum(counts, 1)
-    empty = counts.reshape(N_SHELLS, N_SHELLS) < counts.max() / 50
-    nearest = ndimage.distance_transform_edt(empty, return_distances=False, return_indices=True)
-    return means.reshape(-1, N_SHELLS, N_SHELLS)[:, *nearest] + 1e-30

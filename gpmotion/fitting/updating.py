@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import interpolate, ndimage
 from threadpoolctl import threadpool_limits
 
 from gpmotion.artifacts.correction import Correction, corrected
@@ -22,6 +22,7 @@ from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.movement import exhale_in_training, exhale_of, movement
 from gpmotion.fitting.realignment import Found, Realignment
 from gpmotion.fitting.rebasing import Rebased, rebase
+from gpmotion.fitting.run_rebasing import rebase_runs
 from gpmotion.motion.slow import UPDATE, SlowModes
 from gpmotion.recon.calibration import calibrate
 
@@ -34,7 +35,8 @@ MOST_SHIFT_MM, MOST_TURN_DEG, MOST_DRIFT_MM = 20.0, 5.0, 12.0
 
 _SOURCE = "the later scan"
 _FEWEST_SPOKES = 1200
-_LONGEST_GAP_S = 0.5  # between the dynamics on either side of a spoke
+_LONGEST_GAP_S = 0.5  # between the dynamics on either side of a spoke, unless they are always further apart
+_STRAIGHT_S = 0.2
 _N_SPARE = 4  # samples of the noise
 _AIR = 0.05  # how much a dark voxel matters beside tissue; lungs hold targets too
 _TASK, _STEPS = "update", 5
@@ -76,7 +78,7 @@ def learn_correction(model: Model, scan: Scan, progress: Progress = silent) -> t
 def _learn(model: Model, scan: Scan, progress: Progress) -> tuple[Correction, Findings]:
     progress(_TASK, 0, _STEPS)
     _require_enough(len(scan.spokes.time_s), float(np.ptp(scan.spokes.time_s)) if len(scan.spokes.k) else 0)
-    rebased = rebase(model, scan.dynamics)
+    rebased = (rebase_runs if model.runs else rebase)(model, scan.dynamics)
     spokes = _still_spokes(scan, rebased, model)
     mean, before = (_at(spokes.time_s, rebased.time_s, each) for each in (rebased.mean, rebased.before))
     signals = mean[:, model.motion.columns(*UPDATE)]
@@ -119,17 +121,20 @@ def _learn(model: Model, scan: Scan, progress: Progress) -> tuple[Correction, Fi
 def _still_spokes(scan: Scan, rebased: Rebased, model: Model) -> Spokes:
     """A calibrated copy of the spokes that lie between two usual dynamics."""
     time_s, all_spokes = rebased.time_s, scan.spokes
-    sound = rebased.usual[:-1] & rebased.usual[1:] & (np.diff(time_s) <= _LONGEST_GAP_S)
+    longest_s = max(_LONGEST_GAP_S, 1.5 * model.breathing.period_s)
+    sound = rebased.usual[:-1] & rebased.usual[1:] & (np.diff(time_s) <= longest_s)
     chosen = np.r_[False, sound, False][np.searchsorted(time_s, all_spokes.time_s)] if len(time_s) else []
     _require_enough(int(np.sum(chosen)), float(np.diff(time_s)[sound].sum()))
     spokes = Spokes(all_spokes.time_s[chosen], all_spokes.k[chosen], all_spokes.samples[chosen])
     if model.config.recon.calibrate:
-        calibrate(spokes, model.motion.grid, scan.whitener)
+        calibrate(spokes, model.motion.grid, scan.whitener, has_triplets=not model.runs)
     return spokes
 
 
 def _at(time_s: Array, known_s: Array, values: Array) -> Array:
-    return np.stack([np.interp(time_s, known_s, column) for column in values.T], axis=-1)
+    """Straight lines between dynamics half a second apart would cut off the breaths, so slow ones get a cubic."""
+    degree = 3 if np.median(np.diff(known_s)) > _STRAIGHT_S else 1
+    return interpolate.make_interp_spline(known_s, values, degree)(time_s)
 
 
 def _design(members: list[Array], signals: Array) -> tuple[Design, Array]:

@@ -81,7 +81,7 @@ class Recorder:
             Estimate(row[0], row[9:-rank], row[-rank:], row[1], row[6:9], Reason(int(row[2])))
             for row in table
         )
-        estimates = Estimates.collect(rows, rank, self._average, self._horizon_s)
+        estimates = Estimates.collect(rows, rank, self._average, self._horizon_s, self._model.setup.delay_s)
         decisions = (Verdict(Reason(int(row[3])), row[4], bool(row[5])) for row in table)
         verdicts = Verdicts.collect(decisions, gate.criterion, gate.threshold)
         self._refreshes.seek(0)

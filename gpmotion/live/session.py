@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 STALL_S = 0.2
 _RUN_UP_S = 2.0  # of dummy or imaging readouts before the first dynamic is overdue
-_LONGEST_PERIOD_S = 0.5  # from one dynamic to the next; a longer step is a pause
+_LONGEST_PERIOD_S = 0.5  # from one dynamic to the next; a longer step is a pause, unless training had such
 _VANISHED_S = 60.0  # of stall, after which the client is given up
 _POLL_S = 0.1
 _ADVISING = 64  # the latest verdicts, which decide between an update and training again
@@ -79,7 +79,7 @@ class Session:
         self._active_at_s = time.monotonic()
         self._overdue_at_s = self._dynamic_overdue_at_s = math.inf
         self._last_dynamic_s: float | None = None
-        self._training_period_s = float(np.median(np.diff(service.model.breathing.time_s)))
+        self._training_period_s = service.model.breathing.period_s
         self._stalled = False
         self._warned: set[str] = set()
 
@@ -183,7 +183,7 @@ class Session:
         """How long the scanner needs for the next dynamic: as for this one, or at first as in training."""
         last_s, self._last_dynamic_s = self._last_dynamic_s, time_s
         period_s = self._training_period_s if last_s is None else time_s - last_s
-        return period_s if period_s <= _LONGEST_PERIOD_S else 0.0
+        return period_s if period_s <= max(_LONGEST_PERIOD_S, 1.5 * self._training_period_s) else 0.0
 
     def _watch(self) -> float:
         """Raise the alarms that are due; return how long the link may wait for bytes."""

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Run, Setup
 from gpmotion.sequences.radial import spoke_directions
@@ -30,9 +31,8 @@ def with_navigators(setup: Setup, dynamics: Dynamics) -> tuple[Setup, Dynamics]:
         return setup, dynamics
     assert setup.layout
     sound = np.flatnonzero(dynamics.fault == Reason.OK)
-    runs = [dynamics.runs[row] for row in sound]
-    if not runs:
-        return setup, dynamics
+    if not (runs := [dynamics.runs[row] for row in sound]):
+        raise InputError("the scan", "every dynamic has a faulty readout", "Convert the scan again")
     k, lines = _from_spokes(setup, runs) if setup.layout.stack_axis is None else _from_stacks(setup, runs)
     samples = np.zeros((len(dynamics.time_s), *lines.shape[1:]), np.complex64)
     samples[sound] = lines

@@ -159,7 +159,7 @@ def centre_of_mass(series: Series, projections: Projections) -> Picture:
     shade_rejections(axes, series)
     legend_above(axes)
     caption = (
-        "The centre of mass of the three navigators' projections, relative to the first five seconds; it "
+        "The centre of mass of the navigators' projections, relative to the first five seconds; it "
         "owes nothing to the model. A step is a bulk shift, and the gate should close with it."
     )
     return plot_picture(figure, "Centre of mass", caption)

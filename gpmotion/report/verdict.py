@@ -127,7 +127,8 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
         yield Finding(Level.NOTE, "These are the model's own training data, which flatter it.")
     yield from _of_slow_motion(model, motion)
     if estimates.delay_s:
-        text = f"Averaging delays each estimate by {1000 * estimates.delay_s:.0f} ms."
+        cause = "Averaging" if estimates.average > 1 else "The sequence"
+        text = f"{cause} delays each estimate by {1000 * estimates.delay_s:.0f} ms."
         yield Finding(Level.NOTE, text)
     if estimates.horizon_s:
         yield Finding(Level.NOTE, f"Each estimate is a forecast, {1000 * estimates.horizon_s:.0f} ms ahead.")

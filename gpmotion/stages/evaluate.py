@@ -186,11 +186,11 @@ def _projections(
     slack_s = model.setup.tr_s / 2
     start_s, stop_s = max(series.time_s[0] - slack_s, 0), series.time_s[-1] + slack_s
     reader = DynamicsReader(path, options, model.setup, start_s, stop_s)
-    time_s, feet_head, centre_of_mass_mm = project(model.setup, reader)
+    setup, time_s, feet_head, centre_of_mass_mm = project(model.setup, reader)
     if reader.identity != motion.provenance.inputs.get("scan") or len(time_s) != len(series.time_s):
         remedy = "Give the scan that gpmotion infer read, and its --config if it had one"
         raise InputError(path, "the motion did not come from this scan", remedy)
-    return compare_projections(model.setup, feet_head, centre_of_mass_mm, series, motion.estimates.horizon_s)
+    return compare_projections(setup, feet_head, centre_of_mass_mm, series, motion.estimates.horizon_s)
 
 
 def _summarise(motion: Motion, series: Series, accuracy: Accuracy | None, agreement: float) -> Summary:

@@ -66,7 +66,11 @@ def infer(
     )
     rows = (tracker.update(*each) for each in as_recorded(dynamics, trained, refreshes, tracker.adopt))
     estimates = Estimates.collect(
-        refresher.follow(rows) if refresher else rows, trained.motion.rank, average, horizon_s
+        refresher.follow(rows) if refresher else rows,
+        trained.motion.rank,
+        average,
+        horizon_s,
+        trained.setup.delay_s,
     )
     if recorded and reader.identity != recorded.provenance.inputs.get("scan"):
         remedy = "Give the scan that was tracked, and its --config if it had one"

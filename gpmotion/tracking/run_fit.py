@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmotion.core.arrays import Array
+from gpmotion.navigators.run_model import RunModel
 from gpmotion.tracking.run_signal import RunSignal, Samples, View
 
 _MOST_STEPS = 6
 _LINEAR = 0.8  # mm or degrees: a smaller step needs no other after it
 _LONGEST_STEP_MM = 8.0  # a quarter of the shortest wave
 _ROUGH = 0.03  # of any sample is not predicted, however bright it is
+_ANY_AMPLITUDE, _WIDER = 10.0, 1.5  # the priors' standard deviations, over the spreads
 _SPEED_MM_S = 20.0  # standard deviation of the amplitude's change within the run
 
 
@@ -39,19 +41,25 @@ class Fitted(NamedTuple):
     view: View
 
 
-def wide_prior(mean: Array, sd: Array, pose: Array, pose_covariance: Array) -> tuple[Array, Array]:
-    """The mean and the precision of all unknowns, from the state's (n_fields,) and the pose's."""
+def prior_of(model: RunModel, spread: Array, pose: Array, pose_covariance: Array) -> tuple[Array, Array]:
+    """The mean and the precision of all unknowns, for breathing like that of this (n_fields,) ``spread``."""
+    sd = np.r_[_ANY_AMPLITUDE * model.spread[0], _WIDER * spread[1:]]
     precision = np.diag(np.r_[sd**-2.0, _SPEED_MM_S**-2, np.zeros(6)])
     precision[-6:, -6:] = np.linalg.inv(pose_covariance)
-    return np.r_[mean, 0, pose], precision
+    return np.r_[model.middle_mm, np.zeros(len(spread)), pose], precision
 
 
 def fit_run(signal: RunSignal, samples: Samples, start: Array, prior: Array, precision: Array) -> Fitted:
     """From the unknowns ``start``."""
     x, noise = start.copy(), signal.model.noise
+    model, view, viewed, slopes = signal.model, None, x[-6:].copy(), None
     for _ in range(_MOST_STEPS):
-        view = signal.view(samples.k, x[-6:])
-        predicted, jacobian = _linearised(signal, view, samples, x)
+        if view is None or np.abs(x[-6:] - viewed).max() > _LINEAR:
+            view, viewed, slopes = signal.view(samples.k, x[-6:]), x[-6:].copy(), None
+        images = signal.images(x[:-7], viewed[2])
+        if slopes is None:  # the weaker slopes hardly change with a step
+            slopes = view.forward(np.concatenate([images[2:], model.slab[:1], model.turns]))
+        predicted, jacobian = _linearised(view, samples, images[:2], slopes, x[-7], x[-6:] - viewed)
         root, gains = _weights_and_gains(signal, samples, predicted)
         shape = predicted * root
         residual = (samples.values / gains - predicted) * root
@@ -95,15 +103,20 @@ def likeliest_node(signal: RunSignal, samples: Samples, pose: Array) -> float:
     return float(model.path[np.argmin(errors), 0])
 
 
-def _linearised(signal: RunSignal, view: View, samples: Samples, x: Array) -> tuple[Array, Array]:
-    """The (n, n_coils) prediction, and its (len(x), n, n_coils) slopes."""
-    model = signal.model
-    seen = view.forward(np.concatenate([signal.images(x[:-7], x[-4]), model.slab[:1], model.turns]))
-    speed = seen[1] * samples.offset_s[:, None]
-    predicted = seen[0] + np.float32(x[-7]) * speed
+def _linearised(
+    view: View, samples: Samples, images: Array, slopes: Array, speed: float, moved: Array
+) -> tuple[Array, Array]:
+    """The (n, n_coils) prediction and its (n_unknowns, n, n_coils) slopes, ``moved`` from the view's pose.
+
+    ``slopes`` are those for the other fields, the slab and the turns.
+    """
+    predicted, breath = view.forward(images)
     shifts = -1j * view.waves[..., None] * predicted
-    shifts[2] += seen[-4]
-    return predicted, np.concatenate([seen[1:-4], speed[None], shifts, seen[-3:]])
+    shifts[2] += slopes[-4]
+    jacobian = np.concatenate(
+        [[breath], slopes[:-4], [breath * samples.offset_s[:, None]], shifts, slopes[-3:]]
+    )
+    return predicted + np.tensordot(np.array([speed, *moved], np.float32), jacobian[-7:], 1), jacobian
 
 
 def _weights_and_gains(signal: RunSignal, samples: Samples, predicted: Array) -> tuple[Array, Array]:

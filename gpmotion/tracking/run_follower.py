@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.geometry import Grid
 from gpmotion.core.limits import Limits
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run, Setup
@@ -17,21 +16,20 @@ from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.encoder import MISFIT_MM, Encoding
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.tracking.run_drift import DriftFit, Drifted
-from gpmotion.tracking.run_fit import Fitted, fit_run, likeliest_node, wide_prior
+from gpmotion.tracking.run_fit import Fitted, fit_run, likeliest_node, prior_of
 from gpmotion.tracking.run_signal import RunSignal, Samples, samples_of
 
 LEVER_MM = np.array([1.0, 1, 1, 2, 2, 2])
 """How far a millimetre and a degree move typical tissue."""
 _JUMP = np.diag(np.array([5.0, 5, 5, 1, 1, 2]) ** 2)  # mm² and degrees² of a movement
-_CREEP = np.diag((0.1 / LEVER_MM) ** 2)  # the same for each second of lying still
+_CREEP = np.diag((0.03 / LEVER_MM) ** 2)  # the same for each second of lying still
 _SURPRISE = 4.0  # log of how much likelier a run must be after a movement than without
 _STILL_S = 0.4  # without a movement, before the new pose is followed
-_ANY_AMPLITUDE, _WIDER = 10.0, 1.5  # the priors' standard deviations, over those of training
 _HABIT_S = 15.0  # over this time the priors widen to a new way of breathing
 _FRESH_S = 0.25  # an older amplitude is no start for a fit
 _MEMORY_S = 4.0  # of the offset
 _FADING_S = 40.0  # in which what no run renews of it returns to the baseline
-_MOST_SHARE = 0.3  # of one run's residual goes into it
+_POSE_SCATTER = 0.04  # root of what each mm of a move adds to the scatter, since the coils are known roughly
 _DRIFT_EVERY_S = 1.0
 _LEAK = 0.3  # mm of the amplitude's tissue for each unit of misfit
 
@@ -42,9 +40,8 @@ class RunFollower:
     def __init__(
         self, model: RunModel, setup: Setup, limits: Limits, baseline: Baseline | None = None
     ) -> None:
-        self._model, self._limits, self._setup = model, limits, setup
-        self.signal, self._drift_fit = RunSignal(model, setup.grid), DriftFit(model, limits)
-        self._from_coils = np.linalg.pinv(model.to_coils).T.astype(np.complex64)
+        self._model, self._limits = model, limits
+        self.signal, self._drift_fit = RunSignal(model, setup), DriftFit(model, limits)
         self._state = np.r_[model.middle_mm, np.zeros(len(model.spread) - 1)]
         self._squares = model.spread**2
         self._time_s = self._moved_at_s = self._drift_due_s = -math.inf
@@ -81,7 +78,8 @@ class RunFollower:
             return Reason.COIL_FAILURE
 
         n, self.fitted = len(self._state), fitted
-        excess = max(fitted.scatter - model.noise.floor, 0) / fitted.per_mm
+        floor = model.noise.floor + _POSE_SCATTER**2 * np.sum((LEVER_MM * self.followed) ** 2)
+        excess = max(fitted.scatter - floor, 0) / fitted.per_mm
         misfit = excess**0.5 * model.tissue_mm / MISFIT_MM
         self._state, self.pose, self._covariance = (
             fitted.mean[:n],
@@ -117,8 +115,7 @@ class RunFollower:
         if not self._pending:
             return
         (samples, fitted, span_s), self._pending = self._pending, None
-        weights = _shares(samples, self._setup, self._model.grid, span_s)
-        change = fitted.view.adjoint(fitted.residual @ self._from_coils * weights[:, None])
+        change = self.signal.gridded(fitted.view, samples, fitted.residual, _MEMORY_S / span_s)
         offset, depth = self.signal.offset, self.signal.depth(fitted.mean[0])
         offset += np.float32(span_s / _FADING_S) * (self._base - offset)
         offset += np.multiply.outer(np.array([1, depth / 2], "f4") / (1 + depth**2 / 2) * 1.5, change)
@@ -146,11 +143,9 @@ class RunFollower:
         else:
             start[-7] = self.fitted.mean[-7]
             start[0] += gap_s * start[-7]
-        sd = _WIDER * np.sqrt(np.maximum(self._squares, model.spread**2))
-        sd[0] = _ANY_AMPLITUDE * model.spread[0]
-        usual = np.r_[model.middle_mm, np.zeros(len(sd) - 1)]
+        spread = np.sqrt(np.maximum(self._squares, model.spread**2))
         (prior, still), (_, moving) = (
-            wide_prior(usual, sd, self.pose, self._covariance + each) for each in (gap_s * _CREEP, _JUMP)
+            prior_of(model, spread, self.pose, self._covariance + each) for each in (gap_s * _CREEP, _JUMP)
         )
         fitted = fit_run(self.signal, samples, start, prior, still)
         self.surprise = _evidence(fitted, prior, moving) - _evidence(fitted, prior, still)
@@ -170,20 +165,3 @@ def _evidence(fitted: Fitted, prior: Array, precision: Array) -> float:
         )
         / 2
     )
-
-
-def _shares(samples: Samples, setup: Setup, grid: Grid, span_s: float) -> Array:
-    """(n,) the volume of k-space that each sample stands for among all of ``_MEMORY_S``, in cycles per voxel.
-
-    It is capped where the samples are too sparse to fill it.
-    """
-    layout = setup.layout
-    assert layout
-    n_halves = len(samples.starts) * (1 if layout.lopsidedness > 0.4 else 2) * _MEMORY_S / span_s
-    radius = np.maximum(samples.along, samples.step / 4)
-    if layout.stack_axis is None:
-        area = 4 * np.pi * radius**2 / n_halves
-    else:
-        area = 2 * np.pi * radius / n_halves / setup.grid.fov_mm[layout.stack_axis]
-    cell = np.prod(grid.fov_mm) ** (-2 / 3)
-    return (np.minimum(area, _MOST_SHARE * cell) * samples.step * np.prod(grid.spacing_mm)).astype(np.float32)

@@ -10,8 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.geometry import Grid
-from gpmotion.core.scan import RUN_REACH, Run
+from gpmotion.core.scan import RUN_REACH, Run, Setup
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.numerics.scales import gradient
 from gpmotion.recon.engine import KSpace
@@ -21,6 +20,8 @@ from gpmotion.sequences.radial import PARALLEL, spoke_directions
 N_SHELLS = 12
 """Out to ``RUN_REACH``."""
 _MOVED = 0.3  # mm or degrees, after which the coil maps are moved too
+_MOST_SHARE = 0.3  # of a cell of k-space, that one sample may stand for
+_CENTRE_OUT = 0.4  # lopsidedness
 _MOST_SPREADS = 2.5  # of the amplitude; beyond, the slow offset no longer changes with it
 
 
@@ -59,7 +60,7 @@ def samples_of(run: Run, delays_samples: Array) -> Samples:
         np.repeat(run.offset_s, counts).astype(np.float32),
         shells,
         along,
-        float(np.ptp(along) / max(counts.max() - 1, 1) if len(along) < 2 else np.linalg.norm(step[0])),
+        float(np.linalg.norm(step[0])),
         (np.cumsum(counts) - counts)[turned],
     )
 
@@ -98,13 +99,14 @@ class View:
 class RunSignal:
     """The model, and the slow ``offset`` by which the body now differs from it."""
 
-    def __init__(self, model: RunModel, nominal: Grid) -> None:
-        self.model, self._centre_mm = model, nominal.centre_mm
+    def __init__(self, model: RunModel, setup: Setup) -> None:
+        self.model, self._setup, self._centre_mm = model, setup, setup.grid.centre_mm
+        self._from_coils = np.linalg.pinv(model.to_coils).T.astype(np.complex64)
         self.offset = np.zeros((2, *model.grid.shape), np.complex64)
         """At the mean amplitude, and its change for one standard deviation."""
         self._slopes = model.slopes.astype(np.float32)
         self._map_slopes = gradient(model.grid, model.maps) + model.shared_slope[:, None] * model.maps
-        self._levers_mm = (model.grid.positions_mm() - nominal.centre_mm).astype(np.float32)
+        self._levers_mm = (model.grid.positions_mm() - self._centre_mm).astype(np.float32)
         self._coils, self._coils_pose = Coils(model.maps), np.zeros(6)
 
     def depth(self, amplitude_mm: float) -> float:
@@ -135,3 +137,20 @@ class RunSignal:
         if abs(depth) < _MOST_SPREADS:
             images[1] += self.offset[1] / np.float32(model.spread[0])
         return images
+
+    def gridded(self, view: View, samples: Samples, residual: Array, n_runs: float) -> Array:
+        """(*shape) this run's part of the image of the (n, n_coils) residuals of so many runs.
+
+        It stays small where their samples are too sparse to fill k-space.
+        """
+        layout, grid = self._setup.layout, self.model.grid
+        assert layout
+        n_halves = n_runs * len(samples.starts) * (1 if layout.lopsidedness > _CENTRE_OUT else 2)
+        radius = np.maximum(samples.along, samples.step / 4)
+        if layout.stack_axis is None:
+            area = 4 * np.pi * radius**2 / n_halves
+        else:
+            area = 2 * np.pi * radius / n_halves / self._setup.grid.fov_mm[layout.stack_axis]
+        area = np.minimum(area, _MOST_SHARE * np.prod(grid.fov_mm) ** (-2 / 3))
+        weights = (area * samples.step * np.prod(grid.spacing_mm)).astype(np.float32)
+        return view.adjoint(residual @ self._from_coils * weights[:, None])

@@ -42,10 +42,10 @@ class Tracker:
         self._encoder, self._coil_gains = model.encoder, model.limits.coil_gains
         self._posterior = Coefficients(model.gp, len(model.motion.fields))
         self._follower = Follower(model, horizon_s > 0) if model.slow_changes else None
-        self._runs = _run_modes(model) if model.runs else None
-        self._slow = self._follower or self._runs
+        self.runs = _run_modes(model) if model.runs else None
+        self._slow = self._follower or self.runs
         self._rank = model.motion.rank
-        self._longest_gap_s = max(_LONGEST_GAP_S, 2.5 * float(np.median(np.diff(model.breathing.time_s))))
+        self._longest_gap_s = max(_LONGEST_GAP_S, 2.5 * model.breathing.period_s)
         self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
         self._lag_counts = model.config.gate.criterion == "tolerance"
         self._breathing_variance = model.breathing.mean.var(axis=0)
@@ -89,9 +89,9 @@ class Tracker:
     def _encode(self, time_s: float, samples: Array, run: Run | None) -> Encoding | Reason:
         follower, encoder = self._follower, self._encoder
         if encoder is None:
-            assert run and self._runs
+            assert run and self.runs
             with np.errstate(all="ignore"):
-                return self._runs.encode(time_s, run)
+                return self.runs.encode(time_s, run)
         with np.errstate(all="ignore"):
             projections = (follower or encoder).projections(samples)
             encoding = (

@@ -29,6 +29,7 @@ CASES = {
     "living-14": Case("living", "1211", ct=True),
     "living-15": Case("living", "1519"),
     "living-18": Case("living", "1541", ct=True),
+    "living-24": Case("living", "1522"),
     "ramp-16": Case("hardware,gain-ramp"),
     "rough-13": Case("rough-lung"),
     "rough-14": Case("rough-lung", "1522"),
