@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
+
 from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.core.calibration import Calibration
 from gpmotion.core.config.schema import Config
@@ -176,7 +178,7 @@ def load_model(path: str | Path, *, volumes: bool = True) -> Model:
         parts: dict[str, Any] = {
             name: read_record(file[name], kind, hollow=name in hollow) for name, kind in kinds.items()
         }
-        return Model(read_record(file, Provenance), **{"encoder": None} | parts)
+        return Model(read_record(file, Provenance), encoder=parts.pop("encoder", None), **parts)
 
 
 def load_training(path: str | Path, *, images: bool = True) -> Training:

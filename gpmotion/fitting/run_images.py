@@ -82,7 +82,7 @@ def breath_images(fine: Grid, coarse: Coarsening, fitted: LowRank, share: Array,
     path = usual_path(fitted.coefficients, share, np.linspace(low, high, int(count)))
     voxels = fitted.basis @ np.linalg.inv(fine.axes_mm).T.astype(np.float32)
     voxels[..., fine.feet_head] *= 1 - slab_ends(fine, fitted.reference).sum(axis=0)
-    slope = np.stack(np.gradient(fitted.reference), axis=-1)
+    slope = np.moveaxis(np.array(np.gradient(fitted.reference)), 0, -1)
     changes = [-np.vecdot(slope, field) for field in voxels[1:]]
 
     def at_node(coefficients: Array) -> Array:
@@ -131,7 +131,7 @@ def matched_states(
 
 
 def pose_images(fine: Grid, coarse: Coarsening, image: Array, centre_mm: Array) -> tuple[Array, Array, Array]:
-    """``RunModel.slab`` and ``turns`` for the mean ``image``, and its (3, *shape) slope without the slab's."""
+    """``RunModel.slab`` and ``turns`` for the mean ``image``, and its slope without the slab's."""
     normal = fine.direction[:, fine.feet_head].astype(np.float32)
     slope = gradient(fine, image)
     fading = slab_ends(fine, image).sum(axis=0) * np.tensordot(normal, slope, 1)

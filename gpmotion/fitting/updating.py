@@ -132,7 +132,7 @@ def _still_spokes(scan: Scan, rebased: Rebased, model: Model) -> Spokes:
 
 
 def _at(time_s: Array, known_s: Array, values: Array) -> Array:
-    """Straight lines between dynamics half a second apart would cut off the breaths, so slow ones get a cubic."""
+    """Straight lines between dynamics that lie far apart would cut off the breaths."""
     degree = 3 if np.median(np.diff(known_s)) > _STRAIGHT_S else 1
     return interpolate.make_interp_spline(known_s, values, degree)(time_s)
 

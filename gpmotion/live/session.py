@@ -11,8 +11,6 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from gpmotion.artifacts.correction import Correction, Refresh
 from gpmotion.artifacts.model import Model
 from gpmotion.core.config.scan import ScanOptions

@@ -25,7 +25,7 @@ class RunNoise:
 
 @dataclass(frozen=True, eq=False)
 class RunModel:
-    """Takes the encoder's place where the sequence ``has_runs``. Volumes lie on ``grid``; tissue is about 1."""
+    """In place of the encoder if the sequence ``has_runs``. Volumes lie on ``grid``, with tissue about 1."""
 
     grid: Grid
     path: Annotated[Array, Unit("mm")]

@@ -103,7 +103,7 @@ def _from_spokes(setup: Setup, runs: list[Run]) -> tuple[Array, Array]:
 
 
 def _rays(runs: list[Run]) -> tuple[Array, Array, Array]:
-    """(m,) signed radii within reach, and every spoke's (n, 3) direction and (n, n_coils, m) samples there."""
+    """(m,) signed radii within reach, and each spoke's (n, 3) direction and (n, n_coils, m) samples."""
     k = runs[0].k[0, runs[0].inside[0]]
     radii = k @ spoke_directions(k[None])[0]
     radii = radii[np.abs(radii) <= max(_REACH, np.sort(np.abs(radii))[2])]

@@ -52,9 +52,9 @@ def prior_of(model: RunModel, spread: Array, pose: Array, pose_covariance: Array
 def fit_run(signal: RunSignal, samples: Samples, start: Array, prior: Array, precision: Array) -> Fitted:
     """From the unknowns ``start``."""
     x, noise = start.copy(), signal.model.noise
-    model, view, viewed, slopes = signal.model, None, x[-6:].copy(), None
+    model, view, viewed, slopes = signal.model, signal.view(samples.k, x[-6:]), x[-6:].copy(), None
     for _ in range(_MOST_STEPS):
-        if view is None or np.abs(x[-6:] - viewed).max() > _LINEAR:
+        if np.abs(x[-6:] - viewed).max() > _LINEAR:
             view, viewed, slopes = signal.view(samples.k, x[-6:]), x[-6:].copy(), None
         images = signal.images(x[:-7], viewed[2])
         if slopes is None:  # the weaker slopes hardly change with a step

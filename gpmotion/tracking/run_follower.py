@@ -15,7 +15,7 @@ from gpmotion.core.scan import Run, Setup
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.encoder import MISFIT_MM, Encoding
 from gpmotion.navigators.run_model import RunModel
-from gpmotion.tracking.run_drift import DriftFit, Drifted
+from gpmotion.tracking.run_drift import Drifted, DriftFit
 from gpmotion.tracking.run_fit import Fitted, fit_run, likeliest_node, prior_of
 from gpmotion.tracking.run_signal import RunSignal, Samples, samples_of
 
@@ -67,7 +67,7 @@ class RunFollower:
         """The coefficients that this run shows, or its fault. The shift is the part not followed yet."""
         model, samples = self._model, samples_of(run, self._model.delays_samples)
         samples = samples._replace(values=samples.values / np.abs(samples.values).max())
-        if not samples.values.any(axis=0)[model.noise.gains[0] > 0].all():
+        if np.any(~samples.values.any(axis=0) & (model.noise.gains[0] > 0)):
             return Reason.COIL_FAILURE
         gap_s = min(time_s - self._time_s, _HABIT_S)
         fitted, moved = self._fitted(samples, gap_s)
