@@ -78,7 +78,7 @@ class BinnedScan:
         self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
         density = sequence_of(scan.setup).density
         self.prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils, density)
-        self._engine, self._scan = engine, scan
+        self._engine, self._scan, self.source = engine, scan, source
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)

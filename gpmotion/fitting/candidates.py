@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.detail import Detail
+from gpmotion.fitting.detail import Detail, Response
 from gpmotion.fitting.flow import Aligned, BinStack, Flow, orthonormal
 from gpmotion.fitting.layers import Layers, NormalEquations
 from gpmotion.fitting.refinement import JointFit
-from gpmotion.navigators.modes import BREATHING, MODES, BinnedMode, Signals
+from gpmotion.navigators.modes import BREATHING, MODES, BinnedMode, DirectMode, Signals
+from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled, stretched
 from gpmotion.numerics.threads import parallel_map
 
@@ -63,8 +64,12 @@ class _Fitter:
     def __init__(self, layers: Layers, stack: BinStack, flow: Flow, stiffness: float, factor: int) -> None:
         self._equations = NormalEquations(layers, stack, flow, stiffness)
         self._fit = Detail(layers, self._equations, flow, stack.spacing_mm, factor)
-        self._layers, self._flow, self._response = layers, flow, self._fit.response()
+        self._layers, self._flow = layers, flow
         self._pilot = np.repeat(_PILOT_MM2 * layers.series.variance[..., None], 6, axis=-1)
+
+    @cached_property
+    def _response(self) -> Response:
+        return self._fit.response()
 
     @cached_property
     def _by_chance(self) -> float:
@@ -84,6 +89,10 @@ class _Fitter:
         terms = self._equations.solve(prior, force)
         left = self._fit.force(self._flow.changes[j]) - self._fit.seen(self._fit.on_cells(terms))
         return self._candidate(name, signal, direct, gain > _CLEAR * self._by_chance, terms, prior, left)
+
+    def smooth_field(self, j: int) -> Array:
+        """(*cells, 3) the pilot's field for change ``j``."""
+        return self._fit.on_cells(self._explained(self._flow.changes[j])[2])
 
     def _explained(self, change: Array) -> tuple[float, Array, Array]:
         force = self._equations.force(change)
@@ -174,7 +183,14 @@ def direct_candidates(
     flow = coarse.flow_of(aligned, inside, len(signals.names), robust=False)
     like_hysteresis = Layers(joint.layers.series, joint.layers.terms[1:2], inside)  # sizes the pilot's layers
     fitter = _Fitter(like_hysteresis, coarse, flow, _SUPPLE * stiffness, 1)
-    return parallel_map(
-        lambda j: fitter.new(j, signals.names[j], signals.values[:, j], direct=True),
-        range(len(signals.names)),
-    )
+    smooth = {each.name for each in MODES if isinstance(each, DirectMode) and not each.has_detail}
+
+    def candidate(j: int) -> Candidate:
+        # Where a smooth field leaves much unexplained, blood flows in or gas moves: those places count less.
+        left = flow.changes[j] + np.einsum("axyz,xyza->xyz", flow.gradient, fitter.smooth_field(j))
+        weight = flow.weight * flow.noise / np.maximum(gaussian(left**2, 1.0), flow.noise)
+        robust = _Fitter(like_hysteresis, coarse, replace(flow, weight=weight), _SUPPLE * stiffness, 1)
+        found = robust.new(j, signals.names[j], signals.values[:, j], direct=True)
+        return replace(found, detail=0 * found.detail) if found.name in smooth else found
+
+    return parallel_map(candidate, range(len(signals.names)))

@@ -95,10 +95,14 @@ def breath_images(fine: Grid, coarse: Coarsening, fitted: LowRank, share: Array,
     return Breath(path, images[:, 0].astype(np.complex64), images[:, 1:].astype(np.float16))
 
 
-def matched_states(
-    model: RunModel, prepared: Prepared, coarse: Coarsening, bins: Bins, coefficients: Array
-) -> Array:
-    """``model.states``, made to agree with the spokes of bins that have (n_bins, n_fields) coefficients."""
+def matched_to_bins(
+    model: RunModel, prepared: Prepared, coarse: Coarsening, bins: Bins, coefficients: Array, direct: Array
+) -> RunModel:
+    """``model``, made to agree with the spokes of bins that have (n_bins, n_fields) coefficients.
+
+    ``direct`` holds the last m coefficients at each spoke. Their slopes take in what no field describes,
+    such as the blood that a heartbeat brightens.
+    """
     coils, first = Coils(model.maps), coefficients[:, 0]
     volume = np.float32(np.prod(coarse.step))
 
@@ -127,7 +131,24 @@ def matched_states(
             lambda pair: pair[0].unexplained(pair[1]), list(zip(senses, guesses, strict=True))
         )
         parabola += np.tensordot(solver, np.array(left), 1)
-    return model.states + np.tensordot(terms(model.path[:, 0]), parabola, 1)
+    states = model.states + np.tensordot(terms(model.path[:, 0]), parabola, 1)
+    if not direct.size:
+        return replace(model, states=states)
+
+    def moments(index: int) -> Array:
+        sense, signals = senses[index], direct[bins.members[index]]
+        residual = sense.samples - sense.forward(images[index] + np.tensordot(design[index], parabola, 1))
+        factors = np.empty((len(sense.places), direct.shape[1]), np.float32)
+        factors[sense.places] = np.repeat(
+            signals - signals.mean(axis=0), len(factors) // len(signals), axis=0
+        )
+        return len(signals) * np.array([sense.gridded(residual * each[:, None]).real for each in factors.T])
+
+    within = np.concatenate([direct[each] - direct[each].mean(axis=0) for each in bins.members])
+    found = np.tensordot(np.linalg.pinv(within.T @ within), sum(parallel_map(moments, range(len(first)))), 1)
+    slopes, (nodes, weights) = model.slopes.astype(np.float32), model.node_weights(model.middle_mm)
+    slopes[:, -len(found) :] += found - np.tensordot(weights[0], slopes[nodes, -len(found) :], 1)
+    return replace(model, states=states, slopes=slopes.astype(np.float16))
 
 
 def pose_images(fine: Grid, coarse: Coarsening, image: Array, centre_mm: Array) -> tuple[Array, Array, Array]:

@@ -6,17 +6,19 @@ from itertools import compress
 import numpy as np
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
 from gpmotion.core.limits import Limits
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Scan
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import LowRank
-from gpmotion.fitting.run_images import Coarsening, breath_images, matched_states, pose_images, usual_path
+from gpmotion.fitting.run_images import Coarsening, breath_images, matched_to_bins, pose_images, usual_path
 from gpmotion.fitting.run_noise import matched_to_runs
 from gpmotion.fitting.shading import shared_slope
 from gpmotion.fitting.slab import slab_ends
 from gpmotion.fitting.slow_modes import Drifts
+from gpmotion.navigators.modes import Signals
 from gpmotion.navigators.run_model import RunModel, RunNoise
 from gpmotion.numerics.threads import parallel_map
 from gpmotion.tracking.run_follower import RunFollower
@@ -27,6 +29,7 @@ _HIGH, _FLOOR_MARGIN = (
     0.9,
     1.0,
 )  # the floor lies as far above this quantile of the scatter as the median below
+_LEAST_AGREEMENT = 0.85  # with the surrogate; sound scans reach 0.98
 _RIDGE = 0.02  # of each coefficient's variance
 _GAIN_QUANTILES = (0.01, 0.99)
 
@@ -60,16 +63,26 @@ def learn_runs(
     inputs = np.array(
         [np.interp(range(len(sound)), np.flatnonzero(sound), each[sound]) for each in inputs.T]
     ).T
+    _require_agreement(binned, inputs[:, 0], sound)
     typical, high = np.quantile(scatter[sound], (0.5, _HIGH))
     floor = float(high + _FLOOR_MARGIN * (high - typical))
     noise = replace(model.noise, floor=floor, gains=np.quantile(gains[sound], _GAIN_QUANTILES, axis=0))
     readout = model.readout.copy()
     design = np.c_[inputs, np.ones(len(inputs))]
     ridge = _RIDGE * np.diag(np.r_[model.spread**2, 0]) * usual.sum()
-    direct = fitted.direct.reshape(len(inputs), -1)[usual]
+    direct = fitted.direct.reshape(len(inputs), fitted.direct.shape[1])[usual]
     weights = np.linalg.solve(design[usual].T @ design[usual] + ridge, design[usual].T @ direct)
     readout[fitted.binned.shape[1] :] = weights.T
     return replace(model, noise=noise, readout=readout), design @ readout.T
+
+
+def _require_agreement(binned: BinnedScan, amplitude_mm: Array, sound: Array) -> None:
+    rows = sound & binned.features.usual
+    agreement = np.corrcoef(amplitude_mm[rows], binned.surrogates.values[rows, 0])[0, 1]
+    if not agreement >= _LEAST_AGREEMENT:
+        cause = f"its images do not explain its own spokes: their breathing correlates by {agreement:.2f}"
+        remedy = "Check the trajectory and scan.gradient_delays_samples, or train on a longer scan"
+        raise InputError(binned.source, cause, remedy)
 
 
 def with_drifts(model: RunModel, binned: BinnedScan, maps: Array, drift: Drift, drifts: Drifts) -> RunModel:
@@ -117,4 +130,7 @@ def _images(binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving
             np.ones((n_coils, N_SHELLS, N_SHELLS)), 1.0, 1.0, np.outer([0, np.inf], np.ones(n_coils))
         ),
     )
-    return replace(model, states=matched_states(model, prepared, coarse, bins, coefficients))
+    time_s = binned.surrogates.time_s
+    direct = fitted.direct.reshape(len(time_s), fitted.direct.shape[1])
+    at_spokes = Signals(fitted.modes[fitted.binned.shape[1] :], time_s, direct).at(prepared.spokes.time_s)
+    return matched_to_bins(model, prepared, coarse, bins, coefficients, at_spokes)

@@ -12,12 +12,11 @@ from scipy import ndimage
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Run, Setup
 from gpmotion.navigators.run_model import RunModel
-from gpmotion.numerics.threads import parallel_map
 from gpmotion.tracking.run_fit import Fitted, fit_run, prior_of
 from gpmotion.tracking.run_signal import N_SHELLS, RunSignal, Samples, samples_of
 
 _N_RUNS = 72  # in each pass
-_STEPS = (1.0, 1.0, 0.5, 0.5)  # the share of each pass's residual that goes into the images
+_MEMORIES = (24, 36, 72, 144)  # runs, in each pass: first quick, then steady
 _FIRST_ERROR = 0.1  # of a shell's RMS signal
 _LEAST_ERROR = 0.003  # likewise: about the NUFFT's own
 _STILL, _MOVING = 1e-5 * np.eye(6), 4.0 * np.eye(6)  # covariances of the pose, in mm² and degrees²
@@ -29,40 +28,25 @@ def matched_to_runs(model: RunModel, setup: Setup, runs: list[Run], amplitudes_m
 
     ``amplitudes_mm`` are (n,) guesses at the runs' first coefficient.
     """
-    order = np.resize(np.random.default_rng(0).permutation(len(runs)), (len(_STEPS) + 1, _N_RUNS))
+    order = np.resize(np.random.default_rng(0).permutation(len(runs)), (len(_MEMORIES), _N_RUNS))
     signal = RunSignal(model, setup)
     samples = [samples_of(runs[row], model.delays_samples) for row in order[0]]
     image = signal.images(np.r_[model.middle_mm, 0 * model.spread[1:]], 0)[:1]
     power = _by_shell(samples, [signal.view(each.k, np.zeros(6)).forward(image)[0] for each in samples])
     model = replace(model, noise=replace(model.noise, variance=_FIRST_ERROR**2 * power))
-
-    for rows, step in zip(order, _STEPS, strict=False):
-        signal, samples, fits = _fits(model, setup, [runs[row] for row in rows], amplitudes_mm[rows])
-        changes = [
-            signal.gridded(fit.view, each, fit.residual, len(fits))
-            for each, fit in zip(samples, fits, strict=True)
-        ]
-        design = np.array([[1, signal.depth(fit.mean[0])] for fit in fits])
-        at_nodes = np.array([[1, signal.depth(each)] for each in model.path[:, 0]])
-        weights = step * len(fits) * at_nodes @ np.linalg.pinv(design)
-        variance = _by_shell(samples, [fit.residual for fit in fits]) + _LEAST_ERROR**2 * power
-        states = model.states + np.tensordot(weights.astype(np.float32), np.array(changes), 1)
-        model = replace(model, states=states, noise=replace(model.noise, variance=variance))
-
-    *_, fits = _fits(model, setup, [runs[row] for row in order[-1]], amplitudes_mm[order[-1]])
-    return replace(model, noise=replace(model.noise, redundancy=_redundancy(model, fits)))
-
-
-def _fits(
-    model: RunModel, setup: Setup, runs: list[Run], amplitudes_mm: Array
-) -> tuple[RunSignal, list[Samples], list[Fitted]]:
-    signal, samples = RunSignal(model, setup), [samples_of(run, model.delays_samples) for run in runs]
     prior, precision = prior_of(model, model.spread, np.zeros(6), _STILL)
 
-    def fit(row: int) -> Fitted:
-        return fit_run(signal, samples[row], np.r_[amplitudes_mm[row], prior[1:]], prior, precision)
-
-    return signal, samples, parallel_map(fit, range(len(runs)))
+    for rows, memory in zip(order, _MEMORIES, strict=True):
+        signal, fits = RunSignal(model, setup), []
+        samples = [samples_of(runs[row], model.delays_samples) for row in rows]
+        for each, amplitude_mm in zip(samples, amplitudes_mm[rows], strict=True):
+            fits.append(fit := fit_run(signal, each, np.r_[amplitude_mm, prior[1:]], prior, precision))
+            signal.absorb(fit.view, each, fit.residual, fit.mean[0], memory)
+        at_nodes = np.array([[1, signal.depth(each)] for each in model.path[:, 0]], np.float32)
+        variance = _by_shell(samples, [fit.residual for fit in fits]) + _LEAST_ERROR**2 * power
+        states = model.states + np.tensordot(at_nodes, signal.offset, 1)
+        model = replace(model, states=states, noise=replace(model.noise, variance=variance))
+    return replace(model, noise=replace(model.noise, redundancy=_redundancy(model, fits)))
 
 
 def _redundancy(model: RunModel, fits: list[Fitted]) -> float:

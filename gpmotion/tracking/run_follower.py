@@ -37,6 +37,9 @@ _LEAK = 0.3  # mm of the amplitude's tissue for each unit of misfit
 class RunFollower:
     """Call :meth:`encode` for each sound run, and :meth:`work` before the next."""
 
+    fitted: Fitted
+    """Of the latest run that gave coefficients."""
+
     def __init__(
         self, model: RunModel, setup: Setup, limits: Limits, baseline: Baseline | None = None
     ) -> None:
@@ -70,7 +73,7 @@ class RunFollower:
         if np.any(~samples.values.any(axis=0) & (model.noise.gains[0] > 0)):
             return Reason.COIL_FAILURE
         gap_s = min(time_s - self._time_s, _HABIT_S)
-        fitted, moved = self._fitted(samples, gap_s)
+        fitted, moved = self._fit(samples, gap_s)
         if not np.isfinite(fitted.mean).all():
             return Reason.NON_FINITE
         low, high = model.noise.gains * np.reshape(self._limits.coil_gains, (2, 1))
@@ -115,10 +118,8 @@ class RunFollower:
         if not self._pending:
             return
         (samples, fitted, span_s), self._pending = self._pending, None
-        change = self.signal.gridded(fitted.view, samples, fitted.residual, _MEMORY_S / span_s)
-        offset, depth = self.signal.offset, self.signal.depth(fitted.mean[0])
-        offset += np.float32(span_s / _FADING_S) * (self._base - offset)
-        offset += np.multiply.outer(np.array([1, depth / 2], "f4") / (1 + depth**2 / 2) * 1.5, change)
+        self.signal.offset += np.float32(span_s / _FADING_S) * (self._base - self.signal.offset)
+        self.signal.absorb(fitted.view, samples, fitted.residual, fitted.mean[0], _MEMORY_S / span_s)
         if self._time_s >= self._drift_due_s:
             self._drift_due_s = self._time_s + _DRIFT_EVERY_S
             self._fit_drift()
@@ -134,7 +135,7 @@ class RunFollower:
         self.drifted = self._drift_fit((self.signal.offset[0] - self._base[0]).real)
         self.signal.offset[0] -= self.drifted.absorbed
 
-    def _fitted(self, samples: Samples, gap_s: float) -> tuple[Fitted, bool]:
+    def _fit(self, samples: Samples, gap_s: float) -> tuple[Fitted, bool]:
         """The fit, and whether it took a movement."""
         model, start = self._model, np.r_[self._state, 0, self.pose]
         if gap_s > _FRESH_S:

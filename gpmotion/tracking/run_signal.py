@@ -138,10 +138,12 @@ class RunSignal:
             images[1] += self.offset[1] / np.float32(model.spread[0])
         return images
 
-    def gridded(self, view: View, samples: Samples, residual: Array, n_runs: float) -> Array:
-        """(*shape) this run's part of the image of the (n, n_coils) residuals of so many runs.
+    def absorb(
+        self, view: View, samples: Samples, residual: Array, amplitude_mm: float, n_runs: float
+    ) -> None:
+        """Move the offset toward a run's (n, n_coils) residual, so that it remembers about ``n_runs``.
 
-        It stays small where their samples are too sparse to fill k-space.
+        It remembers longer where their samples are too sparse to fill k-space.
         """
         layout, grid = self._setup.layout, self.model.grid
         assert layout
@@ -153,4 +155,5 @@ class RunSignal:
             area = 2 * np.pi * radius / n_halves / self._setup.grid.fov_mm[layout.stack_axis]
         area = np.minimum(area, _MOST_SHARE * np.prod(grid.fov_mm) ** (-2 / 3))
         weights = (area * samples.step * np.prod(grid.spacing_mm)).astype(np.float32)
-        return view.adjoint(residual @ self._from_coils * weights[:, None])
+        change, depth = view.adjoint(residual @ self._from_coils * weights[:, None]), self.depth(amplitude_mm)
+        self.offset += np.multiply.outer(np.array([3, 1.5 * depth], np.float32) / (2 + depth**2), change)
