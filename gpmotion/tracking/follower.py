@@ -6,7 +6,7 @@ afresh in the last half second, again and again, until one state explains all of
 
 import math
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 
 import numpy as np
 
@@ -54,7 +54,8 @@ class Follower:
         self._recent: deque[tuple[float, Array]] = deque()
         self._memory: deque[tuple[float, Array]] = deque()
         self._variances = self._fit.first_variances()
-        self._unpaid_s, self._new_variance = 0.0, _NEW_VARIANCE * forecasting
+        self._later: list[Callable[[], None]] = []  # halves of steps, whose results no estimate needs yet
+        self._unpaid_s, self._period_s, self._new_variance = 0.0, math.inf, _NEW_VARIANCE * forecasting
         self._start()
 
     def adopt(self, model: Model) -> None:
@@ -70,8 +71,9 @@ class Follower:
 
     def encode(self, projections: Array) -> Encoding:
         """What the slow state leaves of a triplet's features. Its shift is the part not followed yet."""
-        scaled = (self._encoder.features(projections) - self._encoder.mean) * self._encoder.scale
-        scaled -= self._solution.offset
+        scaled = self._encoder.features(projections)
+        scaled *= self._encoder.scale
+        scaled -= self._origin
         if self._updated:
             along = self._fit.baseline.directions @ scaled
             scaled -= along @ self._fit.baseline.directions
@@ -81,7 +83,9 @@ class Follower:
     def observe(self, time_s: float, samples: Array, encoding: Encoding) -> None:
         """Take note of a sound triplet."""
         recent, memory = self._recent, self._memory
-        self._unpaid_s = time_s - recent[-1][0] if recent else 0.0
+        period_s = time_s - recent[-1][0] if recent else math.inf
+        # The shorter of two periods, or the work that a pause paid for would delay the replies after it.
+        self._unpaid_s, self._period_s = min(period_s, self._period_s) if recent else 0.0, period_s
         recent.append((time_s, samples := samples.copy()))  # else a view would keep its whole block
         while len(recent) > _FEWEST and recent[1][0] <= time_s - _STILL_S:
             recent.popleft()
@@ -102,6 +106,8 @@ class Follower:
     def work(self) -> None:
         """Take the steps that the time since the last triplet pays for."""
         n_steps, self._unpaid_s = math.ceil(min(self._unpaid_s / _STEP_S - 0.5, _SEARCH_STEPS)), 0.0
+        if n_steps > 0 and self._later:
+            self._later.pop()()
         if n_steps > 0 and self._job is None and (time_s := self._recent[-1][0]) >= self._due_s:
             if not self._lost:
                 self._refine(time_s)
@@ -137,6 +143,7 @@ class Follower:
 
     def _hold(self, solution: Solution) -> None:
         self._solution, self._phasors = solution, self._fit.phasors(solution.pose)
+        self._origin = self._encoder.mean * self._encoder.scale + solution.offset
         self._slow = np.zeros(self._rank)
         self._slow[self._columns] = np.r_[*solution[:3], solution.pose[5] ** 2, 1]
         self._slow[self._doubt_columns[2]] = math.hypot(solution.doubt_mm[2], self._wavered_mm)
@@ -146,7 +153,8 @@ class Follower:
         just_found = time_s - self._found_at_s <= _PATIENCE_S
         self._due_s = time_s + _REFINE_S[0 if just_found else 1]
         samples = np.array([each for _, each in self._memory])
-        solution = self._fit.step(samples, self._solution.pose, self._variances)
+        solution, learn = self._fit.solve(samples, self._solution.pose, self._variances)
+        self._later.append(learn)
         if just_found:  # a height that changes with the breath is not known
             self._wavered_mm = max(self._wavered_mm, abs(solution.pose[2] - self._found_mm) - _STEADY_MM)
         if solution.leftover <= _MOST_LEFTOVER:
@@ -160,9 +168,12 @@ class Follower:
         window = list(self._recent)[:: -(-len(self._recent) // _MOST)]
         samples = np.array([each for _, each in window])
         solution, variances = yield from self._first_step(samples)
-        for _ in range(_SEARCH_STEPS - 2):
-            solution = self._fit.step(samples, solution.pose, variances)
+        for _ in range(_SEARCH_STEPS - 3):
+            solution = self._fit.step(samples, solution.pose, variances, final=False)
             yield
+        solution, learn = self._fit.solve(samples, solution.pose, variances)
+        yield
+        learn()
         lasting = time_s - self._lost_at_s > _PATIENCE_S
         self._n_failures += 1
         if self._holds(solution, samples) and (lasting or self._is_movement(solution)):
@@ -171,13 +182,13 @@ class Follower:
     def _first_step(self, samples: Array) -> Generator[None, None, tuple[Solution, Variances]]:
         """From the pose held or, if that leaves much unexplained, from the height that leaves least."""
         fit, variances = self._fit, self._fit.first_variances()
-        first = fit.step(samples, self._solution.pose, variances)
+        first = fit.step(samples, self._solution.pose, variances, final=False)
         tries = [(first, variances)]
         yield
         for height_mm in _HEIGHTS_MM if first.leftover > _MOST_LEFTOVER else ():
             pose, variances = first.pose.copy(), fit.first_variances()
             pose[2] = fit.baseline.pose[2] + height_mm
-            tries.append((fit.step(samples, pose, variances), variances))
+            tries.append((fit.step(samples, pose, variances, final=False), variances))
             yield
         return min(tries, key=lambda each: each[0].leftover)
 

@@ -14,7 +14,7 @@ from gpmotion.motion.slow import SHIFT, TURN
 from gpmotion.navigators.encoder import MISFIT_MM
 from gpmotion.tracking.alarm import Alarm
 from gpmotion.tracking.forecast import Forecaster
-from gpmotion.tracking.scores import ErrorBound, weighted_variance
+from gpmotion.tracking.scores import error_bound, weighted_variance
 
 _MOSTLY = 0.8  # share of recent dynamics rejected that brings the advice to retrain
 
@@ -58,7 +58,7 @@ class Tolerance:
         self._limits, self._alarm = model.limits, Alarm(model.limits)
         self._pose_columns = np.array(model.motion.columns(*SHIFT, *TURN), int)
         self._pose = [0.0] * len(self._pose_columns)
-        self._bound = ErrorBound(model.motion, model.limits, points_mm)
+        self._bound = error_bound(model.motion, model.limits, points_mm)
         self._measure_from(model)
 
     def adopt(self, model: Model) -> None:

@@ -1,6 +1,8 @@
 """A posterior's uncertainty as one number."""
 
+import copy
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -50,11 +52,23 @@ class ErrorBound:
             for each in (motion.slow.layers, motion.slow.variance)
         )
         spread, own = (_summed(each, self._share) for each in (basis**2, variance))
+        self._terms = self._terms.copy()  # other bounds share them
         self._terms[:, columns], self._terms[:, motion.rank + columns] = spread.T, own.T
 
     def __call__(self, mean: Array, variance: Array, shift_mm: float, misfit_mm: float) -> float:
         squares = self._terms.dot(np.concatenate((variance, mean * mean, (1.0, misfit_mm**2))))
         return math.hypot(self._margin * max(squares.tolist()) ** 0.5, self._shift_margin * shift_mm)
+
+
+_LATEST: WeakKeyDictionary[MotionModel, tuple[object, ErrorBound]] = WeakKeyDictionary()
+
+
+def error_bound(motion: MotionModel, limits: Limits, points_mm: Array | None) -> ErrorBound:
+    """A bound of one's own. A like one is computed once, or each connection's first reply would wait."""
+    settings = (limits, None if points_mm is None else points_mm.tolist())
+    if not (known := _LATEST.get(motion)) or known[0] != settings:
+        known = _LATEST[motion] = settings, ErrorBound(motion, limits, points_mm)
+    return copy.copy(known[1])
 
 
 def _error_terms(points: PointModel, share: float | None) -> list[Array]:

@@ -9,15 +9,18 @@ weight g and of the white rest is the one that makes z likeliest (MacKay's fixed
 gas take what is local, and whatever did not change adds no uncertainty.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array
 from gpmotion.navigators.encoder import levelled
+from gpmotion.navigators.slow_changes import SlowChanges
+from gpmotion.numerics.whitening import whitened_squares, whitening
 
 _FIRST_POSE = np.array(
     [5.0, 5, 5, 1, 1, 2]
@@ -63,6 +66,14 @@ class Variances:
     """Of a movement that the pose does not hold yet."""
 
 
+@lru_cache(maxsize=1)  # every connection to a server begins by asking for it
+def _alike(changes: SlowChanges) -> Array:
+    """(n_pockets, n_pockets) float32."""
+    pockets = changes.pockets / (np.linalg.norm(changes.pockets, axis=1, keepdims=True) + 1e-9)
+    alike = np.maximum(pockets @ pockets.T, 0.25) ** _ALIKE  # the floor keeps clear of subnormal numbers
+    return alike.astype(np.float32)
+
+
 class SlowFit:
     """Steps toward the :class:`Solution`, each of a few milliseconds."""
 
@@ -73,11 +84,7 @@ class SlowFit:
         self._k = model.setup.navigator_k @ model.setup.grid.direction.T
         self._readout = model.encoder.readout[: model.encoder.n_inputs] @ self._changes.axes.T
         self._drift = self._changes.drift.T @ self._changes.drift
-        pockets = self._changes.pockets / (
-            np.linalg.norm(self._changes.pockets, axis=1, keepdims=True) + 1e-9
-        )
-        alike = np.maximum(pockets @ pockets.T, 0.25) ** _ALIKE  # the floor keeps clear of subnormal numbers
-        self._alike = alike.astype(np.float32)
+        self._alike = _alike(self._changes)
 
     def first_variances(self) -> Variances:
         """Those of a patient who may have moved anywhere."""
@@ -90,11 +97,25 @@ class SlowFit:
     def scaled(self, samples: Array, pose: Array) -> Array:
         """(n, n_features) of (n, 3, n_coils, n_samples) triplets, with the shift undone."""
         encoder = self._encoder
-        projections = np.abs(samples @ (self.phasors(pose).mT * encoder.transform))
+        used, matrices = encoder.short_transform
+        rows = samples[..., used].swapaxes(0, 1)  # so that each navigator takes one long product
+        products = rows.reshape(len(rows), -1, rows.shape[3]) @ (self.phasors(pose)[..., used].mT * matrices)
+        projections = np.abs(products).reshape(*rows.shape[:3], -1).swapaxes(0, 1)
         return (levelled(projections, encoder.level) - encoder.mean) * encoder.scale
 
-    def step(self, samples: Array, pose: Array, variances: Variances) -> Solution:
-        """Improve on ``pose``, and in place on ``variances``, for (n, 3, n_coils, n_samples) triplets."""
+    def step(self, samples: Array, pose: Array, variances: Variances, *, final: bool = True) -> Solution:
+        """Improve on ``pose``, and in place on ``variances``, for (n, 3, n_coils, n_samples) triplets.
+
+        Only a ``final`` solution has its ``doubt_mm``.
+        """
+        solution, learn = self.solve(samples, pose, variances, final=final)
+        learn()
+        return solution
+
+    def solve(
+        self, samples: Array, pose: Array, variances: Variances, *, final: bool = True
+    ) -> tuple[Solution, Callable[[], None]]:
+        """The first half of a :meth:`step`, and the second, which improves the ``variances``."""
         changes, base = self._changes, self.baseline
         residual = self.scaled(samples, pose).mean(axis=0) - base.features
         residual -= base.directions @ residual @ base.directions
@@ -106,9 +127,9 @@ class SlowFit:
         linearised = moved[:3] @ changes.slide + moved[3:] ** 2 @ bend - moved[2] ** 2 * sag.sum(axis=0)
 
         weighted = changes.pockets * np.sqrt(variances.pockets, dtype=np.float32)[:, None]
-        lasting = (
-            (weighted.T @ weighted) + variances.drift * self._drift + (slopes.T * variances.pose) @ slopes
-        )
+        lasting = (slopes.T * variances.pose) @ slopes
+        lasting += weighted.T @ weighted
+        lasting += variances.drift * self._drift
         squares = (_LEVER_MM * moved) ** 2
         sizes = variances.error * (variances.move + np.array([squares.sum(), squares[2:5].sum()]))
         error = np.tensordot(sizes, changes.pose_error, 1)
@@ -117,37 +138,38 @@ class SlowFit:
         lasting[np.diag_indices_from(lasting)] += variances.white + rough
         total = lasting + changes.quick
         total[np.diag_indices_from(total)] += 1 / len(samples)
-        whitener = linalg.lapack.dtrtri(linalg.cholesky(total, lower=True, check_finite=False), lower=True)[0]
+        whitener = whitening(total)
         pull = whitener @ (measured + linearised) @ whitener
 
         found = base.pose + variances.pose * (slopes @ pull)
         drift = variances.drift * (changes.drift @ pull)
-        doubt_mm = self._doubt_mm(lasting, whitener, slopes, variances, drift, found - base.pose)
+        doubt_mm = np.empty(0)
+        if final:
+            doubt_mm = self._doubt_mm(lasting, whitener, slopes, variances, drift, found - base.pose)
         offset = lasting @ pull - linearised - (found - pose)[:3] @ changes.slide
         unexplained = outside @ outside - len(outside) / len(samples) + variances.white**2 * (pull @ pull)
-        self._learn(variances, pull, whitener, slopes, error)
-        return Solution(
+        solution = Solution(
             found,
             drift[: len(changes.drift_mm)] * changes.drift_mm,
             doubt_mm,
             base.features + outside + offset.astype(np.float32) @ changes.axes,
             self._encoder.misfit_scale * max(unexplained, 0) ** 0.5,
         )
+        return solution, partial(self._learn, variances, pull, whitener, slopes, error)
 
     def _learn(self, variances: Variances, pull: Array, whitener: Array, slopes: Array, error: Array) -> None:
         """Each variance grows by the ratio of the pull on its term to the pull that it expects."""
         changes = self._changes
 
         def pulls(rows: Array) -> tuple[Array, Array]:
-            whitened = rows @ whitener.T.astype(rows.dtype, copy=False)
-            return (rows @ pull) ** 2, np.vecdot(whitened, whitened) + 1e-12
+            return (rows @ pull.astype(rows.dtype)) ** 2, whitened_squares(rows, whitener) + 1e-12
 
         variances.pose = np.maximum(variances.pose * np.divide(*pulls(slopes)), _LEAST_POSE**2)
         found, expected = pulls(changes.drift)
         variances.drift = max(variances.drift * found.sum() / expected.sum(), _LEAST_DRIFT_MM**2)
         variances.white = max(variances.white * (pull @ pull) / np.vdot(whitener, whitener), _LEAST_WHITE**2)
         if not variances.move:  # until then, the unknown movement would pass for pockets
-            ratio = pull @ error @ pull / (np.vdot(whitener @ error, whitener) + 1e-12)
+            ratio = pull @ error @ pull / (np.vdot(whitener.T @ whitener, error) + 1e-12)
             variances.error = min(max(variances.error * ratio, 1.0), _FIRST_ERROR**4)
             found, expected = (
                 self._alike @ (variances.pockets * each).astype("f4") for each in pulls(changes.pockets)
@@ -164,7 +186,7 @@ class SlowFit:
         changes, n_fields = self._changes, len(self._readout)
         prior = np.r_[variances.pose, np.full(len(drift), variances.drift)]
         cross = np.r_[-self._readout @ lasting, prior[:, None] * np.r_[slopes, changes.drift]]
-        covariance = linalg.block_diag(np.zeros((n_fields, n_fields)), np.diag(prior))
+        covariance = np.diag(np.r_[np.zeros(n_fields), prior])
         covariance[:, :n_fields] = -cross @ self._readout.T
         covariance[:n_fields] = covariance[:, :n_fields].T
         whitened = cross @ whitener.T
