@@ -84,6 +84,7 @@ def refine(
                 soften_surface(layers, stack, flow)
             if states is not None and index > _SETTLING_STEPS:
                 _redesign(layers, stack, states)
+            del basis, flow  # before the next are made
             progress("joint fit", index, total)
 
     factor = 2 if 2 * grid.spacing_mm.max() <= _COARSEST_MM else 1
@@ -95,6 +96,7 @@ def refine(
     layers = starting_layers(stack, series, first, depth > WALL_MM, depth > 2 * WALL_MM)
     iterate(layers, stack, _ROUGH, 0)
 
+    del coarse, first
     layers.inside = np.clip(stretched(layers.inside, grid.shape), 0, 1)
     magnitudes = np.empty((len(images), *grid.shape), np.float32)
     parallel_map(lambda index: np.abs(images[index], out=magnitudes[index]), range(len(images)))
