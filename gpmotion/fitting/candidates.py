@@ -90,9 +90,17 @@ class _Fitter:
         left = self._fit.force(self._flow.changes[j]) - self._fit.seen(self._fit.on_cells(terms))
         return self._candidate(name, signal, direct, gain > _CLEAR * self._by_chance, terms, prior, left)
 
-    def smooth_field(self, j: int) -> Array:
-        """(*cells, 3) the pilot's field for change ``j``."""
-        return self._fit.on_cells(self._explained(self._flow.changes[j])[2])
+    def direct(self, mode: DirectMode, rows: list[int], signals: Array) -> list[Candidate]:
+        """Fields for some changes, which follow those columns of the (n_dynamics, m) ``signals``."""
+        _ = self._response  # once, and not in each thread
+        found = parallel_map(lambda j: self.new(j, mode.name, signals[:, j], direct=True), rows)
+        return found if mode.has_detail else [replace(each, detail=0 * each.detail) for each in found]
+
+    def unexplained(self, j: int) -> Array:
+        """(*cells) the square of what a smooth field leaves of change ``j``."""
+        change = self._flow.changes[j]
+        field = self._fit.on_cells(self._explained(change)[2])
+        return (change + np.einsum("axyz,xyza->xyz", self._flow.gradient, field)) ** 2
 
     def _explained(self, change: Array) -> tuple[float, Array, Array]:
         force = self._equations.force(change)
@@ -183,14 +191,12 @@ def direct_candidates(
     flow = coarse.flow_of(aligned, inside, len(signals.names), robust=False)
     like_hysteresis = Layers(joint.layers.series, joint.layers.terms[1:2], inside)  # sizes the pilot's layers
     fitter = _Fitter(like_hysteresis, coarse, flow, _SUPPLE * stiffness, 1)
-    smooth = {each.name for each in MODES if isinstance(each, DirectMode) and not each.has_detail}
-
-    def candidate(j: int) -> Candidate:
-        # Where a smooth field leaves much unexplained, blood flows in or gas moves: those places count less.
-        left = flow.changes[j] + np.einsum("axyz,xyza->xyz", flow.gradient, fitter.smooth_field(j))
-        weight = flow.weight * flow.noise / np.maximum(gaussian(left**2, 1.0), flow.noise)
+    candidates = []
+    for mode in (each for each in MODES if isinstance(each, DirectMode) and each.name in signals.names):
+        # Where smooth fields leave much unexplained, blood flows in or gas moves: those places count less.
+        rows = [j for j, name in enumerate(signals.names) if name == mode.name]
+        left = gaussian(np.max(parallel_map(fitter.unexplained, rows), axis=0), 1.0)
+        weight = flow.weight * flow.noise / np.maximum(left, flow.noise)
         robust = _Fitter(like_hysteresis, coarse, replace(flow, weight=weight), _SUPPLE * stiffness, 1)
-        found = robust.new(j, signals.names[j], signals.values[:, j], direct=True)
-        return replace(found, detail=0 * found.detail) if found.name in smooth else found
-
-    return parallel_map(candidate, range(len(signals.names)))
+        candidates += robust.direct(mode, rows, signals.values)
+    return candidates

@@ -37,6 +37,7 @@ REACH = {2: 4.5, 3: 2.25}
 _SPACING = 0.45  # cycles per field of view between the samples that are used, at least
 _APPROACH = (1e-2, 1e-3, 1e-3, 1e-4, 1e-4)  # stiffnesses: a supple series would bend to a wrong start
 _POOLED_STIFFNESS = 2  # the ridge follows the noise, which pooling lowers a little less than in theory
+_CLEARLY = 0.8  # of the scatter without shifts, which those of centre-out spokes must get below
 _ROUGH_PLACES = 2500
 _STEPS = 4
 _PHASES = 7
@@ -170,7 +171,8 @@ class _Fit:
         self._window = _window(k - late * np.gradient(k, axis=1), REACH[len(self._axes)])
         self._n_shifts = CURVED.start + planes[0].angles.curved.shape[1]
         start, second = np.linalg.norm(k[:, :2], axis=-1).mean(axis=0)
-        effects = _effects(self._n_shifts, self._axes, is_centre_out=start < second)
+        self.is_centre_out = bool(start < second)
+        effects = _effects(self._n_shifts, self._axes, is_centre_out=self.is_centre_out)
         self._weights = np.concatenate([each.weights for each in effects], axis=1)
         self._owner = np.repeat(np.arange(len(effects)), [each.weights.shape[1] for each in effects])
         self._least = np.array([each.least for each in effects])
@@ -180,7 +182,7 @@ class _Fit:
         self._size = np.bincount(self._degree)
         self._is_round = np.r_[False, profiles(0 * k[:1, :1], np.ones(1)).ravel() < 1]
         self._blend = np.eye(len(self._is_round))
-        if start < second:
+        if self.is_centre_out:
             self._blend = (self._blend[:1] + self._blend[2:3]) / 2
         n_parts = len(self._blend)
         self._gain_variance = np.full((n_parts, len(self._size)), _USUAL_GAIN**2)
@@ -191,6 +193,17 @@ class _Fit:
         terms = self._weights @ self._shared
         gains = np.tensordot(self._blend.T, self._gains.T.reshape(-1, len(self._degree), len(self._gains)), 1)
         return AngleErrors(terms[:-_PHASES].reshape(-1, 3), terms[-_PHASES:], gains[0], gains[1:])
+
+    def forbid_shifts(self) -> None:
+        """Take the trajectory as it is given."""
+        moves = self._weights[:-_PHASES].any(axis=0)
+        self._shared[moves], self._variance[self._owner[moves]] = 0, 0
+
+    def scatter(self, centres: Centres) -> float:
+        """The share of the corrected samples that a stiff series leaves, as RMS."""
+        plane = _Plane(centres, self._window, self._axes, self.errors, _APPROACH[-1])
+        left = plane.samples - plane.series.values(plane.coefficients)
+        return float(np.linalg.norm(left) / np.linalg.norm(plane.samples))
 
     def approach(self, planes: list[Centres], stiffness: float) -> None:
         """A step of the delays and eddy phases alone: gains would explain a distant echo away."""
@@ -301,4 +314,11 @@ def fit_angle_errors(planes: list[Centres], stack: Stack | None, fov_mm: float) 
         fit.approach(rough, stiffness)
     for index in range(_STEPS):
         fit.step(planes, prune=index > 0)
-    return fit.errors
+    if not fit.is_centre_out:
+        return fit.errors
+    # Moving half spokes outward leaves a hole at k = 0, in which a supple series can fit anything.
+    punctual = _Fit(planes, stack, fov_mm)
+    punctual.forbid_shifts()
+    for index in range(_STEPS):
+        punctual.step(planes, prune=index > 0)
+    return (fit if fit.scatter(planes[0]) < _CLEARLY * punctual.scatter(planes[0]) else punctual).errors
