@@ -20,7 +20,9 @@ settings.load_profile("seeded")
 providers._get_local_constants = lambda: providers.Constants()
 
 
-SLOWEST = ("test_pipeline.py", "test_tutorial.py", "test_workflows.py", "test_living.py", "test_update.py")
+SLOWEST = [
+    f"test_{name}.py" for name in ("pipeline", "sequences", "tutorial", "workflows", "living", "update")
+]
 
 
 def pytest_collection_modifyitems(items):
