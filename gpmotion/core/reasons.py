@@ -32,15 +32,15 @@ class Reason(IntEnum):
 
 _EXPLANATIONS = {
     Reason.OK: "accepted",
-    Reason.NON_FINITE: "a navigator holds NaN or infinite samples",
-    Reason.SPIKE: "a navigator holds a spike",
-    Reason.NO_SIGNAL: "a navigator is all zeros",
+    Reason.NON_FINITE: "a readout holds NaN or infinite samples",
+    Reason.SPIKE: "a readout holds a spike",
+    Reason.NO_SIGNAL: "a readout is all zeros",
     Reason.UNCERTAIN: "the estimate is too uncertain",
-    Reason.UNEXPLAINED: "the model cannot explain the navigators, as in a cough or a change of posture",
+    Reason.UNEXPLAINED: "the model cannot explain the readouts, as in a cough or a change of posture",
     Reason.BULK_SHIFT: "the patient has shifted",
     Reason.COIL_FAILURE: "one coil's signal differs from training",
-    Reason.SETTLING: "waiting for the navigators to stay explained after a violation",
+    Reason.SETTLING: "waiting for the readouts to stay explained after a violation",
     Reason.STALLED: "the stream has stalled",
-    Reason.REPEATED: "a navigator repeats an earlier one, noise and all: the source is stuck or replaying",
-    Reason.OUT_OF_RANGE: "the patient has moved further than the navigators can follow",
+    Reason.REPEATED: "a readout repeats an earlier one, noise and all: the source is stuck or replaying",
+    Reason.OUT_OF_RANGE: "the patient has moved further than tracking can follow",
 }

@@ -35,10 +35,11 @@ class Waves:
 class Drift:
     """One field for each wave and LPS axis, in that order, on ``grid`` with its (*shape) ``cavity``."""
 
-    def __init__(self, grid: Grid, cavity: Array) -> None:
+    def __init__(self, grid: Grid, cavity: Array, *, slides: bool = True) -> None:
+        """Unless it ``slides``, it may cross the wall too: for runs of spokes, which can show that."""
         self.grid, self.cavity, self.waves = grid, cavity, Waves(grid)
         smooth = ndimage.gaussian_filter(cavity, _WALL_MM / grid.spacing_mm, mode="nearest", truncate=2.5)
-        normal = gradient(grid, smooth) * np.float32(_WALL_MM * np.sqrt(2 * np.pi))
+        normal = gradient(grid, smooth) * np.float32(slides * _WALL_MM * np.sqrt(2 * np.pi))
         self._normal = normal / np.maximum(np.linalg.norm(normal, axis=0), 1)  # fades away from the wall
 
     def image_changes(self, slope: Array) -> Array:

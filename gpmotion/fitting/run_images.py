@@ -155,9 +155,11 @@ def pose_images(fine: Grid, coarse: Coarsening, image: Array, centre_mm: Array) 
     """``RunModel.slab`` and ``turns`` for the mean ``image``, and its slope without the slab's."""
     normal = fine.direction[:, fine.feet_head].astype(np.float32)
     slope = gradient(fine, image)
-    fading = slab_ends(fine, image).sum(axis=0) * np.tensordot(normal, slope, 1)
-    slope -= np.multiply.outer(normal, fading)
+    fading = slab_ends(fine, image) * np.tensordot(normal, slope, 1)
+    slope -= np.multiply.outer(normal, fading.sum(axis=0))
     curve = np.tensordot(normal, gradient(fine, fading), 1) / 2
-    slab = np.array([coarse.blurred(fading * normal[2]), coarse.blurred(curve * normal[2] ** 2)])
+    slab = np.array(
+        [list(map(coarse.blurred, each)) for each in (fading * normal[2], curve * normal[2] ** 2)]
+    )
     moments = np.cross((fine.positions_mm() - centre_mm).astype(np.float32), np.moveaxis(slope, 0, -1))
     return slab, -np.float32(np.radians(1)) * np.moveaxis(coarse.blurred(moments), -1, 0), slope

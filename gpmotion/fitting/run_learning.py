@@ -127,7 +127,7 @@ def _images(binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving
         readout=np.eye(len(spread), len(spread) + 1),
         drift_spread=np.zeros((4, n_quick, n_quick)),
         noise=RunNoise(
-            np.ones((n_coils, N_SHELLS, N_SHELLS)), 1.0, 1.0, np.outer([0, np.inf], np.ones(n_coils))
+            np.ones((n_coils, N_SHELLS, N_SHELLS)), 1.0, np.inf, np.outer([0, np.inf], np.ones(n_coils))
         ),
     )
     time_s = binned.surrogates.time_s

@@ -12,14 +12,17 @@ from scipy import ndimage
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Run, Setup
 from gpmotion.navigators.run_model import RunModel
-from gpmotion.tracking.run_fit import Fitted, fit_run, prior_of
+from gpmotion.tracking.run_fit import POSE, Fitted, fit_run, prior_of
 from gpmotion.tracking.run_signal import N_SHELLS, RunSignal, Samples, samples_of
 
 _N_RUNS = 72  # in each pass
 _MEMORIES = (24, 36, 72, 144)  # runs, in each pass: first quick, then steady
 _FIRST_ERROR = 0.1  # of a shell's RMS signal
 _LEAST_ERROR = 0.003  # likewise: about the NUFFT's own
-_STILL, _MOVING = 1e-5 * np.eye(6), 4.0 * np.eye(6)  # covariances of the pose, in mm² and degrees²
+_STILL, _MOVING = (
+    1e-5 * np.eye(8),
+    np.diag([1e-5] * 2 + [4.0] * 6),
+)  # covariances of the place, in mm² and degrees²
 _RARE_SHELL = 0.02  # of the fullest one's samples
 
 
@@ -31,10 +34,10 @@ def matched_to_runs(model: RunModel, setup: Setup, runs: list[Run], amplitudes_m
     order = np.resize(np.random.default_rng(0).permutation(len(runs)), (len(_MEMORIES), _N_RUNS))
     signal = RunSignal(model, setup)
     samples = [samples_of(runs[row], model.delays_samples) for row in order[0]]
-    image = signal.images(np.r_[model.middle_mm, 0 * model.spread[1:]], 0)[:1]
+    image = signal.images(np.r_[model.middle_mm, 0 * model.spread[1:]], np.zeros(2))[:1]
     power = _by_shell(samples, [signal.view(each.k, np.zeros(6)).forward(image)[0] for each in samples])
     model = replace(model, noise=replace(model.noise, variance=_FIRST_ERROR**2 * power))
-    prior, precision = prior_of(model, model.spread, np.zeros(6), _STILL)
+    prior, precision = prior_of(model, model.spread, np.zeros(8), _STILL)
 
     for rows, memory in zip(order, _MEMORIES, strict=True):
         signal, fits = RunSignal(model, setup), []
@@ -51,13 +54,13 @@ def matched_to_runs(model: RunModel, setup: Setup, runs: list[Run], amplitudes_m
 
 def _redundancy(model: RunModel, fits: list[Fitted]) -> float:
     """How much more the runs would say that the patient has moved than their noise explains."""
-    prior, precision = prior_of(model, model.spread, np.zeros(6), _MOVING)
+    prior, precision = prior_of(model, model.spread, np.zeros(8), _MOVING)
     found, expected = [], []
     for fit in fits:
         covariance = np.linalg.inv(fit.curvature + precision)
-        pose, doubt = (covariance @ (fit.pull + precision @ (prior - fit.mean)))[-6:], covariance[-6:, -6:]
+        pose, doubt = (covariance @ (fit.pull + precision @ (prior - fit.mean)))[POSE], covariance[POSE, POSE]
         found.append(pose @ np.linalg.solve(doubt, pose))
-        expected.append(6 - np.trace(np.linalg.solve(_MOVING, doubt)))
+        expected.append(6 - np.trace(np.linalg.solve(_MOVING[POSE, POSE], doubt)))
     return max(float(np.median(found) / np.mean(expected)), 1.0)
 
 

@@ -143,7 +143,7 @@ class Steps:
         if cavity is None or self._config.gate.criterion != "tolerance":
             return
         nominal = prepared.on_nominal_grid(cavity, repeat_edges=True).astype(np.float32)
-        drift = Drift(prepared.grid, cavity)
+        drift = Drift(prepared.grid, cavity, slides=not self._runs)
         self._motion, drifts = with_slow_modes(replace(self._motion, cavity=nominal), self._image, drift)
         if self._runs:
             self._runs = with_drifts(self._runs, binned, self._maps, drift, drifts)

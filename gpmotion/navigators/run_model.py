@@ -49,7 +49,7 @@ class RunModel:
     shared_slope: Annotated[Array, Unit("per mm")]
     """(3, *shape) complex64: what the gradient of the log of every map lacks, along L, P and S."""
     slab: Annotated[Array, Unit("per mm, per mm^2")]
-    """(2, *shape) the change when the slab moves toward the feet: its slope, and half its curvature."""
+    """(2, 2, *shape) the slope, and half the curvature, as each end of the image moves toward the feet."""
     turns: Annotated[Array, Unit("per deg")]
     """(3, *shape) the change with the body's pitch, yaw and roll."""
     drift: Annotated[Array, Unit("1")]

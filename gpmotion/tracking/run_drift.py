@@ -8,23 +8,26 @@ none of these fits, such as a new pocket of gas, lose their weight.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.limits import Limits
-from gpmotion.navigators.encoder import MISFIT_MM
+from gpmotion.core.scan import RUN_REACH
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.numerics.scales import gradient
 
 _BODY = 0.15  # of tissue's brightness
 _POSE = np.array([0.3, 0.3, 0.3, 0.15, 0.15, 0.15])  # mm and degrees, that the runs' own fit may be off
 _SHADING = 0.02  # of the brightness, for each polynomial
+_ENDS_MM = 1.0  # that the image's ends may have moved
 _LOCAL_MM = 14.0  # Gaussian: the size of a place that loses its weight
-_LEAST_NOISE = 0.004  # of tissue's brightness
+_LEAST_NOISE = 0.002  # of tissue's brightness
 _SHARING_MM = 24.0  # the side of a cube whose voxels share their error
 _LEAST_DRIFT_MM = 0.05  # a standard deviation that can still grow
 _N_PASSES = 3
-_PLAIN_MM = 2.5  # breathing that changes the typical place as much as the most that may go unexplained
+_TAPERED = 0.4  # of the reach: the offset fills outer k-space slowly, and a sharp edge there would ring
+# What is left unexplained, as the breathing that would change the typical place as much:
+_USUAL_MM, _MOST_MM = 0.4, 3.0  # by noise alone, and for a misfit of 1
 
 
 class Drifted(NamedTuple):
@@ -48,12 +51,17 @@ class DriftFit:
         image, breath = np.tensordot(weights, model.states[nodes].real, 1)
         others = np.tensordot(weights[0], model.slopes[nodes].astype(np.float32), 1)
         shifts = -gradient(model.grid, image)
-        shifts[2] += model.slab[0]
+        shifts[2] += model.slab[0].sum(axis=0)
         x, y, z = np.meshgrid(*(np.linspace(-1, 1, n, dtype="f4") for n in image.shape), indexing="ij")
         shading = image * np.array([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z])
+        shading = np.r_[shading, _ENDS_MM / _SHADING * model.slab[0]]
         self._body = ndimage.binary_dilation(image > _BODY)
         rows = np.concatenate([breath[None], others, shifts, model.turns, model.drift, shading], dtype="f4")
-        self._rows = np.ascontiguousarray(rows[:, self._body])
+        waves = np.meshgrid(*map(fft.fftfreq, image.shape, model.grid.spacing_mm), indexing="ij")
+        radius = np.linalg.norm(waves, axis=0)[..., : image.shape[2] // 2 + 1] / RUN_REACH
+        self._taper = np.clip((1 - radius) / _TAPERED, 0, 1).astype(np.float32)
+        self._whole_quick = rows[: len(model.spread) + len(_POSE)]
+        self._rows = np.ascontiguousarray(self._within_reach(rows))
         self._n_quick = len(model.spread) + len(_POSE)
         self._drifts = slice(self._n_quick, self._n_quick + len(model.drift))
         self._prior = (
@@ -63,9 +71,9 @@ class DriftFit:
         self._per_mm = float(np.sqrt(np.median(self._local(self._rows[0] ** 2)))) / model.tissue_mm
         self._variance = 1.0
 
-    def __call__(self, change: Array) -> Drifted:
-        """For a real (*shape) ``change``."""
-        rows, values, drifts = self._rows, change[self._body], self._drifts
+    def __call__(self, change: Array, shown: float) -> Drifted:
+        """For a real (*shape) ``change``, which has had the time to show this share of any drift."""
+        rows, values, drifts = self._rows, self._within_reach(change), self._drifts
         left = values
         for _ in range(_N_PASSES):
             local = self._local(left**2)
@@ -83,11 +91,16 @@ class DriftFit:
         unfollowed = np.r_[np.zeros(self._n_quick + n_modes), found[drifts][n_modes:]]
         errors = covariance[: drifts.stop, : drifts.stop] + np.outer(unfollowed, unfollowed)
         squares = np.tensordot(model.drift_spread, errors, 2)
-        squares[:3] += self._hidden**2 * self._variance
-        absorbed = np.zeros(change.shape, np.float32)
-        absorbed[self._body] = found[: self._n_quick].astype(np.float32) @ rows[: self._n_quick]
-        misfit = usual**0.5 / self._per_mm / (_PLAIN_MM * MISFIT_MM)
+        unexplained_mm2 = max(usual / self._per_mm**2 - _USUAL_MM**2, 0)
+        squares[:3] += (self._hidden / shown) ** 2 * (self._variance + unexplained_mm2)
+        absorbed = np.tensordot(found[: self._n_quick].astype(np.float32), self._whole_quick, 1)
+        misfit = unexplained_mm2**0.5 / _MOST_MM
         return Drifted(found[drifts][:n_modes] * model.drift_mm, squares, absorbed, misfit)
+
+    def _within_reach(self, images: Array) -> Array:
+        """(..., n_body) what the runs show of (..., *shape) images."""
+        spectra = fft.rfftn(images, axes=(-3, -2, -1)) * self._taper
+        return fft.irfftn(spectra, self._body.shape, axes=(-3, -2, -1))[..., self._body]
 
     def _local(self, squares: Array) -> Array:
         volume = np.zeros(self._body.shape, np.float32)

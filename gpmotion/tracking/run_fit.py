@@ -8,11 +8,23 @@ are those of the training scan's residuals, which leaves little to the bright ce
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from gpmotion.core.arrays import Array
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.tracking.run_signal import RunSignal, Samples, View
 
+SPEED, PLACE, POSE, HEIGHT = -9, slice(-8, None), slice(-6, None), -4
+"""The unknowns are the (n_fields,) state of ``RunSignal.images``, the amplitude's speed, and the place.
+
+That is how far the image's two ends have stayed behind, and then the pose. They stay if they are a slab's,
+and follow if they are the body's own.
+"""
+MOVEMENT = np.diag(np.array([4.0, 4, 5, 5, 5, 1, 1, 2]) ** 2)
+"""(8, 8) covariance of a change of place, in mm² and degrees²."""
+MOVEMENT[:2, 4] = MOVEMENT[4, :2] = 0.5 * MOVEMENT[4, 4]
+
+_COHERENT = 0.02  # of what a run leaves unexplained may look like any one unknown
 _MOST_STEPS = 6
 _LINEAR = 0.8  # mm or degrees: a smaller step needs no other after it
 _LONGEST_STEP_MM = 8.0  # a quarter of the shortest wave
@@ -22,7 +34,7 @@ _SPEED_MM_S = 20.0  # standard deviation of the amplitude's change within the ru
 
 
 class Fitted(NamedTuple):
-    """The unknowns are the (n_fields,) state of ``RunSignal.images``, its speed, and the (6,) pose."""
+    """The posterior of the unknowns, and what the run leaves."""
 
     mean: Array
     covariance: Array
@@ -41,57 +53,69 @@ class Fitted(NamedTuple):
     view: View
 
 
-def prior_of(model: RunModel, spread: Array, pose: Array, pose_covariance: Array) -> tuple[Array, Array]:
-    """The mean and the precision of all unknowns, for breathing like that of this (n_fields,) ``spread``."""
-    sd = np.r_[_ANY_AMPLITUDE * model.spread[0], _WIDER * spread[1:]]
-    precision = np.diag(np.r_[sd**-2.0, _SPEED_MM_S**-2, np.zeros(6)])
-    precision[-6:, -6:] = np.linalg.inv(pose_covariance)
-    return np.r_[model.middle_mm, np.zeros(len(spread)), pose], precision
+def prior_of(model: RunModel, spread: Array, place: Array, covariance: Array) -> tuple[Array, Array]:
+    """The mean and the precision of all unknowns.
+
+    Breathing has the (n_fields,) ``spread``, and the (8,) ``place`` has this ``covariance``.
+    """
+    sd = np.r_[_ANY_AMPLITUDE * model.spread[0], _WIDER * spread[1:], _SPEED_MM_S]
+    precision = linalg.block_diag(np.diag(sd**-2.0), np.linalg.inv(covariance))
+    return np.r_[model.middle_mm, np.zeros(len(spread)), place], precision
 
 
-def fit_run(signal: RunSignal, samples: Samples, start: Array, prior: Array, precision: Array) -> Fitted:
-    """From the unknowns ``start``."""
-    x, noise = start.copy(), signal.model.noise
-    model, view, viewed, slopes = signal.model, signal.view(samples.k, x[-6:]), x[-6:].copy(), None
+def fit_run(
+    signal: RunSignal, samples: Samples, start: Array, prior: Array, precision: Array, floor: float = np.inf
+) -> Fitted:
+    """From the unknowns ``start``. A scatter above ``floor`` that no movement explains weakens the run."""
+    x, model = start.copy(), signal.model
+    view, viewed, slopes = signal.view(samples.k, x[POSE]), x[PLACE].copy(), None
+    loose = linalg.block_diag(precision[:SPEED, :SPEED], precision[SPEED, SPEED], np.linalg.inv(MOVEMENT))
     for _ in range(_MOST_STEPS):
-        if np.abs(x[-6:] - viewed).max() > _LINEAR:
-            view, viewed, slopes = signal.view(samples.k, x[-6:]), x[-6:].copy(), None
-        images = signal.images(x[:-7], viewed[2])
+        if np.abs(x[PLACE] - viewed).max() > _LINEAR:
+            view, viewed, slopes = signal.view(samples.k, x[POSE]), x[PLACE].copy(), None
+        images = signal.images(x[:SPEED], viewed[:2])
         if slopes is None:  # the weaker slopes hardly change with a step
-            slopes = view.forward(np.concatenate([images[2:], model.slab[:1], model.turns]))
-        predicted, jacobian = _linearised(view, samples, images[:2], slopes, x[-7], x[-6:] - viewed)
+            slopes = view.forward(np.concatenate([images[2:], model.slab[0], model.turns]))
+        predicted, jacobian = _linearised(view, samples, images[:2], slopes, x[SPEED], x[PLACE] - viewed)
         root, gains = _weights_and_gains(signal, samples, predicted)
         shape = predicted * root
-        residual = (samples.values / gains - predicted) * root
+        residual = ((samples.values / gains - predicted) * root).ravel().view(np.float32)
         jacobian *= root
         jacobian -= shape * _group_share(samples, shape, jacobian)
         rows = jacobian.reshape(len(x), -1).view(np.float32)
-        curvature = (rows @ rows.T).astype(float) * (2 / noise.redundancy)
-        pull = (rows @ residual.ravel().view(np.float32)).astype(float) * (2 / noise.redundancy)
-        covariance = np.linalg.inv(curvature + precision)
-        step = covariance @ (pull + precision @ (prior - x))
-        size = max(
-            abs(step[0]) * signal.model.tissue_mm,
-            np.abs(step[-6:]).max(),
-            np.abs(step[1:-7]).max(initial=0) / 2,
-        )
-        step *= min(1, _LONGEST_STEP_MM / (size + 1e-9))
+        products, pull = (rows @ rows.T).astype(float), (rows @ residual).astype(float)
+
+        trust = 2 / model.noise.redundancy
+        left = residual @ residual - pull @ np.linalg.solve(products + loose / trust, pull)
+        trust /= 1 + _COHERENT * trust * max(left - floor * root.size, 0)
+        covariance = np.linalg.inv(trust * products + precision)
+        step = covariance @ (trust * pull + precision @ (prior - x))
+        step[0] = np.clip(x[0] + step[0], *model.path[[0, -1], 0]) - x[0]
+        size = np.abs(np.r_[step[0] * model.tissue_mm, step[1:SPEED] / 2, step[PLACE]]).max()
+        step *= _LONGEST_STEP_MM / max(size, _LONGEST_STEP_MM)
         x += step
-        if size < _LINEAR:
+        if not size >= _LINEAR:
             break
-    residual -= (step.astype(np.float32) @ rows).view(np.complex64).reshape(residual.shape)
+    residual -= step.astype(np.float32) @ rows
     level = np.sqrt(np.mean(np.abs(gains[samples.starts]) ** 2, axis=0))
     return Fitted(
-        x,
-        covariance,
-        curvature,
-        pull - curvature @ step,
-        float(np.vdot(residual, residual).real) / residual.size,
-        float(curvature[0, 0]) * noise.redundancy / 2 / residual.size,
-        level / np.median(level),
-        residual / root,
-        view,
+        mean=x,
+        covariance=covariance,
+        curvature=trust * products,
+        pull=trust * (pull - products @ step),
+        scatter=float(residual @ residual) / root.size,
+        per_mm=float(products[0, 0]) / root.size,
+        gains=level / np.median(level),
+        residual=residual.view(np.complex64).reshape(root.shape) / root,
+        view=view,
     )
+
+
+def evidence(fitted: Fitted, prior: Array, precision: Array) -> float:
+    """The log likelihood of the run under this prior, but for a constant."""
+    pull, total = fitted.pull + fitted.curvature @ (fitted.mean - prior), fitted.curvature + precision
+    narrowing = np.linalg.slogdet(total)[1] - np.linalg.slogdet(precision)[1]
+    return float(pull @ np.linalg.solve(total, pull) - narrowing) / 2
 
 
 def likeliest_node(signal: RunSignal, samples: Samples, pose: Array) -> float:
@@ -106,17 +130,15 @@ def likeliest_node(signal: RunSignal, samples: Samples, pose: Array) -> float:
 def _linearised(
     view: View, samples: Samples, images: Array, slopes: Array, speed: float, moved: Array
 ) -> tuple[Array, Array]:
-    """The (n, n_coils) prediction and its (n_unknowns, n, n_coils) slopes, ``moved`` from the view's pose.
+    """The (n, n_coils) prediction and its (n_unknowns, n, n_coils) slopes, ``moved`` from the view's place.
 
-    ``slopes`` are those for the other fields, the slab and the turns.
+    ``slopes`` are those for the other fields, the slab's ends and the turns.
     """
     predicted, breath = view.forward(images)
+    others, ends, turns = np.split(slopes, [-5, -3])
     shifts = -1j * view.waves[..., None] * predicted
-    shifts[2] += slopes[-4]
-    jacobian = np.concatenate(
-        [[breath], slopes[:-4], [breath * samples.offset_s[:, None]], shifts, slopes[-3:]]
-    )
-    return predicted + np.tensordot(np.array([speed, *moved], np.float32), jacobian[-7:], 1), jacobian
+    jacobian = np.concatenate([[breath], others, [breath * samples.offset_s[:, None]], ends, shifts, turns])
+    return predicted + np.tensordot(np.array([speed, *moved], np.float32), jacobian[SPEED:], 1), jacobian
 
 
 def _weights_and_gains(signal: RunSignal, samples: Samples, predicted: Array) -> tuple[Array, Array]:

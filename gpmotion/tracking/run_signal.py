@@ -122,9 +122,9 @@ class RunSignal:
             self._coils, self._coils_pose = Coils(maps), pose.copy()
         return View(self.model, self._coils, k, pose, self._centre_mm)
 
-    def images(self, state: Array, height_mm: float) -> Array:
+    def images(self, state: Array, ends_mm: Array) -> Array:
         """(1 + n_fields, *shape) the image and its slopes. ``state`` is the amplitude, then the rest's
-        distance from their path; ``height_mm`` is the patient's shift toward the head."""
+        distance from their path; (2,) ``ends_mm`` is how far the ends have moved to the feet."""
         model, (nodes, weights) = self.model, self.model.node_weights(state[0])
         images = np.empty((1 + len(state), *model.grid.shape), np.complex64)
         images[:2] = np.tensordot(weights, model.states[nodes], 1)
@@ -133,7 +133,7 @@ class RunSignal:
         images[2:] = slopes[0]
         depth = self.depth(state[0])
         images[0] += self.offset[0] + np.float32(depth) * self.offset[1]
-        images[0] += np.tensordot(np.array([height_mm, height_mm**2], np.float32), model.slab, 1)
+        images[0] += np.tensordot(np.array([ends_mm, ends_mm**2], np.float32), model.slab, 2)
         if abs(depth) < _MOST_SPREADS:
             images[1] += self.offset[1] / np.float32(model.spread[0])
         return images
