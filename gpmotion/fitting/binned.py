@@ -69,7 +69,7 @@ class BinnedScan:
         self.surrogates = find_surrogates(source, self.setup, self._dynamics, config.navigators)
         if len(scan.spokes.k) < _LEAST_SPOKES * config.bins.count:
             cause = f"{len(scan.spokes.k)} imaging spokes are too few for {config.bins.count} bins"
-            raise InputError(source, cause, "Train on a longer interleaved scan, about three minutes")
+            raise InputError(source, cause, "Train on a longer imaging scan, about three minutes")
         self.calibration = None
         if config.recon.calibrate:  # in place
             _, self.calibration = calibrate(

@@ -12,7 +12,7 @@ from gpmotion.core.geometry import Grid
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.numerics.scales import gradient, pooled, stretched
 
-_NOISE_MM = 3.0  # Gaussian blur of the image
+_NOISE_MM, _RINGING = 3.0, 0.65  # Gaussian blur of the image; and in voxels at least, for coarse ones ring
 _SMOOTH_MM = 20.0  # shading's slope is about the same over this distance
 _EDGE = 0.01  # per mm: where the brightness strays this much from that slope, one tissue meets another
 _N_PASSES = 3
@@ -29,7 +29,9 @@ def shared_slope(grid: Grid, image: Array, maps: Array, even: Array) -> Array:
 
 def _shading_slope(grid: Grid, brightness: Array, even: Array) -> Array:
     """The local mean of the log brightness's gradient, away from edges."""
-    smooth = ndimage.gaussian_filter(brightness, _NOISE_MM / grid.spacing_mm, truncate=2.5)
+    smooth = ndimage.gaussian_filter(
+        brightness, np.maximum(_NOISE_MM / grid.spacing_mm, _RINGING), truncate=2.5
+    )
     slope, tissue = gradient(grid, np.log(smooth + 1e-3)), (smooth > TISSUE) * even**4
     factor = max(int(_SMOOTH_MM / 2 / grid.spacing_mm.max()), 1)
 

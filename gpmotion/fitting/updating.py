@@ -169,9 +169,7 @@ def _require_enough(n_spokes: int, still_s: float) -> None:
             f"it has {n_spokes} imaging spokes in {still_s:.1f} s of still breathing, "
             f"and an update needs at least {SHORTEST_S:.0f} s and {_FEWEST_SPOKES} spokes"
         )
-        raise InputError(
-            _SOURCE, cause, "Give 30 to 60 s of an interleaved scan in which the patient lies still"
-        )
+        raise InputError(_SOURCE, cause, "Give 30 to 60 s of an imaging scan in which the patient lies still")
 
 
 def _require_alike(likeness: float) -> None:

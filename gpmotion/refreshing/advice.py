@@ -25,7 +25,7 @@ def remedy(model: Model, reasons: Sequence[int]) -> str:
     if _mostly(reasons, {Reason.OUT_OF_RANGE}):
         return "move the patient back, or try gpmotion update, which reaches further"
     if update_is_enough(model, reasons):
-        return "run gpmotion update on a new interleaved scan"
+        return "run gpmotion update on a new scan with imaging spokes"
     return "check the patient's position and retrain"
 
 

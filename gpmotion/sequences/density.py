@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy  # its subpackages are slow to import, and load on first use
 
 from gpmotion.core.arrays import Array
 from gpmotion.sequences.radial import spoke_directions
@@ -158,7 +158,7 @@ def _ramp(radius: Array, step: Array) -> Array:
     near = radius < _RAMP_SAMPLES * step
     angle = np.pi * radius[near] / step[near]
     ramp = radius.copy()
-    ramp[near] = 2 * step[near] / np.pi**2 * (np.cos(angle) + angle * special.sici(angle)[0])
+    ramp[near] = 2 * step[near] / np.pi**2 * (np.cos(angle) + angle * scipy.special.sici(angle)[0])
     return ramp
 
 

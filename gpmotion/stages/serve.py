@@ -17,6 +17,7 @@ from gpmotion.refreshing.learning import check_refreshable
 from gpmotion.refreshing.worker import Worker
 from gpmotion.targets.read import load_contour, load_points, target_file
 from gpmotion.tracking.gate import Gate
+from gpmotion.tracking.tracker import Tracker
 
 
 def serve(
@@ -80,6 +81,7 @@ def serve(
         Refreshing(trained, worker, locate) if worker else None,
     )
     service.new_gate()  # refuses contradictory options now rather than at the first scan
+    Tracker(trained, average, predict_ms / 1000)  # loads what it needs now, so that no reply waits for that
     with listen(host, port) as listener, worker or nullcontext():
         ready(*listener.getsockname()[:2])
         serve_forever(listener, service)

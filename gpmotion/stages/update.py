@@ -28,7 +28,7 @@ def update(
     report: str | Path | None = None,
     progress: Progress = silent,
 ) -> Model:
-    """Correct ``model`` by 30 to 60 s of a later interleaved ``scan``, and write the result to ``output``.
+    """Correct ``model`` by 30 to 60 s of a later imaging ``scan``, and write the result to ``output``.
 
     ``config`` gives another ``[scan]`` table than in training; ``report`` is an HTML page to write.
     """

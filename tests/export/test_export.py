@@ -136,7 +136,7 @@ def test_output_has_exactly_the_name_given(files, tmp_path, name):
         ("f.mha", {"dynamic": -1}, "no dynamic -1"),
         ("f.mha", {"dynamic": range(10**15)}, "no dynamic 9999"),
         ("f.mha", {"dynamic": range(3, 1)}, "empty"),
-        ("f.mha", {"dynamic": 3}, "dynamic 3 has no estimate: a navigator holds a spike"),
+        ("f.mha", {"dynamic": 3}, "dynamic 3 has no estimate: a readout holds a spike"),
         ("f.mha", {"dynamic": 0, "what": "reference"}, "belongs to no dynamic"),
         ("f.dcm", {"dynamic": 0, "what": "warped"}, "only a field"),
         ("missing/f.mha", {"dynamic": 0}, "cannot write there"),

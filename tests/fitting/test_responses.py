@@ -45,11 +45,11 @@ def simulated(model):
     [
         pytest.param(0, False, 0.9, id="shift left"),
         pytest.param(1, False, 0.9, id="shift back"),
-        pytest.param(0, True, 0.6, id="coils that move right"),
-        pytest.param(2, True, 0.8, id="coils and slab that move to the feet"),
+        pytest.param(0, True, 0.7, id="coils that move right"),
+        pytest.param(2, True, 0.95, id="coils and slab that move to the feet"),
         pytest.param(3, True, 0.9, id="pitch"),
         pytest.param(4, True, 0.9, id="yaw"),
-        pytest.param(5, True, 0.6, id="roll"),
+        pytest.param(5, True, 0.75, id="roll"),
     ],
 )
 def test_a_computed_response_has_the_simulators_shape_and_size(model, simulated, part, undone, least_cosine):

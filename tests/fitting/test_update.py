@@ -86,7 +86,7 @@ def test_a_change_too_large_is_named(moved, cause):
 
 
 def test_too_little_to_learn_from_is_refused(tiny, tmp_path):
-    with pytest.raises(InputError, match="30 to 60 s of an interleaved scan"):
+    with pytest.raises(InputError, match="30 to 60 s of an imaging scan"):
         update(tiny.model, tiny.scan, tmp_path / "later.h5", stop_s=12)
     with pytest.raises(InputError, match="no imaging spokes"):
         update(tiny.model, tiny.test_scan, tmp_path / "later.h5")

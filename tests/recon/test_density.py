@@ -9,6 +9,7 @@ from gpmotion.fitting.residuals import Residuals
 from gpmotion.recon import preparation
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
 from gpmotion.sequences.density import find_stack, stack_density, uneven_density
+from gpmotion.sequences.radial import radial_density
 from tests.recon.other_sequences import FULL, golden_means, late, phyllotaxis, stack
 
 CENTRES_MM, WIDTHS_MM = np.array([[10, -15, 5], [-60, 40, 50], [55, 30, -60]]), np.array([40, 16, 16])
@@ -43,12 +44,24 @@ def thinned(k):
         (stack_density, lambda: stack(60, PARTITIONS[8:], axis=1)),
         (stack_density, lambda: stack(144, PARTITIONS, FULL[17:])),
         (stack_density, lambda: np.repeat(stack(55, PARTITIONS), 2, axis=0)),
+        (radial_density, lambda: late(golden_means(3000), 2 * DELAYS)),
         (uneven_density, lambda: phyllotaxis(89)),
         (uneven_density, lambda: late(phyllotaxis(89), DELAYS)),
         (uneven_density, lambda: thinned(golden_means(3000))),
         (uneven_density, lambda: thinned(golden_means(5000, FULL[20:]))),
     ],
-    ids=["bin", "late", "partial", "asymmetric", "repeated", "spiral", "late spiral", "3D bin", "centre-out"],
+    ids=[
+        "bin",
+        "late",
+        "partial",
+        "asymmetric",
+        "repeated",
+        "late 3D",
+        "spiral",
+        "late spiral",
+        "3D bin",
+        "centre-out",
+    ],
 )
 def test_the_weighted_sum_of_the_samples_is_the_image(density, make):
     k = make()
