@@ -47,4 +47,6 @@ class Limits:
     """Likewise, for pitch and yaw, which also turn the direction of breathing."""
 
 
+RUNS = replace(Limits(), sudden_misfit=1.0)
+"""For runs of spokes, whose misfit changes with their direction, and which show a movement by themselves."""
 FORMAT_1 = replace(Limits(), point_margin=2.0, misfit_margin=1.3)

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from gpmotion.artifacts.model import Model, Reference, Training
 from gpmotion.artifacts.rounding import round_images, round_motion
 from gpmotion.core.config.schema import Config
-from gpmotion.core.limits import Limits
+from gpmotion.core.limits import RUNS, Limits
 from gpmotion.core.progress import Progress
 from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.fitting import fields, learning, plausibility
@@ -173,7 +173,7 @@ class Steps:
             self._breathing,
             self._baseline,
             self._slow_changes,
-            Limits(),
+            RUNS if self._runs else Limits(),
         )
         sources = {"scan": scan.identity, "measurement": scan.measurement}
         identity = content_identity(self._config, *parts, self._runs)
