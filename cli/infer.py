@@ -27,7 +27,7 @@ def command(
     ] = None,
     threads: Threads = None,
 ) -> None:
-    """Estimate the motion and its uncertainty at every navigator triplet.
+    """Estimate the motion and its uncertainty at every dynamic.
 
     Example: gpmotion infer model.h5 scan.h5 -o motion.h5 --from 180
     """

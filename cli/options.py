@@ -14,9 +14,7 @@ Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.
 Start = Annotated[float | None, typer.Option("--from", min=0, help="Use the scan from this second on.")]
 Stop = Annotated[float | None, typer.Option("--to", min=0, help="Use the scan up to this second.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
-Average = Annotated[
-    int, typer.Option(min=1, max=1000, help="Average the navigators of this many dynamics; adds delay.")
-]
+Average = Annotated[int, typer.Option(min=1, max=1000, help="Average over this many dynamics; adds delay.")]
 PredictMs = Annotated[
     float, typer.Option(min=0, max=1000, help="Forecast this far past each dynamic, to cover latency.")
 ]

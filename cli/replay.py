@@ -53,4 +53,8 @@ def command(
             raise InputError(scan, "the server refused it", detail[:1].upper() + detail[1:])
         raise GpmotionError(f"{host}:{port} ended the connection: {detail}")
     if not n_dynamics:
-        raise InputError(scan, "the server answered no dynamic", "Give a scan with navigator triplets")
+        raise InputError(
+            scan,
+            "the server answered no dynamic",
+            "Give a scan of the sequence that the model was trained on",
+        )

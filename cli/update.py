@@ -23,7 +23,7 @@ def command(
     ] = None,
     threads: Threads = None,
 ) -> None:
-    """Bring a model up to date from 30 to 60 s of a later interleaved scan. Contours and dose stay valid.
+    """Bring a model up to date from 30 to 60 s of a later imaging scan. Contours and dose stay valid.
 
     Example: gpmotion update model.h5 scan.h5 --from 900 --to 945 -o later.h5
     """

@@ -17,6 +17,7 @@ from gpmotion.navigators.stand_ins import with_navigators
 from gpmotion.tracking.scores import expected_error_mm, weighted_variance
 
 AVERAGE_S = 10.0
+_ALONG = 0.7  # least cosine between a projection and an axis that it shows
 _COLUMNS = ("time_s", "samples", "fault")
 
 
@@ -63,6 +64,7 @@ def project(setup: Setup, blocks: Iterable[Dynamics]) -> tuple[Setup, Array, Arr
     projections and (n, 3) centres of mass of a scan's dynamics.
 
     Projections are root sums of squares over the coils, which weight the body by their sensitivity.
+    A centre of mass is NaN along an axis that no projection shows.
     """
     if not len(setup.navigator_k):
         setup, whole = with_navigators(setup, _joined(list(blocks)))
@@ -75,6 +77,7 @@ def project(setup: Setup, blocks: Iterable[Dynamics]) -> tuple[Setup, Array, Arr
         along_mm = profiles @ position_mm / profiles.sum(axis=-1)
         parts.append((block.time_s, profiles[:, 0].astype(np.float32), along_mm @ _directions(setup)))
     time_s, feet_head, offset_mm = map(np.concatenate, zip(*parts, strict=True))
+    offset_mm[:, np.linalg.norm(_directions(setup), axis=0) < _ALONG] = np.nan
     return setup, time_s, feet_head, setup.grid.centre_mm + offset_mm
 
 

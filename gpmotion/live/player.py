@@ -29,7 +29,8 @@ class Playback:
     """What a server made of a scan."""
 
     latencies_s: array = field(default_factory=lambda: array("d"))
-    """From sending each dynamic's last readout to having its reply."""
+    """From sending the readout after each dynamic's time to having its reply. That is a triplet's last;
+    for a run of spokes, the sequence's delay counts too."""
     reasons: Counter[str] = field(default_factory=Counter)
     """How many dynamics had each verdict."""
     n_stalls: int = 0

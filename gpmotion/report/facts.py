@@ -8,6 +8,7 @@ from gpmotion.artifacts.evaluation import Evaluation, Summary
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion
 from gpmotion.report.verdict import percent
+from gpmotion.sequences.known import sequence_of
 
 
 def headlines(
@@ -70,12 +71,15 @@ def error_rows(summary: Summary) -> list[list[str]]:
 
 def details(model: Model, training: Training, motion: Motion | None) -> list[tuple[str, str]]:
     """What the report was made from. Command lines stay out: paths often hold a patient's name."""
-    grid, source, spokes = model.motion.grid, model.provenance, training.bin_spokes
+    grid, setup, source, spokes = model.motion.grid, model.setup, model.provenance, training.bin_spokes
     spacing = " × ".join(f"{x:.3g}" for x in grid.spacing_mm)
     rows = [
         ("Grid", f"{' × '.join(map(str, grid.shape))} voxels of {spacing} mm"),
         ("Centre", f"LPS ({', '.join(f'{x:.1f}' for x in grid.centre_mm)}) mm"),
-        ("Acquisition", f"{model.setup.n_coils} coils, TR {1000 * model.setup.tr_s:.3g} ms"),
+        (
+            "Acquisition",
+            f"{sequence_of(setup).title}, {setup.n_coils} coils, TR {1000 * setup.tr_s:.3g} ms",
+        ),
         (
             "Bins",
             f"{len(spokes)}, of {spokes.min():,} to {spokes.max():,} spokes",

@@ -60,7 +60,7 @@ def gp_fits(model: Model, training: Training) -> Picture:
     axes.margins(x=0.005)
     legend_above(axes)
     caption = (
-        f"One Gaussian process maps the navigators to each component that the bins show ({shown} of "
+        f"One Gaussian process maps the readouts to each component that the bins show ({shown} of "
         f"{len(model.gp.noise)} shown). Above: its fit to the bins it was trained on, with an interval that "
         "includes the targets' noise. Below: single dynamics, which may reach beyond the outermost targets. "
         "A coefficient is its field's RMS over solid tissue."

@@ -93,12 +93,12 @@ def feet_head(series: Series, errors: Errors | None, projections: Projections | 
     caption = "The estimated feet-head displacement, averaged over moving tissue; inhaling goes down."
     if projections:
         caption += (
-            " The projections are the Fourier transform of the feet-head navigator and owe nothing to the "
-            "model. The estimate is drawn to scale at the height where they change most, and should rise and "
-            "fall with them."
+            " The projections come from the feet-head navigator, or else from the centres of the spokes, and "
+            "owe nothing to the model. The estimate is drawn to scale at the height where they change most, "
+            "and should rise and fall with them."
         )
     else:
-        caption += " Give evaluate the scan (--scan) to see it over the navigators' projections."
+        caption += " Give evaluate the scan (--scan) to see it over its feet-head projections."
     return plot_picture(figure, "Feet-head motion", caption)
 
 
@@ -131,7 +131,7 @@ def uncertainty(series: Series, motion: Motion, with_shift: bool = True) -> Pict
         misfit = others[0]
         misfit.plot(time_s, motion.estimates.misfit, color=ESTIMATE, linewidth=0.9, label="misfit")
         misfit.axhline(1, color=REJECTED, linewidth=0.9, dashes=(4, 3), label="violation")
-        misfit.set(title="What the model leaves unexplained in the navigators", ylabel="misfit")
+        misfit.set(title="What the model leaves unexplained in the readouts", ylabel="misfit")
         misfit.set_ylim(0, np.clip(1.2 * misfit.get_ylim()[1], 1.3, 10))
         for shift in others[1:]:
             draw_along_axes(shift, time_s, motion.estimates.shift_mm[:, :2])
@@ -146,10 +146,10 @@ def uncertainty(series: Series, motion: Motion, with_shift: bool = True) -> Pict
 
 
 def centre_of_mass(series: Series, projections: Projections) -> Picture:
-    """The navigators' centre of mass along the three patient axes."""
+    """The projections' centre of mass along those of the patient's axes that they show."""
     figure = new_figure(2.6)
     axes = figure.subplots()
-    known = np.isfinite(projections.centre_of_mass_mm).all(axis=1)
+    known = np.isfinite(projections.centre_of_mass_mm).any(axis=1)
     if known.any():
         early = known & (series.time_s <= series.time_s[known][0] + 5)
         change_mm = projections.centre_of_mass_mm - projections.centre_of_mass_mm[early].mean(axis=0)
@@ -159,9 +159,11 @@ def centre_of_mass(series: Series, projections: Projections) -> Picture:
     shade_rejections(axes, series)
     legend_above(axes)
     caption = (
-        "The centre of mass of the navigators' projections, relative to the first five seconds; it "
+        "The centre of mass of the projections, relative to the first five seconds; it "
         "owes nothing to the model. A step is a bulk shift, and the gate should close with it."
     )
+    if known.any() and np.isnan(projections.centre_of_mass_mm[known, :2]).all():
+        caption += " This sequence has no sideways projection."
     return plot_picture(figure, "Centre of mass", caption)
 
 
@@ -178,7 +180,8 @@ def logarithmic(axes: Axes, axis: str, values: Array) -> None:
 def draw_along_axes(axes: Axes, time_s: Array, vectors: Array, names: tuple[str, ...] = _DIRECTIONS) -> None:
     """One trace for each of the patient's axes."""
     for trace, name, colour in zip(vectors.T, names, (TARGETS, GREY, PURPLE), strict=False):
-        axes.plot(time_s, trace, color=colour, linewidth=0.9, label=name)
+        if np.isfinite(trace).any():
+            axes.plot(time_s, trace, color=colour, linewidth=0.9, label=name)
     axes.margins(y=0.14)
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, -1), max(high, 1))  # so that noise alone looks small

@@ -55,7 +55,7 @@ def treatment(fields: MotionModel, motion: Motion, series: Series) -> Picture:
         error.set_xticks(60 * minutes, [f"{each:g}" for each in minutes])
         error.set_xlabel("time (min)")
     caption = (
-        "What moved apart from breathing, as estimated; positions include all of it. The navigators show "
+        "What moved apart from breathing, as estimated; positions include all of it. The readouts show "
         "only part of the organs' drift, so the expected error grows until an update."
     )
     if motion.refreshes:

@@ -102,7 +102,7 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
         yield Finding(Level.CAUTION, "No estimate has been accepted or rejected yet. Run gpmotion reject.")
         if faulty := np.count_nonzero(estimates.fault):
             yield Finding(
-                Level.CAUTION, f"{faulty:,} of {count:,} dynamics have faulty navigators and no estimate."
+                Level.CAUTION, f"{faulty:,} of {count:,} dynamics have faulty readouts and no estimate."
             )
     else:
         if verdicts.retrain.any():
@@ -119,9 +119,7 @@ def _of_motion(model: Model, motion: Motion) -> Iterator[Finding]:
     if verdicts is None or verdicts.criterion == "percentile":
         passed = verdicts.accepted if verdicts else True
         if unexplained := np.count_nonzero(passed & (estimates.misfit > 1)):
-            text = (
-                f"The model cannot explain the navigators of {unexplained:,} dynamics that are not rejected."
-            )
+            text = f"The model cannot explain the readouts of {unexplained:,} dynamics that are not rejected."
             yield Finding(Level.CAUTION, text)
     if (scan := motion.provenance.inputs.get("scan")) and scan == model.provenance.inputs.get("scan"):
         yield Finding(Level.NOTE, "These are the model's own training data, which flatter it.")
