@@ -94,7 +94,10 @@ class _Fitter:
         """Fields for some changes, which follow those columns of the (n_dynamics, m) ``signals``."""
         _ = self._response  # once, and not in each thread
         found = parallel_map(lambda j: self.new(j, mode.name, signals[:, j], direct=True), rows)
-        return found if mode.has_detail else [replace(each, detail=0 * each.detail) for each in found]
+        return [
+            replace(each, detail=each.detail / (1 + (each.roughness[..., None] / mode.roughest_mm) ** 2))
+            for each in found
+        ]
 
     def unexplained(self, j: int) -> Array:
         """(*cells) the square of what a smooth field leaves of change ``j``."""

@@ -15,8 +15,8 @@ from gpmotion.navigators.run_model import RunModel
 from gpmotion.tracking.run_fit import POSE, Fitted, fit_run, prior_of
 from gpmotion.tracking.run_signal import N_SHELLS, RunSignal, Samples, samples_of
 
-_N_RUNS = 72  # in each pass
-_MEMORIES = (24, 36, 72, 144)  # runs, in each pass: first quick, then steady
+_N_RUNS = 72  # in each pass, at most
+_MEMORIES = (0.33, 0.5, 1.0, 2.0)  # of each pass, as a share of its runs: first quick, then steady
 _FIRST_ERROR = 0.1  # of a shell's RMS signal
 _LEAST_ERROR = 0.003  # likewise: about the NUFFT's own
 _STILL, _MOVING = (
@@ -31,7 +31,8 @@ def matched_to_runs(model: RunModel, setup: Setup, runs: list[Run], amplitudes_m
 
     ``amplitudes_mm`` are (n,) guesses at the runs' first coefficient.
     """
-    order = np.resize(np.random.default_rng(0).permutation(len(runs)), (len(_MEMORIES), _N_RUNS))
+    count = min(_N_RUNS, len(runs) // len(_MEMORIES))
+    order = np.resize(np.random.default_rng(0).permutation(len(runs)), (len(_MEMORIES), count))
     signal = RunSignal(model, setup)
     samples = [samples_of(runs[row], model.delays_samples) for row in order[0]]
     image = signal.images(np.r_[model.middle_mm, 0 * model.spread[1:]], np.zeros(2))[:1]
@@ -44,7 +45,7 @@ def matched_to_runs(model: RunModel, setup: Setup, runs: list[Run], amplitudes_m
         samples = [samples_of(runs[row], model.delays_samples) for row in rows]
         for each, amplitude_mm in zip(samples, amplitudes_mm[rows], strict=True):
             fits.append(fit := fit_run(signal, each, np.r_[amplitude_mm, prior[1:]], prior, precision))
-            signal.absorb(fit.view, each, fit.residual, fit.mean[0], memory)
+            signal.absorb(fit.view, each, fit.residual, fit.mean[0], memory * count)
         at_nodes = np.array([[1, signal.depth(each)] for each in model.path[:, 0]], np.float32)
         variance = _by_shell(samples, [fit.residual for fit in fits]) + _LEAST_ERROR**2 * power
         states = model.states + np.tensordot(at_nodes, signal.offset, 1)

@@ -37,8 +37,8 @@ class DirectMode(NamedTuple):
     """Of a component's variance that must lie in the band."""
     drifts: bool = False
     """Whether a change slower than any breath belongs to the signal too."""
-    has_detail: bool = True
-    """Whether its field may be rough. Detail would take changes of brightness for motion."""
+    roughest_mm: float = np.inf
+    """Where its field seems rougher than this, the brightness changes instead, and the detail fades."""
 
 
 def _heartbeat(time_s: Array, series: Array, lowest_hz: float) -> Array:
@@ -51,7 +51,7 @@ MODES: list[BinnedMode | DirectMode] = [
     BinnedMode("amplitude × hysteresis", lambda amplitude, hysteresis: amplitude * hysteresis),
     BinnedMode("amplitude³", lambda amplitude, _: amplitude**3),
     # The quick part of a slower motion is no heartbeat, and that motion has a component of its own.
-    DirectMode("heartbeat", _heartbeat, least_share=0.3, has_detail=False),
+    DirectMode("heartbeat", _heartbeat, least_share=0.3, roughest_mm=0.8),
     # Its axes are those of motion, so a slow change along them is motion too.
     DirectMode("other", without_heartbeat, drifts=True),
 ]

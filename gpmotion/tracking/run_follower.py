@@ -31,7 +31,7 @@ from gpmotion.tracking.run_fit import (
 from gpmotion.tracking.run_signal import RunSignal, Samples, samples_of
 
 _LEVER_MM = np.array([1.0, 1, 1, 2, 2, 2])  # how far a millimetre and a degree move typical tissue
-_CREEP = np.diag((0.03 / np.r_[1, 1, _LEVER_MM]) ** 2)  # of the place, for each second of lying still
+_CREEP = np.diag((0.015 / np.r_[1, 1, _LEVER_MM]) ** 2)  # of the place, for each second of lying still
 _SURPRISE = 4.0  # log of how much likelier a run must be after a movement than without
 _STILL_S = 0.4  # without a movement, before the new pose is followed
 _UNSEEN_S = 1.2  # without a sound run, after which the patient may lie anywhere
@@ -119,7 +119,8 @@ class RunFollower:
         (samples, span_s), fitted, self._pending = self._pending, self.fitted, None
         self._watched_s += span_s
         self.signal.offset += np.float32(span_s / _FADING_S) * (self._base - self.signal.offset)
-        self.signal.absorb(fitted.view, samples, fitted.residual, fitted.mean[0], _MEMORY_S / span_s)
+        n_runs = min(_MEMORY_S, (_MEMORY_S + self._watched_s) / 3) / span_s  # quicker at first
+        self.signal.absorb(fitted.view, samples, fitted.residual, fitted.mean[0], n_runs)
         if self._time_s >= self._drift_due_s:
             self._drift_due_s = self._time_s + _DRIFT_EVERY_S
             self._fit_drift()
@@ -161,6 +162,6 @@ class RunFollower:
         return Encoding(inputs, unfollowed[:3], misfit, variance)
 
     def _fit_drift(self) -> None:
-        shown = max(-math.expm1(-self._watched_s / _MEMORY_S), _LEAST_SHOWN)
+        shown = max(-math.expm1(-2 * self._watched_s / _MEMORY_S), _LEAST_SHOWN)
         self.drifted = self._drift_fit((self.signal.offset[0] - self._base[0]).real, shown)
         self.signal.offset[0] -= self.drifted.absorbed

@@ -20,7 +20,7 @@ from gpmotion.sequences.radial import PARALLEL, spoke_directions
 N_SHELLS = 12
 """Out to ``RUN_REACH``."""
 _MOVED = 0.3  # mm or degrees, after which the coil maps are moved too
-_MOST_SHARE = 0.3  # of a cell of k-space, that one sample may stand for
+_MOST_SHARE = 0.6  # of a cell of k-space, that one sample may stand for
 _CENTRE_OUT = 0.4  # lopsidedness
 _MOST_SPREADS = 2.5  # of the amplitude; beyond, the slow offset no longer changes with it
 
