@@ -183,6 +183,9 @@ def _projections(
     path: Path, config: str | Path | None, model: Model, motion: Motion, series: Series
 ) -> tuple[Projections, float]:
     options = load_config(config).scan if config else model.config.scan
+    if (layout := model.setup.layout) and layout.stack_axis not in (None, model.setup.grid.feet_head):
+        cause = "a stack of stars gives a feet-head projection only if it is stacked along that axis"
+        raise InputError("--scan", cause, "Leave the option out")
     slack_s = model.setup.tr_s / 2
     start_s, stop_s = max(series.time_s[0] - slack_s, 0), series.time_s[-1] + slack_s
     reader = DynamicsReader(path, options, model.setup, start_s, stop_s)
