@@ -101,9 +101,7 @@ def compare_projections(
         if np.isfinite(agreement):
             scale = np.sign(agreement) * np.nanstd(series.feet_head_mm) / component.std()
             surrogate[known] = np.nanmean(series.feet_head_mm) + scale * component
-    position_mm = setup.grid.centre_mm[2] + projection_positions_mm(setup) * max(
-        _directions(setup)[0], key=abs
-    )
+    position_mm = setup.grid.centre_mm[2] + projection_positions_mm(setup) * _directions(setup)[0, 2]
     picture = np.minimum(feet_head, np.finfo(np.float16).max).astype(np.float16)
     return Projections(position_mm, picture, surrogate, centre_of_mass_mm), abs(agreement)
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
-from gpmotion.core.limits import Limits
+from gpmotion.core.limits import RUNS
 from gpmotion.core.reasons import Reason
-from gpmotion.core.scan import Scan
+from gpmotion.core.scan import Run, Scan, Setup
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import LowRank
@@ -29,7 +29,8 @@ _HIGH, _FLOOR_MARGIN = (
     0.9,
     1.0,
 )  # the floor lies as far above this quantile of the scatter as the median below
-_LEAST_AGREEMENT = 0.85  # with the surrogate; sound scans reach 0.98
+_N_PARTS = 2  # of the scan that are followed apart; fixed, so that no result depends on the threads
+_AGREES, _MOST_SCATTER = 0.85, 10.0  # sound scans correlate with the surrogate by 0.99, and scatter by 1
 _RIDGE = 0.02  # of each coefficient's variance
 _GAIN_QUANTILES = (0.01, 0.99)
 
@@ -46,29 +47,15 @@ def learn_runs(
     )
     model = matched_to_runs(model, scan.setup, list(compress(runs, usual)), guesses_mm)
 
-    def follow(rows: Array) -> list[tuple[Array, float, Array]]:
-        follower, found = RunFollower(model, scan.setup, Limits()), []
-        for row in rows:
-            follower.work()
-            encoding = follower.encode(binned.surrogates.time_s[row], runs[row])
-            if isinstance(encoding, Reason):
-                found.append((np.full(len(model.spread), np.nan), np.nan, model.noise.gains[0] * np.nan))
-            else:
-                found.append((encoding.inputs, follower.fitted.scatter, follower.fitted.gains))
-        return found
-
-    halves = parallel_map(follow, np.array_split(np.arange(len(runs)), 2))
-    inputs, scatter, gains = map(np.array, zip(*halves[0], *halves[1], strict=True))
-    sound = np.isfinite(scatter)
-    inputs = np.array(
-        [np.interp(range(len(sound)), np.flatnonzero(sound), each[sound]) for each in inputs.T]
-    ).T
-    _require_agreement(binned, inputs[:, 0], sound)
+    inputs, scatter, gains = _followed(model, scan.setup, binned.surrogates.time_s, runs)
+    sound = np.flatnonzero(np.isfinite(scatter))
+    _require_explained(binned, inputs[:, 0], scatter)
+    inputs = np.array([np.interp(range(len(runs)), sound, each[sound]) for each in inputs.T]).T
     typical, high = np.quantile(scatter[sound], (0.5, _HIGH))
     floor = float(high + _FLOOR_MARGIN * (high - typical))
     noise = replace(model.noise, floor=floor, gains=np.quantile(gains[sound], _GAIN_QUANTILES, axis=0))
-    readout = model.readout.copy()
-    design = np.c_[inputs, np.ones(len(inputs))]
+
+    design, readout = np.c_[inputs, np.ones(len(inputs))], model.readout.copy()
     ridge = _RIDGE * np.diag(np.r_[model.spread**2, 0]) * usual.sum()
     direct = fitted.direct.reshape(len(inputs), fitted.direct.shape[1])[usual]
     weights = np.linalg.solve(design[usual].T @ design[usual] + ridge, design[usual].T @ direct)
@@ -76,13 +63,34 @@ def learn_runs(
     return replace(model, noise=noise, readout=readout), design @ readout.T
 
 
-def _require_agreement(binned: BinnedScan, amplitude_mm: Array, sound: Array) -> None:
-    rows = sound & binned.features.usual
-    agreement = np.corrcoef(amplitude_mm[rows], binned.surrogates.values[rows, 0])[0, 1]
-    if not agreement >= _LEAST_AGREEMENT:
-        cause = f"its images do not explain its own spokes: their breathing correlates by {agreement:.2f}"
-        remedy = "Check the trajectory and scan.gradient_delays_samples, or train on a longer scan"
-        raise InputError(binned.source, cause, remedy)
+def _followed(model: RunModel, setup: Setup, time_s: Array, runs: list[Run]) -> tuple[Array, Array, Array]:
+    """The runs' (n, n_fields) coefficients, (n,) scatter and (n, n_coils) gains; NaN where a fit failed."""
+    inputs, scatter, gains = (
+        np.full((len(runs), *shape), np.nan) for shape in (model.spread.shape, (), (setup.n_coils,))
+    )
+
+    def follow(rows: Array) -> None:
+        follower = RunFollower(model, setup, RUNS)
+        for row in rows:
+            follower.work()
+            if not isinstance(encoding := follower.encode(time_s[row], runs[row]), Reason):
+                inputs[row], fit = encoding.inputs, follower.fitted
+                scatter[row], gains[row] = fit.scatter, fit.gains
+
+    parallel_map(follow, np.array_split(np.arange(len(runs)), _N_PARTS))
+    return inputs, scatter, gains
+
+
+def _require_explained(binned: BinnedScan, amplitude_mm: Array, scatter: Array) -> None:
+    rows = binned.features.usual & (scatter < _MOST_SCATTER)
+    if rows.sum() < len(rows) / 2:
+        why = "most of them fit no state of breathing"
+    elif (agreement := np.corrcoef(amplitude_mm[rows], binned.surrogates.values[rows, 0])[0, 1]) > _AGREES:
+        return
+    else:
+        why = f"the breathing in the two correlates by only {agreement:.2f}"
+    remedy = "Check the trajectory and scan.gradient_delays_samples, or train on a longer scan"
+    raise InputError(binned.source, f"its images do not explain its own spokes: {why}", remedy)
 
 
 def with_drifts(model: RunModel, binned: BinnedScan, maps: Array, drift: Drift, drifts: Drifts) -> RunModel:

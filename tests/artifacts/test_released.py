@@ -9,11 +9,12 @@ import h5py
 import numpy as np
 import pytest
 
-from gpmotion import load_model, load_motion, reject
+from gpmotion import infer, load_model, load_motion, reject
 from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.model import load_training
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.files.hdf5 import FORMAT_VERSION
+from gpmotion.stages.simulate import simulate
 
 FOLDERS = [Path(__file__).with_name(f"format-{version}") for version in range(1, FORMAT_VERSION + 1)]
 LOADERS = {
@@ -24,11 +25,14 @@ LOADERS = {
 }
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-@pytest.mark.parametrize("name", LOADERS)
-def test_every_stored_array_is_loaded(folder, name):
-    groups, stored = LOADERS[name](folder / name), {}
-    with h5py.File(folder / name) as file:
+STACK = FOLDERS[1] / "stack-of-stars"
+FILES = [*(folder / name for folder in FOLDERS for name in LOADERS), STACK / "model.h5"]
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_every_stored_array_is_loaded(path):
+    groups, stored = LOADERS[path.name](path), {}
+    with h5py.File(path) as file:
         file.visititems(lambda key, item: stored.update({key: item[()]} if hasattr(item, "shape") else {}))
     assert len(stored) >= 10
     for key, values in stored.items():
@@ -45,3 +49,10 @@ def test_stored_files_still_go_through_the_gate(folder, tmp_path):
     gated = reject(folder / "model.h5", folder / "gated.h5", tmp_path / "gated.h5")
     shifted = gated.estimates.time_s > 0.52
     assert gated.verdicts.accepted[~shifted].any() and not gated.verdicts.accepted[shifted].any()
+
+
+def test_a_stored_model_of_runs_still_tracks_its_subject(tmp_path):
+    scan, truth, _ = simulate(tmp_path, sequence="stack-of-stars", matrix=16, coils=2, snr=80, duration_s=5)
+    found = infer(STACK / "model.h5", scan, tmp_path / "motion.h5").estimates
+    height_mm = load_truth(truth).lesion_path_mm(found.time_s)[:, 2]
+    assert np.corrcoef(found.mean[:, 0], height_mm)[0, 1] < -0.95
