@@ -38,7 +38,7 @@ _CLEAR = 2.0  # a field must explain this many times what the same fit explains 
 _SAMPLES = (6, 3)  # of the error: of the first field, and of each other one
 
 
-class Found(NamedTuple):
+class FoundField(NamedTuple):
     """One field, for a unit of its signal."""
 
     layers: Array
@@ -84,7 +84,7 @@ class Realignment:
         for _ in range(_FINE_STEPS):
             self._step(scene, self.compare(scene).flow, 1)
 
-    def finish(self, scene: Scene, noisier: float) -> list[Found | None]:
+    def finish(self, scene: Scene, noisier: float) -> list[FoundField | None]:
         """Add the detail, and give each field with its error; ``None`` for one that noise may have made.
 
         The first field has ``noisier`` times the noise of the others, since the reference has its own.
@@ -113,12 +113,12 @@ class Realignment:
             self._detail = first[1]
         at_surface = surface_variance(layers, scene.spacing_mm)
 
-        def found(j: int) -> Found:
+        def found(j: int) -> FoundField:
             fit, detail, roughness = detail_of(j) if j else first
             shape = scene.reference.shape
             both = stretched(detail, shape) + (0 if j else self._rigid_field(self._rigid, shape))
             variance = fit.variance(equations.priors[j], roughness, _SAMPLES[j > 0], seed=j)
-            return Found(
+            return FoundField(
                 self._series.field(self._terms[j], shape) + np.tile(both, 2),
                 stretched(variance, shape) + at_surface[j],
             )

@@ -31,7 +31,7 @@ _WIDEST_LOOP = 4.0  # nor at this many standard deviations of the hysteresis
 _TASK = "modes and uncertainty"
 
 
-class Mode(NamedTuple):
+class KeptMode(NamedTuple):
     """What is kept of a :class:`Candidate`, which holds on to whole images."""
 
     name: str
@@ -47,7 +47,7 @@ class Selection(NamedTuple):
     """The modes that are kept, with their ``layers``."""
 
     layers: Layers
-    modes: list[Mode]
+    modes: list[KeptMode]
     reference: Array
     """(*shape)"""
     floor: Array
@@ -91,9 +91,9 @@ def select_modes(
     )
 
 
-def _with_error(kept: Candidate, j: int) -> Mode:
+def _with_error(kept: Candidate, j: int) -> KeptMode:
     variance = kept.fit.variance(kept.prior, kept.roughness, _SAMPLES[j > 0], seed=j)
-    return Mode(kept.name, kept.signal, kept.direct, kept.detail, variance)
+    return KeptMode(kept.name, kept.signal, kept.direct, kept.detail, variance)
 
 
 def assembled(grid: Grid, selection: Selection, bins: Bins) -> LowRank:

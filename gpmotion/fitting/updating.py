@@ -20,7 +20,7 @@ from gpmotion.fitting.later_images import LaterScan, Scene, sort_into_bins
 from gpmotion.fitting.lattice import Lattice
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.movement import exhale_in_training, exhale_of, movement
-from gpmotion.fitting.realignment import Found, Realignment
+from gpmotion.fitting.realignment import FoundField, Realignment
 from gpmotion.fitting.rebasing import Rebased, rebase
 from gpmotion.fitting.run_rebasing import rebase_runs
 from gpmotion.motion.slow import UPDATE, SlowModes
@@ -149,7 +149,9 @@ def _design(members: list[Array], signals: Array) -> tuple[Design, Array]:
     return design, np.pad(mixing, ((0, len(UPDATE) - len(mixing)), (0, 0)))
 
 
-def _modes(nominal: Grid, working: Grid, scene: Scene, found: list[Found | None], mixing: Array) -> SlowModes:
+def _modes(
+    nominal: Grid, working: Grid, scene: Scene, found: list[FoundField | None], mixing: Array
+) -> SlowModes:
     """The ``UPDATE`` modes in LPS. A model holds no covariances, so their variances are an upper bound."""
     modes = SlowModes.nothing(list(UPDATE), nominal)
     weight = np.where(scene.reference > TISSUE, np.float32(1), np.float32(_AIR))
