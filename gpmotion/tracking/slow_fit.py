@@ -34,7 +34,7 @@ _LEVER_MM = np.array([1.0, 1, 1, 2, 2, 2])  # how far a millimetre and a degree 
 _ROUGH_ERROR = 0.005
 """Of the computed response in any one direction, as a misfit for each mm. The image is off by a percent here
 and there, and the fit must not lean on such detail."""
-_MOST_POCKETS = 20.0  # summed variance of their weights, of which 1 empties one; more would take up a shift
+_MOST_POCKETS = 12.0  # summed variance of their weights, of which 1 empties one; more would take up a drift
 
 
 class Solution(NamedTuple):
