@@ -27,7 +27,7 @@ _LEAST_DRIFT_MM = 0.05  # a standard deviation that can still grow
 _N_PASSES = 3
 _TAPERED = 0.4  # of the reach: the offset fills outer k-space slowly, and a sharp edge there would ring
 # What is left unexplained, as the breathing that would change the typical place as much:
-_USUAL_MM, _MOST_MM = 0.4, 3.0  # by noise alone, and for a misfit of 1
+_USUAL_MM, _MOST_MM = 1.1, 3.0  # by noise alone, and for a misfit of 1
 
 
 class Drifted(NamedTuple):
