@@ -27,6 +27,7 @@ _SURFACE_COIL = _flags(29)  # Siemens sets it on imaging data too
 _COMPRESSED = _flags(53, 54, 55, 56)
 _NO_SPOKE = NOISE | DUMMY | _CALIBRATION | _CORRECTION | _SURFACE_COIL
 OTHER_ECHO = _flags(65)  # our own mark, past the 64 that a file has
+_NO_SIGNAL = NOISE | DUMMY | OTHER_ECHO
 
 
 class Acquisition(NamedTuple):
@@ -64,15 +65,13 @@ class Acquisition(NamedTuple):
     @property
     def is_signal(self) -> bool:
         """Whether it may be a navigator or an imaging spoke."""
-        if self.flags & (NOISE | DUMMY | OTHER_ECHO):
-            return False
-        return self.data.size > 0 and 1 < self.n_kept <= MAX_SAMPLES
+        return not self.flags & _NO_SIGNAL and self.data.size > 0 and 1 < self.n_kept <= MAX_SAMPLES
 
     @property
     def is_auxiliary(self) -> bool:
         """Flagged as calibration, correction or feedback: no imaging spoke, though perhaps a navigator."""
-        calibration = self.flags & (_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION
-        return calibration or bool(self.flags & _CORRECTION)
+        flags = self.flags
+        return flags & _CORRECTION != 0 or flags & (_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION
 
     @property
     def may_differ(self) -> bool:
@@ -88,13 +87,17 @@ class Acquisition(NamedTuple):
     def n_kept(self) -> int:
         return self.data.shape[1] - self.discard_pre - self.discard_post
 
+    def trimmed(self) -> tuple[Array, Array]:
+        """The kept part of the trajectory's first three columns, and of the data."""
+        if self.discard_pre or self.discard_post or self.trajectory.shape[1] > 3:
+            return self.trajectory[self.kept, :3], self.data[:, self.kept]
+        return self.trajectory, self.data
+
     def readout(self, slot: int, *, conjugate: bool = False) -> Readout:
         """As a sequence sees it; ``slot`` is the ``Clock``'s."""
-        kept = self.kept
-        samples = self.data[:, kept].conj() if conjugate else self.data[:, kept]
-        return Readout(
-            self.trajectory[kept, :3], samples, slot, self.is_auxiliary, bool(self.flags & REVERSE)
-        )
+        k, samples = self.trimmed()
+        samples = samples.conj() if conjugate else samples
+        return Readout(k, samples, slot, self.is_auxiliary, self.flags & REVERSE != 0)
 
 
 def check_limits(source: str, flags: int, n_coils: int, n_samples: int, n_columns: int) -> None:

@@ -53,7 +53,7 @@ class Clock:
 
     @property
     def time_s(self) -> float:
-        return max(self.slot, 0) * self.tr_s
+        return self.slot * self.tr_s if self.slot > 0 else 0.0
 
     @property
     def ticks_per_tr(self) -> float:

@@ -13,16 +13,19 @@ class EchoChoice:
     def __init__(self, source: str, wanted: int | None) -> None:
         self._source, self._wanted = source, wanted
         self._lowest: dict[tuple[bool, bool, int], int] = {}  # each kind of readout may have its own numbers
+        self._passed: tuple[object, ...] = ()  # all that mattered of the last readout, if it was wanted
         self.seen: set[int] = set()
 
     def __call__(self, acquisition: Acquisition) -> Acquisition:
-        if acquisition.is_noise:
+        traits = acquisition.flags, acquisition.echo, acquisition.data.shape, acquisition.n_kept
+        if traits == self._passed or acquisition.is_noise:
             return acquisition
         echo, wanted = acquisition.echo, self._wanted
         self.seen.add(echo)
         if wanted is None:
             kind = acquisition.is_signal, acquisition.is_auxiliary, acquisition.flags & NAVIGATION
             wanted = self._lowest[kind] = min(self._lowest.get(kind, echo), echo)
+        self._passed = traits if echo == wanted else ()
         return acquisition if echo == wanted else acquisition._replace(flags=acquisition.flags | OTHER_ECHO)
 
     def finish(self) -> None:

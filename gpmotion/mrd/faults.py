@@ -27,6 +27,14 @@ def coil_power(samples: Array) -> Array:
         return squares[..., ::2] + squares[..., 1::2]
 
 
+def evident_fault(samples: Array, power: Array) -> Reason:
+    """NaN, overflow or only zeros in any of (n, n_coils, n_samples) readouts, given their ``coil_power``."""
+    peaks = power.max(axis=1).tolist()
+    if not math.isfinite(sum(peaks)):
+        return Reason.SPIKE if np.isfinite(samples).all() else Reason.NON_FINITE
+    return Reason.OK if all(peaks) else Reason.NO_SIGNAL
+
+
 def cycles_per_fov(setup: Setup) -> Array:
     """(n_navigators, n_samples) each navigator sample's distance from the centre of k-space."""
     return np.linalg.norm(setup.navigator_k * setup.grid.fov_mm, axis=-1)
@@ -55,11 +63,8 @@ class DynamicCheck:
     def __call__(self, samples: Array) -> Reason:
         """The fault in (n_navigators, n_coils, n_samples) navigators."""
         power = coil_power(samples)
-        peaks = power.max(axis=1).tolist()
-        if not math.isfinite(sum(peaks)):
-            return Reason.SPIKE if np.isfinite(samples).all() else Reason.NON_FINITE
-        if not all(peaks):
-            return Reason.NO_SIGNAL
+        if fault := evident_fault(samples, power):
+            return fault
         if self._limit is not None:
             gain = sorted(np.vecdot(power, self._gain_weights).tolist())[len(power) // 2]
             excess = (power - gain * self._limit).max()
@@ -88,7 +93,8 @@ def faulty_readouts(power: Array, radius: Array) -> Array:
 
 def shells_of(radius: Array) -> Array:
     """Whole cycles per field of view."""
-    return np.minimum(radius, _OUTERMOST_SHELL).round().astype(np.int16)
+    shells = np.empty(radius.shape, np.int16)
+    return np.rint(np.minimum(radius, _OUTERMOST_SHELL), out=shells, casting="unsafe")
 
 
 def power_envelope(power: Array, shell: Array, n_shells: int = 0) -> Array:

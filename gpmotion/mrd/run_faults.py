@@ -1,7 +1,5 @@
 """Faults among readouts that change from one to the next, judged by what the training scan's spokes hold."""
 
-import math
-
 import numpy as np
 
 from gpmotion.core.arrays import Array
@@ -11,6 +9,7 @@ from gpmotion.mrd.faults import (
     CENTRE_RATIO,
     SPIKE_RATIO,
     coil_power,
+    evident_fault,
     faulty_readouts,
     is_spike,
     power_envelope,
@@ -78,13 +77,8 @@ class RunCheck:
     def __call__(self, k: Array, samples: Array) -> Reason:
         """The fault in (m, n_coils, n_samples) readouts at (m, n_samples, 3) cycles/mm."""
         power = coil_power(samples)
-        peaks = power.max(axis=1).tolist()
-        if not math.isfinite(sum(peaks)):
-            return Reason.SPIKE if np.isfinite(samples).all() else Reason.NON_FINITE
-        if not all(peaks):
-            return Reason.NO_SIGNAL
-        if self._limit is None:
-            return Reason.OK
+        if (fault := evident_fault(samples, power)) or self._limit is None:
+            return fault
         partition, radius = star_coordinates(self._setup, k)
         gains = power[np.arange(len(power)), radius.argmin(axis=1)] / self._centres[partition]
         if not (gain := sorted(gains.tolist())[int(_GAIN_QUANTILE * (len(gains) - 1))]):

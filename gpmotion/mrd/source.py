@@ -17,6 +17,7 @@ from gpmotion.mrd.stream import MAX_TEXT_BYTES, read_messages, starts_like_strea
 
 _BLOCK_BYTES = 8 << 20
 _BLOCK_ROWS = 512
+_CACHE_BYTES = 1 << 19  # HDF5 caches the samples with its own structure, though each is read only once
 _RANKED_ROWS = 64  # the last of a group, which tell what kind of scan it is
 _MINOR_SHARE = 0.1  # of the largest group's readouts; a smaller group is an adjustment
 _SCALARS = (
@@ -76,6 +77,7 @@ def open_source(path: str | Path, group: str | None = None) -> Iterator[Source]:
         hdf5 = _open_hdf5(path)
     with hdf5:
         with _reading(str(path)):
+            _shrink_cache(hdf5)
             source = _Hdf5Source(str(path), hdf5, group)
         yield source
 
@@ -88,6 +90,14 @@ def _open_hdf5(path: Path) -> h5py.File:
             return h5py.File(path, "r")
         except OSError:
             return h5py.File(path, "r", locking=False, swmr=True)
+
+
+def _shrink_cache(file: h5py.File) -> None:
+    """To what the processor's own cache holds."""
+    config = file.id.get_mdc_config()
+    config.set_initial_size = True
+    config.initial_size = config.min_size = config.max_size = _CACHE_BYTES
+    file.id.set_mdc_config(config)
 
 
 @contextmanager

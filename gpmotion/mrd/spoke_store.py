@@ -1,6 +1,8 @@
 """A training scan's imaging spokes, held in one allocation that no length of scan outgrows."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +10,12 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.aside import aside
 from gpmotion.sequences.radial import PARALLEL, golden_means_direction, spoke_directions
 
 _STRETCH_S = 6.0  # over a breath, and short enough to leave no holes between the rings of a phyllotaxis
 _LEAST_STRETCHES = 4
+_AHEAD_BYTES = 8 << 20  # the first write to fresh memory is slow, so another thread does it beforehand
 _PROBES, _LARGEST_HOLE = 400, math.radians(2.5)  # evenly spread spokes of three minutes leave about 1°
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -24,6 +28,11 @@ class Budget(NamedTuple):
     """Thirty minutes of spokes gave no smaller error than three."""
     read_s: float = 600.0
     """Of a much longer scan only so much is read, if it fills k-space: every dynamic costs memory later."""
+
+
+def _touch(*arrays: Array) -> None:
+    for array in arrays:
+        array.view(np.uint8).fill(0)
 
 
 class SpokeStore:
@@ -54,9 +63,11 @@ class SpokeStore:
         self._rank, self._worst, self._n_stretches, self._n_in_stretch = 0.0, 1.0, 1, 0
         self._free: list[int] = []
         self._last_span = np.zeros(3)
+        self._ahead = max(_AHEAD_BYTES // spoke_bytes, 1)
+        self._await_room: Callable[[], None] = lambda: None
 
     def add(self, acquisition: Acquisition, time_s: float) -> None:
-        k = acquisition.trajectory[acquisition.kept, :3]
+        k, samples = acquisition.trimmed()
         self.n_offered += 1
         self._n_in_stretch += 1
         if self._n_in_stretch >= self._length and self._starts_stretch(k):
@@ -72,12 +83,12 @@ class SpokeStore:
         else:
             row = len(self.time_s)
             self.time_s.append(time_s)
+            if not row % self._ahead:
+                self._await_room()
+                later = slice(row + self._ahead, row + 2 * self._ahead)
+                self._await_room = aside(partial(_touch, self.samples[later], self.k[later]))
         self._stretches.setdefault(self._rank, []).append(row)
-        self.samples[row], self.k[row], self.dwell_us = (
-            acquisition.data[:, acquisition.kept],
-            k,
-            acquisition.dwell_us,
-        )
+        self.samples[row], self.k[row], self.dwell_us = samples, k, acquisition.dwell_us
 
     def _starts_stretch(self, k: Array) -> bool:
         """Whether the direction has changed, so that a stack stays whole."""

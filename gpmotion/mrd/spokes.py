@@ -13,9 +13,10 @@ from gpmotion.mrd.faults import coil_power
 from gpmotion.mrd.run_faults import faulty_spokes, star_coordinates
 from gpmotion.mrd.scan_setup import Survey
 from gpmotion.mrd.spoke_store import SpokeStore
+from gpmotion.numerics.threads import parallel_imap, parallel_map
 from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed
 
-_BLOCK = 512  # spokes at a time, to bound temporary arrays
+_BLOCK = 256  # spokes at a time, to bound temporary arrays
 _BRIDGED_S = 1.0  # without a sound navigator; over more, breathing cannot be interpolated
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,24 @@ def _unwatched(time_s: Array, dynamics: Dynamics) -> Array:
     return np.r_[False, long, False][np.searchsorted(dynamics.time_s[edges], time_s)]
 
 
+def _scale_and_check(survey: Survey, k: Array, samples: Array) -> tuple[Array, Array, Array]:
+    """Bring ``k`` to cycles/mm in place. Gives (n,) marks of faulty spokes, and ``star_coordinates``."""
+    lost, partition = np.empty(len(k), bool), np.empty(len(k), int)
+    power, radius = np.empty(k.shape[:2], np.float32), np.empty(k.shape[:2], np.float32)
+    scale = np.tile(survey.scale.astype(np.float32), (k.shape[1], 1))  # NumPy is slow over rows of three
+
+    def measure(rows: slice) -> None:
+        part = k[rows]
+        lost[rows] = ~(np.abs(part) < SENSELESS_K).all(axis=(1, 2)) | (part[:, 0] == part[:, -1]).all(axis=1)
+        part[lost[rows]] = 0
+        part *= scale
+        partition[rows], radius[rows] = star_coordinates(survey.setup, part)
+        power[rows] = coil_power(samples[rows])
+
+    parallel_map(measure, (slice(at, at + _BLOCK) for at in range(0, len(k), _BLOCK)))
+    return lost | faulty_spokes(power, partition, radius), partition, radius
+
+
 def tidy_spokes(
     source: str, store: SpokeStore, survey: Survey, options: ScanOptions, whitener: Array, steady_s: float,
     dynamics: Dynamics, assumptions: list[str],
@@ -37,15 +56,7 @@ def tidy_spokes(
         min(int(np.searchsorted(store.time_s, steady_s)), len(store.time_s) - 1), len(store.time_s)
     )
     time_s, k, samples = np.array(store.time_s[steady]), store.k[steady], store.samples[steady]
-    lost = ~(np.abs(k) < SENSELESS_K).all(axis=(1, 2)) | (k[:, 0] == k[:, -1]).all(axis=1)
-    k[lost] = 0
-    k *= survey.scale.astype(np.float32)
-    partition, radius = star_coordinates(survey.setup, k)
-    faulty = lost | faulty_spokes(
-        np.concatenate([coil_power(samples[at : at + _BLOCK]) for at in range(0, len(k), _BLOCK)]),
-        partition,
-        radius,
-    )
+    faulty, partition, radius = _scale_and_check(survey, k, samples)
     if faulty.any():
         log.warning(
             "%s: left out %d of %d imaging spokes with NaN, a spike or only zeros",
@@ -70,7 +81,8 @@ def tidy_spokes(
     kept = np.flatnonzero(~faulty & ~unwatched & ~unused)
     if not kept.size:
         raise InputError(source, "none of its imaging spokes holds sound samples", "Convert the scan again")
-    centres, layout = samples[kept, :, radius.argmin(axis=1)[kept]], survey.setup.layout
+    echo = radius.argmin(axis=1)
+    centres, layout = samples[kept, :, echo[kept]], survey.setup.layout
     if layout and layout.partitions is not None:
         is_negated = negated_in_stacks(centres, spans[kept], partition[kept], layout)
     else:
@@ -79,14 +91,19 @@ def tidy_spokes(
     if np.any(signs < 0):
         assumptions.append(f"{np.sum(signs < 0)} spokes are stored with the other sign, and are negated")
     # Spokes whose echo is at the other end than the first's are turned, so that one index means one radius.
-    offset = radius.argmin(axis=1) - (radius.shape[1] - 1) / 2
+    offset = echo - (radius.shape[1] - 1) / 2
     lopsided = np.abs(radius[:, 0] - radius[:, -1]) > 0.5 * radius.max(axis=1) / radius.shape[1]
     backward = lopsided & (offset * offset[kept[0]] < 0)
-    for at in range(0, len(kept), _BLOCK):
+
+    def tidied(at: int) -> tuple[slice, Array, Array]:
         rows = kept[at : at + _BLOCK]
         block = samples[rows].conj() if options.conjugate else samples[rows]
-        np.matmul(whitener * signs[at : at + _BLOCK, None, None], block, out=samples[at : at + len(rows)])
-        k[at : at + len(rows)] = delayed(k[rows], options)
-        turned = at + np.flatnonzero(backward[rows])
-        k[turned], samples[turned] = k[turned, ::-1], samples[turned, :, ::-1]
+        lines, block = delayed(k[rows], options), (whitener * signs[at : at + _BLOCK, None, None]) @ block
+        turned = backward[rows]
+        lines[turned], block[turned] = lines[turned, ::-1], block[turned, :, ::-1]
+        return slice(at, at + len(rows)), lines, block
+
+    # Spokes only move forward, so a block never lands on rows that a later one has yet to read.
+    for places, lines, block in parallel_imap(tidied, range(0, len(kept), _BLOCK)):
+        k[places], samples[places] = lines, block
     return Spokes(time_s[kept], k[: len(kept)], samples[: len(kept)])

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import GOLDEN_MEANS, NAMED_TRAJECTORIES, ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress
@@ -16,12 +15,13 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
 from gpmotion.mrd.acquired_matrix import check_body_size, is_per_voxel
 from gpmotion.mrd.acquisition import REVERSE, Acquisition
+from gpmotion.mrd.aside import aside
 from gpmotion.mrd.assembler import Assembler, OtherSequenceError
 from gpmotion.mrd.centre_samples import steady_from_s
 from gpmotion.mrd.dynamic_store import DynamicStore
 from gpmotion.mrd.echoes import OneEcho
 from gpmotion.mrd.faults import DynamicCheck, cycles_per_fov
-from gpmotion.mrd.header import Header, parse_header
+from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import measure_signature
 from gpmotion.mrd.partitions import with_partitions
 from gpmotion.mrd.runs import blank
@@ -125,6 +125,7 @@ def _read(
     spokes = tidy_spokes(
         source.name, store, survey, options, whitener, steady_s, dynamics, reading.assumptions
     )
+    identity = aside(lambda: _identity(setup, dynamics, spokes))
     assert setup.signature is not None
     central, problem = central_spokes(setup, spokes)
     fit = None if problem else measure_fit(setup, central, whitener @ setup.signature.mean)
@@ -140,7 +141,8 @@ def _read(
     if reading.any_reversed:
         how = "turned round" if flip else "taken in the order of their trajectory"
         reading.assumptions.append(f"The samples of readouts flagged as reversed are {how}")
-    return _scan(header, setup, dynamics, spokes, whitener)
+    uid = header.frame_of_reference_uid
+    return Scan(setup, dynamics, spokes, whitener, identity(), header.measurement, uid)
 
 
 def _collect(
@@ -166,22 +168,23 @@ def _collect(
         if acquisition.is_noise:
             noise.add(acquisition)
         dynamic = assembler.push(acquisition)
+        time_s = assembler.time_s
         if dynamic and dynamic.time_s in span:
             dynamics.add(dynamic)
-            delays_s.append(assembler.time_s - dynamic.time_s)
+            delays_s.append(time_s - dynamic.time_s)
         if span.is_over(assembler.settled_s, setup.tr_s) or dynamics.n_bytes > reading.most_dynamic_bytes:
             break
-        if assembler.time_s > enough_s:
+        if time_s > enough_s:
             if store.fills_k_space(survey.scale, setup.layout.stack_axis if setup.layout else None):
                 cause = f"reading stops at {enough_s:.0f} s, since a longer scan gives no better model"
                 log.warning("%s: %s. Choose another part with --from and --to", source.name, cause)
                 break
             enough_s += reading.budget.read_s / 4
-        if assembler.fits and assembler.time_s in span:
+        if assembler.fits and time_s in span:
             reading.any_reversed |= bool(acquisition.flags & REVERSE)
             if assembler.is_spoke(acquisition):
                 if acquisition.n_kept == n_samples:
-                    store.add(acquisition, assembler.time_s)
+                    store.add(acquisition, time_s)
                 else:
                     n_unusual += 1
     progress("Reading the scan", total, total)
@@ -281,7 +284,7 @@ def _misfit_remedy(options: ScanOptions) -> str:
     return "Check how the trajectory was written and scan.gradient_delays_samples, or set scan.trajectory"
 
 
-def _scan(header: Header, setup: Setup, dynamics: Dynamics, spokes: Spokes, whitener: Array) -> Scan:
+def _identity(setup: Setup, dynamics: Dynamics, spokes: Spokes) -> str:
     grid = setup.grid
     digest = hashlib.sha256(repr(grid.shape).encode())
     for array in (
@@ -295,12 +298,4 @@ def _scan(header: Header, setup: Setup, dynamics: Dynamics, spokes: Spokes, whit
         *vars(spokes).values(),
     ):
         digest.update(np.ascontiguousarray(array).ravel().data)
-    return Scan(
-        setup,
-        dynamics,
-        spokes,
-        whitener,
-        digest.hexdigest(),
-        header.measurement,
-        header.frame_of_reference_uid,
-    )
+    return digest.hexdigest()

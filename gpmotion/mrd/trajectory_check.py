@@ -12,6 +12,7 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup, Spokes
+from gpmotion.numerics.threads import n_threads
 from gpmotion.sequences.known import sequence_of
 from gpmotion.sequences.radial import spoke_directions
 
@@ -48,12 +49,14 @@ class Fit:
 def _half_spokes(k: Array, samples: Array, fov_mm: float) -> tuple[Array, Array, Array]:
     """For each half of a spoke that reaches ``_RADII``: the spoke, its direction, its samples there."""
     direction = spoke_directions(k)
-    along = np.einsum("nsi,ni->ns", k, direction) * np.float32(fov_mm)
+    along = (k @ direction[..., None])[..., 0]
+    along *= np.float32(fov_mm)
     spoke = np.arange(len(k))[:, None]
     halves = []
     for sign in (1, -1):
         radii = sign * _RADII
-        upper = np.stack([(along < radius).sum(axis=1) for radius in radii], axis=1).clip(1, k.shape[1] - 1)
+        counts = [(along < radius).sum(axis=1, dtype=np.int32) for radius in radii.tolist()]
+        upper = np.stack(counts, axis=1).clip(1, k.shape[1] - 1)
         below, above = along[spoke, upper - 1], along[spoke, upper]
         share = (radii - below) / np.maximum(above - below, 1e-9)
         values = (
@@ -112,7 +115,8 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
     # Nor is one of the other polarity, which gradient delays set apart: a stack's nearest nearly always is.
     is_outward = np.vecdot(directions, spoke_directions(spokes.k)[owners]) > 0
     points = np.c_[directions, 2.0 * is_outward] if setup.layout else directions
-    distances, nearest = (KDTree(points) if setup.layout else tree).query(points, 2 + _NEAR_NAVIGATOR)
+    others = KDTree(points) if setup.layout else tree
+    distances, nearest = others.query(points, 2 + _NEAR_NAVIGATOR, workers=n_threads())
     column = np.argmax(distances > _SAME_DIRECTION, axis=1).clip(1)
     near = _difference(values, values[nearest[np.arange(len(values)), column]]) / random
     segment = owners * min(_SEGMENTS, len(spokes.k) // _SEGMENT_SPOKES or 1) // len(spokes.k)

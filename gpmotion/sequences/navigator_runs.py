@@ -116,9 +116,8 @@ class TrajectoryFinder:
         return self._extend(Navigator(axis, placed, slot))
 
     def _recognise(self, trajectory: Array) -> tuple[int, Callable[[Array], Array]] | None:
-        span = [
-            last - first for first, last in zip(trajectory[0].tolist(), trajectory[-1].tolist(), strict=True)
-        ]
+        first, last = trajectory[0].tolist(), trajectory[-1].tolist()
+        span = last[0] - first[0], last[1] - first[1], last[2] - first[2]
         along, fitting = None, {}
         for scale in self._scales:
             x, y, z = span[0] * scale[0], span[1] * scale[1], span[2] * scale[2]

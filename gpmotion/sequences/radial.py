@@ -35,6 +35,8 @@ def spoke_directions(k: Array) -> Array:
 
 def is_lost(trajectory: Array) -> bool:
     """Whether an (n_samples, 3) trajectory holds NaN, senseless numbers or only zeros."""
+    if 0 < float(np.vdot(trajectory, trajectory)) < SENSELESS_K:  # much quicker, and nearly always so
+        return False
     return not 0 < np.abs(trajectory).max() < SENSELESS_K
 
 

@@ -5,13 +5,13 @@ import pytest
 
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.progress import silent
-from gpmotion.mrd import dynamic_store
+from gpmotion.mrd import dynamic_store, spoke_store, spokes
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.source import open_source
 from gpmotion.mrd.span import Span
 from gpmotion.mrd.spoke_store import Budget, SpokeStore
 from gpmotion.mrd.training_scan import Reading, read_training_scan
-from tests.mrd.scans import TR_S, write
+from tests.mrd.scans import TR_S, read, write
 from tests.sequences.scans import SHOT, phyllotaxis, radial
 
 
@@ -26,6 +26,18 @@ def test_the_kept_spokes_are_the_whole_scan_s(fresh, long_readouts, long, monkey
     np.testing.assert_array_equal(found.spokes.k, long.spokes.k[rows])
     np.testing.assert_array_equal(found.dynamics.samples, long.dynamics.samples)
     assert any(f"use {len(rows)} of its" in each for each in reading.assumptions)
+
+
+def test_neither_threads_nor_blocks_change_a_scan(fresh, long_readouts, monkeypatch):
+    holes = [each.but(data=0 * each.data) if at % 97 == 5 else each for at, each in enumerate(long_readouts)]
+    path = write(fresh(), holes)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(spokes, "_BLOCK", len(holes))
+    plain = read(path)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.setattr(spokes, "_BLOCK", 7)
+    monkeypatch.setattr(spoke_store, "_AHEAD_BYTES", 5000)
+    assert read(path).identity == plain.identity
 
 
 @pytest.mark.parametrize("n_stacks", [420, 3000])
