@@ -21,6 +21,7 @@ from gpmotion.navigators.disturbances import Disturbances, model_disturbances
 from gpmotion.navigators.features import Features, training_features
 from gpmotion.navigators.stand_ins import with_navigators
 from gpmotion.navigators.surrogate import find_surrogates
+from gpmotion.numerics.threads import ahead
 from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.builtin import BuiltinEngine
 from gpmotion.recon.calibration import calibrate
@@ -70,15 +71,18 @@ class BinnedScan:
         if len(scan.spokes.k) < _LEAST_SPOKES * config.bins.count:
             cause = f"{len(scan.spokes.k)} imaging spokes are too few for {config.bins.count} bins"
             raise InputError(source, cause, "Train on a longer imaging scan, about three minutes")
+        self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
+        self._features = ahead(lambda: training_features(self.setup, self.navigators, self.surrogates, self.bins))
         self.calibration = None
         if config.recon.calibrate:  # in place
             _, self.calibration = calibrate(
                 scan.spokes, scan.setup.grid, scan.whitener, has_triplets=not scan.dynamics.runs
             )
-        self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
         density = sequence_of(scan.setup).density
-        self.prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils, density)
-        self._engine, self._scan, self.source = engine, scan, source
+        prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils, density)
+        self._coil_images = None if scan.dynamics.runs else prepared.coil_images(scan.whitener)
+        self.prepared = prepared.reduced()
+        self._engine, self.source = engine, source
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)
@@ -89,13 +93,14 @@ class BinnedScan:
         """(n, n_navigators, n_coils, n_samples) of the fault-free dynamics, which the surrogates describe."""
         return self._dynamics.samples[self._dynamics.fault == Reason.OK]
 
-    @cached_property
+    @property
     def features(self) -> Features:
-        return training_features(self.setup, self.navigators, self.surrogates, self.bins)
+        return self._features()
 
     @cached_property
     def disturbances(self) -> Disturbances:
-        return model_disturbances(self.setup, *self.prepared.coil_images(self._scan.whitener))
+        assert self._coil_images, "only navigators have them"
+        return model_disturbances(self.setup, *self._coil_images)
 
     def average_image(self, maps: Array) -> Array:
         """(*shape) of all spokes, with the scan's own ``maps``."""

@@ -4,16 +4,16 @@ The bins average away whatever does not follow the breathing state. Weighted by 
 seconds at a time, the same spokes show it. Voxels of about 6 mm hold most of what they say of motion.
 """
 
-from dataclasses import replace
-
 import numpy as np
-from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.fitting.flow import Aligned, BinStack
+from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
 from gpmotion.numerics.threads import parallel_imap, parallel_map
+from gpmotion.recon.compact import CompactSamples
 from gpmotion.recon.engine import KSpace
+from gpmotion.recon.kspace import phasor, rescaled
 from gpmotion.recon.preparation import Prepared
 from gpmotion.recon.sense import Coils, Sense
 from gpmotion.sequences.density import sweeps
@@ -39,27 +39,20 @@ class Residuals:
         self._coils = Coils(np.array([pooled(each, factor) for each in maps]) / factor**3)
         self._shape = tuple(size // factor for size in maps.shape[1:])
         self._n_coils = len(maps)
-        self._parts: dict[int, KSpace] = {}
-        self._phases: dict[int, Array] = {}
+        self._samples = CompactSamples(*self._k.shape[:2], self._n_coils)
+        self._weights = np.zeros(self._k.shape[:2], np.float32)  # times the spokes of its bin
+        self._phases = np.zeros((len(members), *self._shape), np.complex64)
 
     def keep(self, index: int, data: KSpace, sense: Sense, residual: Array, phase: Array) -> None:
-        """Store bin ``index``: its spokes, their ``residual`` in ``sense``'s order, and its image's phase."""
-        k = data.k[:, self._span]
-        # A coarse voxel is the mean of the fine ones, which both shifts and blurs it.
-        pooling = np.prod(
-            np.mean(np.exp(2j * np.pi * k[..., None] * np.arange(self.factor, dtype="f4")), -1), -1
-        )
-        samples = sense.as_spokes(residual, len(k), self._span)[:, : self._n_coils] * pooling[:, None].astype(
-            "c8"
-        )
-        inside = np.all(np.abs(k) <= 0.5 / self.factor, axis=-1)
-        weights = data.weights[:, self._span] * inside * len(k)
-        self._parts[index] = KSpace(self._shape, np.clip(k * self.factor, -0.5, 0.5), samples, weights)
+        """Store bin ``index``: its spokes' ``residual`` in ``sense``'s order, and its image's phase."""
+        rows = self._members[index]
+        self._samples.put(rows, sense.as_spokes(residual, len(rows), self._span)[..., : self._n_coils])
+        self._weights[rows] = data.weights[:, self._span] * len(rows)
         self._phases[index] = pooled(phase, self.factor).conj() / self.factor**3
 
     def coarse(self, image: Array) -> Array:
         """A (*shape) image of the working grid, as these images would show it."""
-        return ndimage.gaussian_filter(pooled(image, self.factor) / self.factor**3, _BLUR)
+        return gaussian(pooled(image, self.factor) / self.factor**3, _BLUR)
 
     def changes(self, stack: BinStack, basis: Array, signals: Array) -> Array:
         """(m, *cells) slopes along (n_spokes, m) ``signals`` of unit variance, pulled back to the reference.
@@ -69,13 +62,13 @@ class Residuals:
         voxels, total = stack.in_voxels(basis), sum(map(len, self._members))
 
         def slopes(index: int) -> Array:
-            data, values = self._parts[index], signals[self._members[index]]
-            values = ((values - values.mean(axis=0)) / total).astype(np.float32)
-            images = (self._image(replace(data, weights=data.weights * each[:, None])) for each in values.T)
+            rows = self._members[index]
+            sense = self._sense(rows, self._weights[rows])
+            factors = sense.by_sample((signals[rows] - signals[rows].mean(axis=0)) / total)
+            images = (sense.gridded(sense.samples.copy(), each) for each in factors.T)
             return np.array([stack.pull((each * self._phases[index]).real, voxels, index) for each in images])
 
-        summed = sum(parallel_imap(slopes, range(len(self._members))))
-        return ndimage.gaussian_filter(summed, (0, _BLUR, _BLUR, _BLUR))
+        return gaussian(sum(parallel_imap(slopes, range(len(self._members)))), (0, _BLUR, _BLUR, _BLUR))
 
     def untracked_variance(self, stack: BinStack, deepest: Array, spokes: Array, signals: Array) -> Array:
         """(*cells) mm² per axis, of motion that follows neither breathing nor (n_spokes, m) ``signals``.
@@ -98,13 +91,13 @@ class Residuals:
         contrasts = np.linalg.svd(known)[0][:, known.shape[1] :].T.astype(np.float32)
         if len(contrasts) < 2:
             return np.zeros(self._shape, np.float32)
-        phase = np.mean(list(self._phases.values()), axis=0)
+        phase = self._phases.mean(axis=0)
 
         def change_and_noise(window: Array) -> Array:
-            even, odd = ((self._image(self._gathered(half)) * phase).real for half in self._halves(window))
-            return ndimage.gaussian_filter(np.array([even + odd, even - odd]) / 2, (0, 1, 1, 1))
+            even, odd = ((self._image(half) * phase).real for half in self._halves(window))
+            return gaussian(np.array([even + odd, even - odd]) / 2, (0, 1, 1, 1))
 
-        mean = ndimage.gaussian_filter(stack.mean, np.sqrt(1 - _BLUR**2))
+        mean = gaussian(stack.mean, np.sqrt(1 - _BLUR**2))
         whole = np.ones_like(mean)
         change, noise = (
             np.mean(
@@ -112,12 +105,12 @@ class Residuals:
             )
             for each in np.swapaxes(parallel_map(change_and_noise, windows), 0, 1)
         )
-        deepest = ndimage.gaussian_filter(deepest, np.sqrt(1 - _BLUR**2))
+        deepest = gaussian(deepest, np.sqrt(1 - _BLUR**2))
         gradients = (np.gradient(each, *stack.spacing_mm) for each in (mean, deepest))
         blurred, sharp = (np.sum(np.square(each), axis=0) for each in gradients)
         slopes = np.maximum(blurred, sharp / 2)
         local = _LOCAL_MM / stack.spacing_mm
-        excess, slopes = (ndimage.gaussian_filter(each, local) for each in (change - _CLEAR * noise, slopes))
+        excess, slopes = (gaussian(each, local) for each in (change - _CLEAR * noise, slopes))
         return np.maximum(excess, 0) / (slopes + _FAINT**2)
 
     def _halves(self, window: Array) -> tuple[Array, Array]:
@@ -126,18 +119,19 @@ class Residuals:
         odd = (sweep if sweep.any() else np.arange(len(window))) % 2 == 1
         return window[~odd], window[odd]
 
-    def _gathered(self, spokes: Array) -> KSpace:
-        parts = [(self._parts[index], np.isin(each, spokes)) for index, each in enumerate(self._members)]
-        k, samples, weights = (
-            np.concatenate([getattr(data, name)[rows] for data, rows in parts])
-            for name in ("k", "samples", "weights")
-        )
+    def _image(self, spokes: Array) -> Array:
+        """Of any few ``spokes``, whichever their bins."""
         if self._density is None:
-            return KSpace(self._shape, k, samples, weights / len(k))
-        order = np.concatenate([each[rows] for each, (_, rows) in zip(self._members, parts, strict=True)])
-        own = self._density(self._k[order]) * float(np.prod(self._spacing_mm))
-        return KSpace(self._shape, k, samples, own * (weights > 0))
-
-    def _image(self, data: KSpace) -> Array:
-        sense = Sense(data, self._coils)
+            sense = self._sense(spokes, self._weights[spokes] / len(spokes))
+        else:
+            sense = self._sense(spokes, self._density(self._k[spokes]) * float(np.prod(self._spacing_mm)))
         return sense.gridded(sense.samples)
+
+    def _sense(self, spokes: Array, weights: Array) -> Sense:
+        k = self._k[spokes]
+        # A coarse voxel is the mean of the fine ones, which both shifts and blurs it.
+        angles = np.ascontiguousarray(np.moveaxis(k, -1, 0)) * np.float32(np.pi * self._spacing_mm)[:, None, None]
+        blur = sum(np.cos(offset * angles) for offset in range(1 - self.factor, self.factor, 2)) / self.factor
+        pooling = np.prod(blur, axis=0) * phasor((self.factor - 1) * angles.sum(axis=0))
+        samples = self._samples.take(spokes, factors=pooling).mT
+        return Sense(rescaled(self._shape, k, self.factor * self._spacing_mm, samples, weights), self._coils)

@@ -138,11 +138,8 @@ def matched_to_bins(
     def moments(index: int) -> Array:
         sense, signals = senses[index], direct[bins.members[index]]
         residual = sense.samples - sense.forward(images[index] + np.tensordot(design[index], parabola, 1))
-        factors = np.empty((len(sense.places), direct.shape[1]), np.float32)
-        factors[sense.places] = np.repeat(
-            signals - signals.mean(axis=0), len(factors) // len(signals), axis=0
-        )
-        return len(signals) * np.array([sense.gridded(residual * each[:, None]).real for each in factors.T])
+        factors = sense.by_sample(signals - signals.mean(axis=0))
+        return len(signals) * np.array([sense.gridded(residual.copy(), each).real for each in factors.T])
 
     within = np.concatenate([direct[each] - direct[each].mean(axis=0) for each in bins.members])
     found = np.tensordot(np.linalg.pinv(within.T @ within), sum(parallel_map(moments, range(len(first)))), 1)

@@ -74,6 +74,7 @@ class Steps:
     @_timed("binning")
     def sort_spokes_by_breathing(self) -> None:
         self._binned = BinnedScan(str(self._path), self._scan, self._config, self._engine, self._work_dir)
+        self._scan = replace(self._scan, spokes=self._binned.prepared.spokes)  # frees the physical coils'
 
     @_timed("coil maps")
     def estimate_coil_maps(self) -> None:

@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import TypeVar
 
 from gpmotion.numerics.memory import share_one_heap
@@ -75,6 +75,19 @@ def parallel_imap(
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """All results of :func:`parallel_imap`."""
     return list(map(function, items) if n_threads() == 1 else parallel_imap(function, items))
+
+
+def ahead(function: Callable[[], Result]) -> Callable[[], Result]:
+    """Start ``function`` beside work that keeps only one thread busy. Calling what is returned waits for it.
+
+    Under a limit of one thread, it runs when it is first asked for.
+    """
+    if n_threads() == 1:
+        return cache(function)
+    pool = ThreadPoolExecutor(1)
+    started = pool.submit(function)
+    pool.shutdown(wait=False)
+    return started.result
 
 
 def at_once(function: Callable[[Item], object], items: Sequence[Item]) -> None:

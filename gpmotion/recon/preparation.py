@@ -10,10 +10,11 @@ from scipy import ndimage
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Spokes
-from gpmotion.numerics.threads import parallel_imap
+from gpmotion.numerics.threads import parallel_imap, parallel_map
+from gpmotion.recon.compact import CompactSamples
 from gpmotion.recon.engine import Engine, KSpace
 from gpmotion.recon.espirit import calibration_images
-from gpmotion.recon.kspace import low_resolution, make_kspace
+from gpmotion.recon.kspace import low_resolution, make_kspace, phasor
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
 from gpmotion.sequences.density import Stack, find_stack, stack_density
 from gpmotion.sequences.radial import radial_density
@@ -29,7 +30,10 @@ _MAP_CYCLES = 20  # across the narrowest side; coil maps are smoother than that
 _COMPRESSION_SPOKES = 500  # spread over the scan, for the coils' covariance
 _AIR, _BRIGHTEST_PERCENTILE = 0.2, 99  # under this share of the brightest voxels, an image shows air
 _SPAN_SPOKES = 64  # stand for all, where spokes may differ in length
-_BLOCK = 5000  # spokes gridded at a time
+_BLOCK = 2500  # spokes gridded at a time
+_PACKED = 256  # and made compact at a time
+_STRETCH = 1250  # spokes in a row: they last longer than a breath, and are evenly spread by themselves
+_COARSE_STRETCHES = 8  # sample an image of 6 mm voxels twice over; more only cost time
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,8 @@ class Prepared:
     density: Callable[[Array], Array]
     """As ``PulseSequence.density``."""
     stack: Stack | None = None
+    virtual: CompactSamples | None = None
+    """The virtual coils' samples, once :meth:`reduced` has let those of ``spokes`` go."""
 
     @property
     def is_even(self) -> bool:
@@ -84,16 +90,38 @@ class Prepared:
         self, chosen: Array, span: slice, density: Callable[[Array], Array], *, capped: bool
     ) -> KSpace:
         k = self.spokes.k[chosen, span]
-        samples = self.mixing @ self.spokes.samples[chosen, :, span]
-        angle = k @ (2 * np.pi * self.offset_mm).astype(np.float32)
-        samples *= (np.cos(angle) + 1j * np.sin(angle))[:, None]
+        phasors = phasor(k @ (2 * np.pi * self.offset_mm).astype(np.float32))
+        if self.virtual:
+            samples = self.virtual.take(chosen, span, phasors).mT
+        else:
+            samples = ((self.spokes.samples[chosen, :, span] * phasors[:, None]).mT @ self.mixing.T).mT
         spacing_mm, stack = self.nominal.spacing_mm, self.stack
         data = make_kspace(self.shape, spacing_mm, k, samples, capped=capped, density=density)
         return replace(data, fold=(stack.axis, 1 / stack.step / spacing_mm[stack.axis])) if stack else data
 
-    def from_all_spokes(self, image_of: Callable[[KSpace], Array], k_max: float = np.inf) -> Array:
-        """What a linear ``image_of`` makes of all spokes. They go in blocks, so memory does not grow."""
+    def reduced(self) -> "Prepared":
+        """With the virtual coils alone, in compact form. It no longer gives :meth:`coil_images`."""
+        raw = self.spokes.samples
+        virtual = CompactSamples(len(raw), raw.shape[2], len(self.mixing))
+
+        def pack(first: int) -> None:
+            block = slice(first, first + _PACKED)
+            virtual.put(np.arange(len(raw))[block], raw[block].mT @ self.mixing.T)
+
+        parallel_map(pack, range(0, len(raw), _PACKED))
+        return replace(self, spokes=replace(self.spokes, samples=raw[:0].copy()), virtual=virtual)
+
+    def from_all_spokes(
+        self, image_of: Callable[[KSpace], Array], k_max: float = np.inf, *, coarse: bool = False
+    ) -> Array:
+        """What a linear ``image_of`` makes of all spokes. They go in blocks, so memory does not grow.
+
+        Where they are alike, stretches from all over the scan stand for them in a ``coarse`` image.
+        """
         rows, span = np.arange(len(self.spokes.k)), self.span(k_max)
+        if coarse and self.is_even and len(rows) > _COARSE_STRETCHES * _STRETCH:
+            firsts = np.linspace(0, len(rows) - _STRETCH, _COARSE_STRETCHES).astype(int)
+            rows = np.add.outer(firsts, np.arange(_STRETCH)).ravel()
         weights = None if self.is_even else self.density(self.spokes.k[:, span])
         if self.stack:
             rows = rows[np.abs(self.stack.heights[self.stack.partition]) <= k_max]
@@ -108,7 +136,7 @@ class Prepared:
 
     def coil_maps(self, engine: Engine) -> Array:
         """(n_virtual_coils, *shape) from the centres of all spokes."""
-        images = self.from_all_spokes(calibration_images, _MAP_CYCLES / self.grid.fov_mm.min())
+        images = self.from_all_spokes(calibration_images, _MAP_CYCLES / self.grid.fov_mm.min(), coarse=True)
         return engine.coil_maps(images, self.shape)
 
     def average_image(self, maps: Array) -> Array:
@@ -132,7 +160,7 @@ class Prepared:
         grid = replace(self.grid, shape=shape, spacing_mm=step * self.nominal.spacing_mm)
         physical = replace(self, mixing=colouring.astype(np.complex64))
         return grid, physical.from_all_spokes(
-            lambda data: gridded_coils(low_resolution(data, step, shape)), 0.5 / grid.spacing_mm.min()
+            lambda data: gridded_coils(low_resolution(data, step, shape)), 0.5 / grid.spacing_mm.min(), coarse=True
         )
 
     def to_coils(self, whitener: Array) -> Array:
@@ -178,7 +206,7 @@ def prepare(
         taper = np.cos(np.pi / 2 * np.minimum(np.sqrt(np.einsum("nsi,nsi->ns", k, k)), 1))
         return gridded_coils(replace(coarse, weights=coarse.weights * taper))
 
-    image = np.linalg.norm(whole.from_all_spokes(survey, k_max), axis=0)
+    image = np.linalg.norm(whole.from_all_spokes(survey, k_max, coarse=True), axis=0)
     level = tissue_level(image)
     body = ndimage.binary_opening(image > _BODY * level)
     (box,) = ndimage.find_objects(body.astype(int)) or [tuple(slice(0, size) for size in shape)]

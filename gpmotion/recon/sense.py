@@ -34,14 +34,16 @@ def _combine(grid: Array, maps: Array, image: Array) -> None:
 
 @compiled()
 def _regroup(samples: Array, places: Array, groups: Array) -> None:
-    """(n_spokes, n_coils, n_samples) to (n_groups, n, COILS) at ``places``, padded with silent coils."""
-    n_spokes, n_coils, n_samples = samples.shape
-    for spoke in range(n_spokes):
-        for index in range(n_samples):
-            place = places[spoke * n_samples + index]
-            for coil in range(len(groups) * COILS):
-                value = samples[spoke, coil, index] if coil < n_coils else np.complex64(0)
-                groups[coil // COILS, place, coil % COILS] = value
+    """(n, 2 n_coils) floats to (n_groups, n, LANES) at ``places``, padded with silent coils."""
+    count, length = samples.shape
+    for group in range(len(groups)):
+        first = group * LANES
+        for n in range(count):
+            if first + LANES <= length:
+                store(groups, (group * count + places[n]) * LANES, load(samples, n * length + first, LANES))
+                continue
+            for lane in range(LANES):
+                groups[group, places[n], lane] = samples[n, first + lane] if first + lane < length else 0
 
 
 @compiled()
@@ -50,6 +52,16 @@ def _weigh_residual(samples: Array, weights: Array, predicted: Array) -> None:
         for n in range(len(weights)):
             at = (group * len(weights) + n) * LANES
             store(predicted, at, weights[n, 0] * (load(samples, at, LANES) - load(predicted, at, LANES)))
+
+
+@compiled()
+def _weighed(samples: Array, weights: Array) -> Array:
+    lanes = samples.view(np.float32)
+    for group in range(len(samples)):
+        for n in range(len(weights)):
+            at = (group * len(weights) + n) * LANES
+            store(lanes, at, weights[n, 0] * load(lanes, at, LANES))
+    return samples
 
 
 class Coils:
@@ -99,22 +111,27 @@ class Sense:
         _weigh_residual(self.samples.view(np.float32), self.weights, residual.view(np.float32))
         return self.adjoint(residual)
 
-    def gridded(self, samples: Array) -> Array:
-        """Aᴴ W y; ``samples`` are overwritten."""
-        samples *= self.weights
-        return self.adjoint(samples)
+    def gridded(self, samples: Array, factors: Array | None = None) -> Array:
+        """Aᴴ W y, with W times any (n,) real ``factors``. ``samples`` are overwritten."""
+        weights = self.weights if factors is None else self.weights * factors[:, None]
+        return self.adjoint(_weighed(samples, weights))
 
     def as_spokes(self, samples: Array, n_spokes: int, span: slice) -> Array:
-        """(n_spokes, n_coils, n) from the order of :meth:`forward`, for the ``span`` of each spoke."""
-        places = self._nufft.places.reshape(n_spokes, -1)[:, span]
-        return samples[:, places].transpose(1, 0, 3, 2).reshape(n_spokes, -1, places.shape[1])
+        """(n_spokes, n, n_groups COILS) from the order of :meth:`forward`, for a ``span`` of each spoke."""
+        places = self.places.reshape(n_spokes, -1)[:, span]
+        return np.moveaxis(samples.take(places, axis=1), 0, 2).reshape(*places.shape, -1)
+
+    def by_sample(self, values: Array) -> Array:
+        """(n, ...) in the order of :meth:`forward`, from (n_spokes, ...) values that hold for whole spokes."""
+        result = np.empty((len(self.places), *values.shape[1:]), np.float32)
+        result[self.places] = np.repeat(values, len(result) // len(values), axis=0)
+        return result
 
 
 def _ordered(data: KSpace, nufft: Nufft) -> tuple[Array, Array]:
-    n_spokes, n_samples = data.weights.shape
-    samples = np.ascontiguousarray(data.samples, np.complex64).reshape(n_spokes, -1, n_samples)
-    groups = empty_groups(samples.shape[1], len(nufft.places))
-    _regroup(samples, nufft.places, groups)
+    samples = np.ascontiguousarray(data.samples.mT, np.complex64).reshape(len(nufft.places), -1)
+    groups = empty_groups(data.samples.shape[1], len(samples))
+    _regroup(samples.view(np.float32), nufft.places, groups.view(np.float32))
     weights = np.empty((len(nufft.places), 1), np.float32)
     weights[nufft.places, 0] = data.weights.ravel()
     return groups, weights
@@ -123,8 +140,7 @@ def _ordered(data: KSpace, nufft: Nufft) -> tuple[Array, Array]:
 def gridded_coils(data: KSpace) -> Array:
     """(n_coils, *shape) density-compensated image of each coil."""
     nufft = Nufft(data.shape, data.k.reshape(-1, 3))
-    samples, weights = _ordered(data, nufft)
-    samples *= weights
+    samples = _weighed(*_ordered(data, nufft))
     factor = apodisation(data.shape)[..., None]
     images = np.concatenate([nufft.adjoint(group) * factor for group in samples], axis=-1)
     return np.moveaxis(images[..., : data.samples.shape[1]], -1, 0)
