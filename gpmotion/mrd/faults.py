@@ -16,6 +16,8 @@ _CENTRE_RADIUS = 1.01  # cycles per field of view, with room for rounding
 _OUTERMOST_SHELL = 4096  # cycles per field of view; bounds the table for a senseless trajectory
 _ENVELOPE_READOUTS = 2000  # enough for the quantile in every shell
 _ENVELOPE_QUANTILE = 0.95  # of a shell's powers: high, yet clear of the spikes themselves
+_PLAIN_SHARE = 0.49  # of a limit, for a real or an imaginary part alone: under half, with room for rounding
+_PLAIN_GAIN, _PLAIN_POWER = 1e-20, 1e30  # the least and the most that single precision holds with ease
 _AROUND_SPIKE = 8  # samples on each side, whose median no spike moves
 
 
@@ -46,6 +48,26 @@ def running_maximum(values: Array, reach: int) -> Array:
     return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1, axis=-1).max(axis=-1)
 
 
+class _Screen:
+    """Passes, in few steps, the usual dynamic that lies far inside every limit of a ``DynamicCheck``."""
+
+    def __init__(self, limit: Array, gain_weights: Array) -> None:
+        """Both are (n_navigators, n_samples)."""
+        with np.errstate(all="ignore"):
+            self._per_limit = np.repeat(1 / limit, 2, axis=1).astype(np.float32)
+            self._weights = np.repeat(gain_weights * limit, 2, axis=1).astype(np.float32)
+        self._most = _PLAIN_POWER / max(float(self._per_limit.max()), 1.0)
+
+    def passes(self, samples: Array) -> bool:
+        parts = samples.view(np.float32)
+        shares = np.einsum("acs,acs->as", parts, parts)
+        if not shares.item(shares.argmax()) < self._most:  # NaN counts as the largest
+            return False
+        shares *= self._per_limit
+        gains = sorted(np.vecdot(shares, self._weights).tolist())
+        return gains[0] > _PLAIN_GAIN and shares.item(shares.argmax()) < _PLAIN_SHARE * gains[len(gains) // 2]
+
+
 class DynamicCheck:
     """Judges each dynamic alone, against the training scan's power, at whatever gain and noise level."""
 
@@ -59,9 +81,12 @@ class DynamicCheck:
             envelope = running_maximum(power, reach) + _FLOOR * power.max()
             self._limit = envelope * np.where(self._centre, CENTRE_RATIO, SPIKE_RATIO)
             self._gain_weights = self._centre / np.sum(power * self._centre, axis=1, keepdims=True)
+        self._screen = None if self._limit is None else _Screen(self._limit, self._gain_weights)
 
     def __call__(self, samples: Array) -> Reason:
         """The fault in (n_navigators, n_coils, n_samples) navigators."""
+        if self._screen and self._screen.passes(samples):
+            return Reason.OK
         power = coil_power(samples)
         if fault := evident_fault(samples, power):
             return fault

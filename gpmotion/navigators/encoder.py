@@ -38,7 +38,7 @@ class Encoding(NamedTuple):
 def _read(readout: Array, scaled: Array, n_inputs: int, floor: float) -> tuple[Array, float]:
     """The inputs followed by the shift, and the squared distance from what is explained, less the noise's."""
     values = readout.dot(scaled.astype(readout.dtype, copy=False)).astype(float, copy=False)
-    explained = values[n_inputs + 3 :]
+    explained, scaled = values[n_inputs + 3 :], scaled.astype(float, copy=False)
     return values[: n_inputs + 3], max(float(scaled.dot(scaled) - explained.dot(explained)) - floor, 0.0)
 
 
@@ -96,8 +96,9 @@ class Encoder:
     def projections(self, samples: Array) -> Array:
         """(n_navigators, n_coils, n_positions) for one dynamic's (n_navigators, n_coils, n_samples)."""
         used, matrices = self.short_transform
-        rows = samples.reshape(len(matrices), -1, samples.shape[2])[:, :, used]
-        return np.abs(rows @ matrices).reshape(*samples.shape[:2], -1)
+        n_navigators, n_coils, n_samples = samples.shape
+        rows = samples.reshape(len(matrices), -1, n_samples)[:, :, used]
+        return np.abs(rows @ matrices).reshape(n_navigators, n_coils, -1)
 
     @cached_property
     def short_transform(self) -> tuple[slice, Array]:
@@ -110,6 +111,18 @@ class Encoder:
     def features(self, projections: Array) -> Array:
         """(n_features,)"""
         return levelled(projections, self.level)
+
+    def scaled_features(self, projections: Array) -> Array:
+        """(n_features,) ``features`` times ``scale``, in the precision of single-precision projections."""
+        level, scale = self._single
+        rows = projections.reshape(level.shape)
+        scaled = projections.ravel() * scale
+        scaled /= (np.vecdot(rows, level) + _SILENT).repeat(level.shape[1])
+        return scaled
+
+    @cached_property
+    def _single(self) -> tuple[Array, Array]:
+        return self.level.astype(np.float32), self.scale.astype(np.float32)
 
     def encode(self, features: Array) -> Encoding:
         """Of (n_features,) features as they come."""
@@ -155,15 +168,24 @@ class Encoder:
         """Whether a change of one coil's gain shows in the misfit."""
         return not len(self.coil_signal)
 
+    @cached_property
+    def _to_gains(self) -> Array:
+        """(n_live_coils, n_features) float32: sums each coil's projections, over that sum in training."""
+        n_navigators, _, n_positions = self.transform.shape
+        live = np.flatnonzero(self.coil_signal)
+        rows = np.eye(len(self.coil_signal))[live] / self.coil_signal[live, None]
+        return np.tile(np.repeat(rows, n_positions, axis=1), n_navigators).astype(np.float32)
+
     def coil_gains(self, projections: Array) -> list[float]:
         """Each coil's signal over that in training, relative to the median coil, in rising order."""
         if self.sees_gains:
             signal, usual = (
-                each.reshape(projections.shape).sum(axis=(0, 2))
+                each.reshape(projections.shape).sum(axis=(0, 2)).tolist()
                 for each in (self.features(projections), self.mean)
             )
+            gains = [now / then for now, then in zip(signal, usual, strict=True) if then]
         else:
-            signal, usual = projections.sum(axis=(0, 2)), self.coil_signal
-        gains = sorted(now / then for now, then in zip(signal.tolist(), usual.tolist(), strict=True) if then)
+            gains = self._to_gains.dot(projections.ravel()).tolist()
+        gains.sort()
         median = (gains[len(gains) // 2] + gains[(len(gains) - 1) // 2]) / 2
         return [gain / (median + _SILENT) for gain in gains]

@@ -7,6 +7,7 @@ afresh in the last half second, again and again, until one state explains all of
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,12 +45,15 @@ class Follower:
 
     def __init__(self, model: Model, forecasting: bool = False) -> None:
         assert model.encoder
-        self._fit, self._encoder, motion = SlowFit(model), model.encoder, model.motion
+        self._fit, motion = SlowFit(model), model.motion
+        # Projections have single precision. Keeping to it halves the memory that each triplet goes through.
+        self._encoder = replace(model.encoder, readout=model.encoder.readout.astype(np.float32))
+        self._n_coils = model.setup.n_coils
         self._columns = np.array(motion.columns(*SHIFT, *TURN, DRIFT, *DOUBT, TURNED[0], UPDATE[0]))
         self._quick_columns = motion.columns(TURNED[1], *UPDATE[1:])
         self._doubt_columns = motion.columns(*DOUBT[:3])
         self._rank, self._n_drifts = motion.rank, len(motion.columns(DRIFT))
-        self._usual = model.breathing.mean.mean(axis=0)
+        self._usual_mm = float(model.breathing.mean.mean(axis=0)[0])
         self._alarm, self._unknown_mm = Alarm(model.limits), model.limits.unknown_drift_mm
         self._recent: deque[tuple[float, Array]] = deque()
         self._memory: deque[tuple[float, Array]] = deque()
@@ -71,13 +75,12 @@ class Follower:
 
     def encode(self, projections: Array) -> Encoding:
         """What the slow state leaves of a triplet's features. Its shift is the part not followed yet."""
-        scaled = self._encoder.features(projections)
-        scaled *= self._encoder.scale
+        scaled = self._encoder.scaled_features(projections)
         scaled -= self._origin
         if self._updated:
-            along = self._fit.baseline.directions @ scaled
-            scaled -= along @ self._fit.baseline.directions
-            self._new = along[1] * self._fit.baseline.new_scale
+            along = self._directions.dot(scaled)
+            scaled -= along.dot(self._directions)
+            self._new = along.item(1) * self._fit.baseline.new_scale
         return self._encoder.encode_scaled(scaled)
 
     def observe(self, time_s: float, samples: Array, encoding: Encoding) -> None:
@@ -105,6 +108,8 @@ class Follower:
 
     def work(self) -> None:
         """Take the steps that the time since the last triplet pays for."""
+        if not self._unpaid_s:
+            return
         n_steps, self._unpaid_s = math.ceil(min(self._unpaid_s / _STEP_S - 0.5, _SEARCH_STEPS)), 0.0
         if n_steps > 0 and self._later:
             self._later.pop()()
@@ -121,29 +126,30 @@ class Follower:
         self, mean: Array, variance: Array, shift_mm: Array, misfit: float
     ) -> tuple[Array, Array, Array]:
         """The fields' (n_fields,) posterior with the slow modes' after it, and the whole shift."""
-        whole, spread, first = self._slow.copy(), np.zeros(self._rank), float(mean[0])
+        whole, spread, first = self._slow.copy(), np.zeros(self._rank), mean.item(0)
         whole[: len(mean)], spread[: len(mean)] = mean, variance
         roll, amplitude, new = self._quick_columns
-        whole[roll], whole[amplitude], whole[new] = self._solution.pose[5] * first, first, self._new
+        whole[roll], whole[amplitude], whole[new] = self._roll_deg * first, first, self._new
         spread[new] = self._new_variance
-        spread[0] += self._gain_variance * (first - self._usual[0]) ** 2
+        spread[0] = variance.item(0) + self._gain_variance * (first - self._usual_mm) ** 2
         if self._found_at_s == math.inf:
             whole[self._doubt_columns] = self._unknown_mm * misfit
-        return whole, spread, shift_mm + self._solution.pose[:3]
+        return whole, spread, shift_mm + self._shift_mm
 
     def _start(self) -> None:
         """Hold the baseline, until a search has shown how the patient lies."""
         base, self._wavered_mm = self._fit.baseline, 0.0
         self._hold(Solution(base.pose, np.zeros(self._n_drifts), np.zeros(len(DOUBT)), base.features, 0.0))
         self._updated, self._new = bool(base.directions.any()), 0.0
-        self._job = None
+        self._directions, self._job = base.directions.astype(np.float32), None
         self._lost, self._lost_at_s, self._due_s = True, -math.inf, -math.inf
         self._found_at_s = self._calm_since_s = math.inf
         self._n_failures = 0
 
     def _hold(self, solution: Solution) -> None:
-        self._solution, self._phasors = solution, self._fit.phasors(solution.pose)
-        self._origin = self._encoder.mean * self._encoder.scale + solution.offset
+        self._solution, self._shift_mm, self._roll_deg = solution, solution.pose[:3], solution.pose.item(5)
+        self._phasors = self._fit.phasors(solution.pose).repeat(self._n_coils, axis=1)
+        self._origin = (self._encoder.mean * self._encoder.scale + solution.offset).astype(np.float32)
         self._slow = np.zeros(self._rank)
         self._slow[self._columns] = np.r_[*solution[:3], solution.pose[5] ** 2, 1]
         self._slow[self._doubt_columns[2]] = math.hypot(solution.doubt_mm[2], self._wavered_mm)

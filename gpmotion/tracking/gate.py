@@ -73,7 +73,7 @@ class Tolerance:
         time_s, misfit, shift = estimate.time_s, estimate.misfit, estimate.shift_mm.tolist()
         limits = self._limits
         if self._pose:
-            self._follow(estimate.mean[self._pose_columns].tolist())
+            self._follow(estimate.mean.take(self._pose_columns).tolist())
         shift_mm = math.dist(shift, self._pose[:3] or (0, 0, 0))
         score = self._bound(estimate.mean, estimate.variance, shift_mm, MISFIT_MM * misfit)
         if self._alarm.sounds(time_s, misfit) or not shift_mm <= limits.shifted_mm or self._out_of_range:

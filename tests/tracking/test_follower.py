@@ -15,6 +15,7 @@ from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.simulation.movements import COUGH_S, MOVE_S
 from gpmotion.simulation.settings import TRAINING_S
 from gpmotion.stages.simulate import simulate
+from gpmotion.tracking.follower import Follower
 from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 from tests.conftest import TINY
@@ -139,3 +140,15 @@ def test_a_forecast_doubts_a_new_way_of_breathing(model, restless):
     now, ahead = (Tracker(updated, horizon_s=each).update(*restless.dynamics[0]) for each in (0, 0.2))
     (column,) = model.motion.columns(UPDATE[2])
     assert now.variance[column] == 0 and ahead.variance[column] >= 1
+
+
+def test_single_precision_gives_the_plain_encoding(model, tiny):
+    encoder, follower = model.encoder, Follower(model)
+    block = next(iter(DynamicsReader(tiny.test_scan, model.config.scan, model.setup)))
+    for samples in block.samples[::20] * np.linspace(0.8, 1.2, model.setup.n_coils, dtype="f4")[:, None]:
+        projections = np.abs(samples.astype(complex) @ encoder.transform)
+        plain, found = encoder.encode(encoder.features(projections)), follower.projections(samples)
+        np.testing.assert_allclose(follower.encode(found).inputs, plain.inputs, atol=1e-4)
+        assert follower.encode(found).misfit ** 2 == pytest.approx(plain.misfit**2, abs=1e-4)
+        gains = np.sort(projections.sum(axis=(0, 2)) / encoder.coil_signal)
+        np.testing.assert_allclose(encoder.coil_gains(found), gains / np.median(gains), rtol=1e-5)
