@@ -22,9 +22,12 @@ from .options import (
     ToleranceMm,
 )
 
+_TURN_S = 1e-4  # for which another thread may keep the interpreter; a reply has to ask for it dozens of times
+
 
 def _announce(host: str, port: int) -> None:
     gc.freeze()  # or a full collection walks every imported library between two replies
+    sys.setswitchinterval(_TURN_S)
     sys.stdout.write(f"listening on {host}:{port}\n")
     sys.stdout.flush()
 

@@ -6,6 +6,7 @@ import pickle
 import struct
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -41,7 +42,10 @@ def _unused_name(path: Path) -> Iterator[Path]:
 
 
 class Recorder:
-    """Spools one row per dynamic to a scratch file, and the refreshes to another."""
+    """Spools one row per dynamic to a scratch file, and the refreshes to another.
+
+    A thread does the writing, since a busy disk can hold up a write for longer than a dynamic lasts.
+    """
 
     def __init__(self, model: Model, average: int, horizon_s: float) -> None:
         self._model, self._average, self._horizon_s = model, average, horizon_s
@@ -49,15 +53,25 @@ class Recorder:
         self._spool = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115  (``close`` closes it)
         self._refreshes = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._n_refreshes, self._time_s, self._full = 0, 0.0, False
+        self._writer = ThreadPoolExecutor(1)
 
     def add(self, estimate: Estimate, verdict: Verdict) -> None:
         """Keep one dynamic. A full disk ends the recording, not the tracking."""
         time_s, mean, variance, misfit, shift_mm, fault = estimate
-        self._time_s = time_s
-        self._write(self._spool, self._row.pack(time_s, misfit, fault, *verdict, *shift_mm, *mean, *variance))
+        numbers = shift_mm.tolist() + mean.tolist() + variance.tolist()
+        self._writer.submit(
+            self._write_row, time_s, self._row.pack(time_s, misfit, fault, *verdict, *numbers)
+        )
 
     def add_refresh(self, refresh: Refresh) -> None:
         """Keep a refresh, before its first dynamic."""
+        self._writer.submit(self._write_refresh, refresh)
+
+    def _write_row(self, time_s: float, row: bytes) -> None:
+        self._time_s = time_s
+        self._write(self._spool, row)
+
+    def _write_refresh(self, refresh: Refresh) -> None:
         self._write(self._refreshes, pickle.dumps(refresh, pickle.HIGHEST_PROTOCOL))
         self._n_refreshes += not self._full
 
@@ -73,6 +87,7 @@ class Recorder:
 
     def save(self, path: Path, inputs: dict[str, str], gate: Gate) -> Path:
         """Write the motion file under ``path``, or the next free name after it, and return that name."""
+        self._writer.shutdown()
         rank = self._model.motion.rank
         self._spool.seek(0)
         content = self._spool.read()
@@ -93,5 +108,6 @@ class Recorder:
 
     def close(self) -> None:
         """Drop the scratch files."""
+        self._writer.shutdown(cancel_futures=True)
         self._spool.close()
         self._refreshes.close()

@@ -15,6 +15,7 @@ from gpmotion.core.arrays import Array
 REMEMBERED = 20_000  # dynamics: nearly 5 minutes at 69 Hz
 _PAIRS = 16  # of samples in a fingerprint; too many to agree by chance
 _ROUNDING = 5e-7  # what rescaling in single precision does to a share; far below any receiver's noise
+_TABLES = 16  # a single one would hold up a reply for milliseconds whenever it grows
 _TINY = np.finfo(np.float32).tiny
 
 
@@ -31,26 +32,30 @@ class RepeatCheck:
     def __init__(self, n_navigators: int, n_coils: int, n_samples: int) -> None:
         starts = np.arange(n_navigators) * n_coils * n_samples
         self._places = _places(n_coils, n_samples)[:, None] + starts[:, None]
-        self._seen: dict[int, bytes] = {}  # fingerprints, by the hash of their rounded values
+        # Fingerprints, by the hash of their rounded values.
+        self._tables: list[dict[int, bytes]] = [{} for _ in range(_TABLES)]
         self._order: deque[int] = deque()
 
     def __call__(self, samples: Array) -> bool:
         """Whether any of (n_navigators, n_coils, n_samples) finite complex64 navigators is a repeat."""
         magnitude = np.abs(samples.take(self._places))
-        shares = magnitude[0] / (magnitude[0] + magnitude[1] + _TINY)
+        first = magnitude[0]
+        shares = first / (first + magnitude[1] + _TINY)
         rounded, exact = shares.astype(np.float16).tobytes(), shares.tobytes()
-        keys = [hash(rounded[at : at + 2 * _PAIRS]) for at in range(0, len(rounded), 2 * _PAIRS)]
-        for axis, key in enumerate(keys):
-            if key in self._seen:
-                earlier = np.frombuffer(self._seen[key], np.float32).reshape(shares.shape)
+        keys = []
+        for axis in range(len(shares)):
+            keys.append(key := hash(rounded[2 * _PAIRS * axis : 2 * _PAIRS * (axis + 1)]))
+            if seen := self._tables[key % _TABLES].get(key):
+                earlier = np.frombuffer(seen, np.float32).reshape(shares.shape)
                 if np.abs(earlier - shares[axis]).max(axis=1).min() <= _ROUNDING:
                     return True
         for key in keys:
-            if key not in self._seen:
+            if key not in (table := self._tables[key % _TABLES]):
                 self._order.append(key)
-            self._seen[key] = exact
+            table[key] = exact
         while len(self._order) > len(keys) * REMEMBERED:
-            del self._seen[self._order.popleft()]
+            key = self._order.popleft()
+            del self._tables[key % _TABLES][key]
         return False
 
 
