@@ -14,6 +14,7 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Run, Setup
 from gpmotion.sequences.radial import spoke_directions
+from gpmotion.sequences.triplets import PATIENT_AXES
 
 _HARMONICS = 8  # of a stack's angle, at most
 _PER_TERM = 12  # readouts for each term of a fit, at least
@@ -22,7 +23,6 @@ _DEGREES = (10, 2)  # of the polynomials in the direction: for the whole scan, a
 _RIDGE = (1e-7, 1e-2)  # of those two fits, per readout
 _MOST_FITTED = 6000  # spokes, spread over the scan
 _N_PASSES = 2  # between the spokes' gains and their mean
-_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])  # in LPS: toward the head, the back and the left
 
 
 def with_navigators(setup: Setup, dynamics: Dynamics) -> tuple[Setup, Dynamics]:
@@ -44,7 +44,7 @@ def _from_stacks(setup: Setup, runs: list[Run]) -> tuple[Array, Array]:
     layout = setup.layout
     assert layout and layout.stack_axis is not None and layout.partitions is not None
     axis, reach = layout.stack_axis, max(np.abs(run.k[:, 0, layout.stack_axis]).max() for run in runs)
-    toward = np.sign(max(_AXES @ setup.grid.direction[:, axis], key=abs))
+    toward = np.sign(max(PATIENT_AXES @ setup.grid.direction[:, axis], key=abs))
     step = np.diff(layout.partitions).min()
     heights = toward * layout.partitions[np.abs(layout.partitions) < reach + step / 2][:: int(toward)]
 
@@ -80,7 +80,7 @@ def _from_spokes(setup: Setup, runs: list[Run]) -> tuple[Array, Array]:
         expected = np.tensordot(terms, weights, 1)
         samples /= _gains(samples, expected)
 
-    axes = _AXES @ setup.grid.direction
+    axes = PATIENT_AXES @ setup.grid.direction
     if is_full := radii[0] < -radii[-1] / 2:  # then the directions may cover only a hemisphere
         signs = np.where(axes @ directions.mean(axis=0) < 0, -1, 1)
     ends = signs[:, None] * axes if is_full else np.r_[axes, -axes]

@@ -9,7 +9,8 @@ from gpmotion.sequences.interface import PulseSequence
 from gpmotion.sequences.navigator_runs import TrajectoryFinder
 from gpmotion.sequences.radial import PARALLEL, radial_density, spoke_directions
 
-_PATIENT_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])  # each navigator's direction in LPS
+PATIENT_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
+"""Each navigator's direction in LPS: toward the head, the back and the left."""
 _LEAST_VOLUME = 0.7  # spanned by three unit directions; perpendicular ones span 1
 _LEAST_REPEATS = 3  # of three directions that are not perpendicular, before they count as navigators
 _MOST_TRIPLETS = 4  # that repeat alike; with more, it is a short cycle of spokes
@@ -40,7 +41,7 @@ def _repeated_triplet(ends: Array, feet_head: Array) -> Array | None:
 
 def _name_navigators(triplet: Array, direction: Array) -> tuple[tuple[int, ...], Array]:
     """Which navigator each of (3, n_samples, 3) is, and the three as ``Setup.navigator_k``."""
-    cosines = spoke_directions(triplet) @ direction.T @ _PATIENT_AXES.T
+    cosines = spoke_directions(triplet) @ direction.T @ PATIENT_AXES.T
     # Feet-head matters most, so it settles a tie.
     names = max(
         permutations(range(3)),

@@ -5,7 +5,8 @@ since the baseline. It is explained as breathing, pose, drift and shading under 
 none of these fits, such as a new pocket of gas, lose their weight.
 """
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import fft, ndimage
@@ -23,6 +24,7 @@ _ENDS_MM = 1.0  # that the image's ends may have moved
 _LOCAL_MM = 14.0  # Gaussian: the size of a place that loses its weight
 _LEAST_NOISE = 0.002  # of tissue's brightness
 _SHARING_MM = 24.0  # the side of a cube whose voxels share their error
+_FIRST_DRIFT_MM = 1.0
 _LEAST_DRIFT_MM = 0.05  # a standard deviation that can still grow
 _N_PASSES = 3
 _TAPERED = 0.4  # of the reach: the offset fills outer k-space slowly, and a sharp edge there would ring
@@ -43,7 +45,7 @@ class Drifted(NamedTuple):
 
 
 class DriftFit:
-    """Carries the drift's variance and the places' weights from one image to the next."""
+    """Carries the drift's variance from one image to the next, and nothing else."""
 
     def __init__(self, model: RunModel, limits: Limits) -> None:
         self._model, self._hidden = model, limits.hidden_drift
@@ -69,7 +71,13 @@ class DriftFit:
         )
         self._sharing = max(_SHARING_MM**3 / np.prod(model.grid.spacing_mm), 1)
         self._per_mm = float(np.sqrt(np.median(self._local(self._rows[0] ** 2)))) / model.tissue_mm
-        self._variance = 1.0
+        self._variance = _FIRST_DRIFT_MM**2
+
+    def fresh(self) -> Self:
+        """One that has seen no image, and shares this one's tables."""
+        other = copy.copy(self)
+        other._variance = _FIRST_DRIFT_MM**2
+        return other
 
     def __call__(self, change: Array, shown: float) -> Drifted:
         """For a real (*shape) ``change``, which has had the time to show this share of any drift."""

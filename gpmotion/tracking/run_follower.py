@@ -15,6 +15,7 @@ from gpmotion.core.scan import Run, Setup
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.encoder import MISFIT_MM, Encoding
 from gpmotion.navigators.run_model import RunModel
+from gpmotion.tracking.lever import LEVER_MM
 from gpmotion.tracking.run_drift import Drifted, DriftFit
 from gpmotion.tracking.run_fit import (
     HEIGHT,
@@ -30,8 +31,7 @@ from gpmotion.tracking.run_fit import (
 )
 from gpmotion.tracking.run_signal import RunSignal, Samples, samples_of
 
-_LEVER_MM = np.array([1.0, 1, 1, 2, 2, 2])  # how far a millimetre and a degree move typical tissue
-_CREEP = np.diag((0.015 / np.r_[1, 1, _LEVER_MM]) ** 2)  # of the place, for each second of lying still
+_CREEP = np.diag((0.015 / np.r_[1, 1, LEVER_MM]) ** 2)  # of the place, for each second of lying still
 _SURPRISE = 4.0  # log of how much likelier a run must be after a movement than without
 _STILL_S = 0.4  # without a movement, before the new pose is followed
 _UNSEEN_S = 1.2  # without a sound run, after which the patient may lie anywhere
@@ -52,10 +52,16 @@ class RunFollower:
     """Of the latest run that gave coefficients."""
 
     def __init__(
-        self, model: RunModel, setup: Setup, limits: Limits, baseline: Baseline | None = None
+        self,
+        model: RunModel,
+        setup: Setup,
+        limits: Limits,
+        baseline: Baseline | None = None,
+        parts: tuple[RunSignal, DriftFit] | None = None,
     ) -> None:
+        """``parts`` are this follower's own, if they are made already."""
         self._model, self._limits = model, limits
-        self.signal, self._drift_fit = RunSignal(model, setup), DriftFit(model, limits)
+        self.signal, self._drift_fit = parts or (RunSignal(model, setup), DriftFit(model, limits))
         self._squares = model.spread**2
         self._time_s = self._moved_at_s = self._drift_due_s = -math.inf
         self._pending: tuple[Samples, float] | None = None
@@ -84,7 +90,7 @@ class RunFollower:
         if np.any(~samples.values.any(axis=0) & (model.noise.gains[0] > 0)):
             return Reason.COIL_FAILURE
         gap_s = min(time_s - self._time_s, _UNSEEN_S)
-        floor = model.noise.floor + _POSE_SCATTER**2 * np.sum((_LEVER_MM * self.followed) ** 2)
+        floor = model.noise.floor + _POSE_SCATTER**2 * np.sum((LEVER_MM * self.followed) ** 2)
         try:
             fitted, moved = self._fit(samples, gap_s, floor)
         except np.linalg.LinAlgError:
@@ -127,9 +133,9 @@ class RunFollower:
 
     def doubt_mm(self) -> Array:
         """(5,) the coefficients of ``DOUBT``. What the offset has yet to take in may be drift too."""
-        limits, pose = self._limits, np.diag(self._covariance)[POSE] * _LEVER_MM**2
+        limits, pose = self._limits, np.diag(self._covariance)[POSE] * LEVER_MM**2
         squares = self.drifted.squares + np.r_[pose[:2], 0, pose[:2].mean()] + pose[3:].sum() / 3
-        squares += limits.pose_bias**2 * np.sum((_LEVER_MM * (self.followed - self._base_pose)) ** 2)
+        squares += limits.pose_bias**2 * np.sum((LEVER_MM * (self.followed - self._base_pose)) ** 2)
         squares[:3] += limits.hidden_drift**2 * self._unabsorbed_mm2
         return np.sqrt(np.r_[squares, limits.height_margin**2 * pose[2]])
 
@@ -152,7 +158,7 @@ class RunFollower:
 
     def _encoding(self, misfit: float) -> Encoding:
         model, state, covariance = self._model, self.fitted.mean[:SPEED], self.fitted.covariance
-        unfollowed = _LEVER_MM * (self._place[POSE] - self.followed)
+        unfollowed = LEVER_MM * (self._place[POSE] - self.followed)
         misfit = max(misfit, self.drifted.misfit, float(np.linalg.norm(unfollowed[3:])) / MISFIT_MM)
         nodes, weights = model.node_weights(state[0])
         coefficients = np.r_[state[0], state[1:] + weights[0] @ model.path[nodes, 1:], 1]

@@ -1,11 +1,18 @@
 """A run follower's slow state as coefficients of the model's slow modes."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array
 from gpmotion.motion.slow import DOUBT, DRIFT, SHIFT, TURN, TURNED, UPDATE
+from gpmotion.tracking.run_drift import DriftFit
 from gpmotion.tracking.run_follower import RunFollower
+from gpmotion.tracking.run_signal import RunSignal
+
+_PARTS: WeakKeyDictionary[Model, tuple[RunSignal, DriftFit]] = WeakKeyDictionary()
+"""Made once for a model, or each connection's first reply would wait for them."""
 
 
 class RunModes(RunFollower):
@@ -13,7 +20,10 @@ class RunModes(RunFollower):
 
     def __init__(self, model: Model) -> None:
         assert model.runs
-        super().__init__(model.runs, model.setup, model.limits, model.baseline)
+        if model not in _PARTS:
+            _PARTS[model] = RunSignal(model.runs, model.setup), DriftFit(model.runs, model.limits)
+        signal, fit = _PARTS[model]
+        super().__init__(model.runs, model.setup, model.limits, model.baseline, (signal.fresh(), fit.fresh()))
         self._columns = model.motion.columns(*SHIFT, *TURN, DRIFT, *DOUBT, *TURNED, *UPDATE[:2])
         self._rank = model.motion.rank
 

@@ -4,7 +4,8 @@ Everything is seen as the patient would see it: k-space is turned and shifted wi
 the slab move the other way.
 """
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -102,12 +103,21 @@ class RunSignal:
     def __init__(self, model: RunModel, setup: Setup) -> None:
         self.model, self._setup, self._centre_mm = model, setup, setup.grid.centre_mm
         self._from_coils = np.linalg.pinv(model.to_coils).T.astype(np.complex64)
-        self.offset = np.zeros((2, *model.grid.shape), np.complex64)
-        """At the mean amplitude, and its change for one standard deviation."""
         self._slopes = model.slopes.astype(np.float32)
         self._map_slopes = gradient(model.grid, model.maps) + model.shared_slope[:, None] * model.maps
         self._levers_mm = (model.grid.positions_mm() - self._centre_mm).astype(np.float32)
-        self._coils, self._coils_pose = Coils(model.maps), np.zeros(6)
+        self._start()
+
+    def fresh(self) -> Self:
+        """One that has seen no run, and shares this one's tables."""
+        other = copy.copy(self)
+        other._start()
+        return other
+
+    def _start(self) -> None:
+        self.offset = np.zeros((2, *self.model.grid.shape), np.complex64)
+        """At the mean amplitude, and its change for one standard deviation."""
+        self._coils, self._coils_pose = Coils(self.model.maps), np.zeros(6)
 
     def depth(self, amplitude_mm: float) -> float:
         """The weight of the offset's second image."""

@@ -21,6 +21,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.navigators.encoder import levelled
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.numerics.whitening import whitened_squares, whitening
+from gpmotion.tracking.lever import LEVER_MM
 
 _FIRST_POSE = np.array(
     [5.0, 5, 5, 1, 1, 2]
@@ -30,7 +31,6 @@ _LEAST_POSE, _LEAST_DRIFT_MM, _LEAST_WHITE = 0.03, 0.05, 0.55  # standard deviat
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
 _ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
 _FIRST_ERROR = 3.0  # times the response's usual error, which is also the least
-_LEVER_MM = np.array([1.0, 1, 1, 2, 2, 2])  # how far a millimetre and a degree move typical tissue
 _ROUGH_ERROR = 0.005
 """Of the computed response in any one direction, as a misfit for each mm. The image is off by a percent here
 and there, and the fit must not lean on such detail."""
@@ -130,7 +130,7 @@ class SlowFit:
         lasting = (slopes.T * variances.pose) @ slopes
         lasting += weighted.T @ weighted
         lasting += variances.drift * self._drift
-        squares = (_LEVER_MM * moved) ** 2
+        squares = (LEVER_MM * moved) ** 2
         sizes = variances.error * (variances.move + np.array([squares.sum(), squares[2:5].sum()]))
         error = np.tensordot(sizes, changes.pose_error, 1)
         lasting += error
@@ -193,7 +193,7 @@ class SlowFit:
         covariance -= whitened @ whitened.T
         unfollowed = np.r_[np.zeros(n_fields + 6 + len(changes.drift_mm)), drift[len(changes.drift_mm) :]]
         squares = np.tensordot(changes.spread, covariance + np.outer(unfollowed, unfollowed), 2)
-        squares += self._limits.pose_bias**2 * np.sum((_LEVER_MM * moved) ** 2)
+        squares += self._limits.pose_bias**2 * np.sum((LEVER_MM * moved) ** 2)
         squares[:3] += self._limits.hidden_drift**2 * variances.drift
         height = self._limits.height_margin**2 * covariance[n_fields + 2, n_fields + 2]
         return np.sqrt(np.maximum(np.r_[squares, height], 0))
