@@ -10,7 +10,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.mrd.aside import aside
+from gpmotion.numerics.threads import ahead
 from gpmotion.sequences.radial import PARALLEL, golden_means_direction, spoke_directions
 
 _STRETCH_S = 6.0  # over a breath, and short enough to leave no holes between the rings of a phyllotaxis
@@ -63,7 +63,7 @@ class SpokeStore:
         self._rank, self._worst, self._n_stretches, self._n_in_stretch = 0.0, 1.0, 1, 0
         self._free: list[int] = []
         self._last_span = np.zeros(3)
-        self._ahead = max(_AHEAD_BYTES // spoke_bytes, 1)
+        self._stride = max(_AHEAD_BYTES // spoke_bytes, 1)
         self._await_room: Callable[[], None] = lambda: None
 
     def add(self, acquisition: Acquisition, time_s: float) -> None:
@@ -83,10 +83,10 @@ class SpokeStore:
         else:
             row = len(self.time_s)
             self.time_s.append(time_s)
-            if not row % self._ahead:
+            if not row % self._stride:
                 self._await_room()
-                later = slice(row + self._ahead, row + 2 * self._ahead)
-                self._await_room = aside(partial(_touch, self.samples[later], self.k[later]))
+                later = slice(row + self._stride, row + 2 * self._stride)
+                self._await_room = ahead(partial(_touch, self.samples[later], self.k[later]))
         self._stretches.setdefault(self._rank, []).append(row)
         self.samples[row], self.k[row], self.dwell_us = samples, k, acquisition.dwell_us
 

@@ -15,7 +15,6 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
 from gpmotion.mrd.acquired_matrix import check_body_size, is_per_voxel
 from gpmotion.mrd.acquisition import REVERSE, Acquisition
-from gpmotion.mrd.aside import aside
 from gpmotion.mrd.assembler import Assembler, OtherSequenceError
 from gpmotion.mrd.centre_samples import steady_from_s
 from gpmotion.mrd.dynamic_store import DynamicStore
@@ -34,6 +33,7 @@ from gpmotion.mrd.supplied_trajectory import SuppliedScan, turned_forward
 from gpmotion.mrd.training_runs import central_spokes, centre_levels, settle_runs
 from gpmotion.mrd.trajectory_check import measure_fit
 from gpmotion.mrd.whitening import NoiseReadouts
+from gpmotion.numerics.threads import ahead
 from gpmotion.sequences.known import sequence_of
 
 _SIGNATURE_SPOKES = 8192  # enough to meet those in a row that look most like navigators
@@ -125,7 +125,7 @@ def _read(
     spokes = tidy_spokes(
         source.name, store, survey, options, whitener, steady_s, dynamics, reading.assumptions
     )
-    identity = aside(lambda: _identity(setup, dynamics, spokes))
+    identity = ahead(lambda: _identity(setup, dynamics, spokes))
     assert setup.signature is not None
     central, problem = central_spokes(setup, spokes)
     fit = None if problem else measure_fit(setup, central, whitener @ setup.signature.mean)
