@@ -36,11 +36,14 @@ def round_motion(motion: MotionModel, coefficients_mm: Array) -> None:
         _to_bits(motion.slow.variance, _VARIANCE_BITS[0])
 
 
-def round_images(reference: Array, bins: Array) -> None:
-    """The (*shape) float32 reference image, and the (n_bins, *shape) images that are only looked at."""
-    _to_step(reference, _REFERENCE_STEP)
-    for image in bins:
-        image[...] = _to_step(image.astype(np.float32), _BIN_STEP)
+def round_reference(image: Array) -> None:
+    """The (*shape) float32 reference image."""
+    _to_step(image, _REFERENCE_STEP)
+
+
+def rounded_bin(image: Array) -> Array:
+    """A bin's (*shape) float32 image, which is only looked at, as float16."""
+    return _to_step(image, _BIN_STEP).astype(np.float16)
 
 
 def _to_step(values: Array, step: float) -> Array:

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,8 @@ from gpmotion.navigators.disturbances import Disturbances, model_disturbances
 from gpmotion.navigators.features import Features, training_features
 from gpmotion.navigators.stand_ins import with_navigators
 from gpmotion.navigators.surrogate import find_surrogates
+from gpmotion.numerics.compact import Compact
+from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.threads import ahead
 from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.builtin import BuiltinEngine
@@ -72,7 +75,9 @@ class BinnedScan:
             cause = f"{len(scan.spokes.k)} imaging spokes are too few for {config.bins.count} bins"
             raise InputError(source, cause, "Train on a longer imaging scan, about three minutes")
         self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
-        self._features = ahead(lambda: training_features(self.setup, self.navigators, self.surrogates, self.bins))
+        self._features = ahead(
+            partial(training_features, self.setup, self.navigators, self.surrogates, self.bins)
+        )
         self.calibration = None
         if config.recon.calibrate:  # in place
             _, self.calibration = calibrate(
@@ -80,7 +85,12 @@ class BinnedScan:
             )
         density = sequence_of(scan.setup).density
         prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils, density)
-        self._coil_images = None if scan.dynamics.runs else prepared.coil_images(scan.whitener)
+        self._has_runs = bool(scan.dynamics.runs)
+        if not self._has_runs:
+            disturbances = partial(model_disturbances, self.setup, *prepared.coil_images(scan.whitener))
+            self._disturbances = (ahead if config.navigators.compression == "supervised" else cache)(
+                disturbances
+            )
         self.prepared = prepared.reduced()
         self._engine, self.source = engine, source
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
@@ -97,10 +107,16 @@ class BinnedScan:
     def features(self) -> Features:
         return self._features()
 
-    @cached_property
+    @property
     def disturbances(self) -> Disturbances:
-        assert self._coil_images, "only navigators have them"
-        return model_disturbances(self.setup, *self._coil_images)
+        """Of navigators; a scan of runs has none."""
+        return self._disturbances()
+
+    def forget_spokes(self) -> None:
+        """Free the samples once the images are made, unless a model of runs is still to be matched to them."""
+        if not self._has_runs:
+            self.prepared = replace(self.prepared, virtual=None)
+        return_freed_memory()
 
     def average_image(self, maps: Array) -> Array:
         """(*shape) of all spokes, with the scan's own ``maps``."""
@@ -116,9 +132,10 @@ class BinnedScan:
             self._work.save("maps", maps)
         return maps
 
-    def images(self, maps: Array, wanted: Sequence[int], progress: Progress) -> list[Array]:
+    def images(self, maps: Array, wanted: Sequence[int], progress: Progress) -> list[Compact]:
         """The complex image of each ``wanted`` bin."""
-        found = {index: image for index in wanted if (image := self._work.load(f"bin-{index}")) is not None}
+        stored = ((index, self._work.load(f"bin-{index}")) for index in wanted)
+        found = {index: Compact.of(image) for index, image in stored if image is not None}
         missing = [index for index in wanted if index not in found]
         if found:
             _log.info("resuming: %d of %d bins are in the work folder", len(found), len(wanted))
@@ -128,6 +145,6 @@ class BinnedScan:
             results = self._engine.reconstruct(data, maps, self.average_image(maps))
             for index, image in zip(missing, results, strict=True):
                 self._work.save(f"bin-{index}", image)
-                found[index] = image
+                found[index] = Compact.of(image)
                 progress("reconstruction", len(found), len(wanted))
         return [found[index] for index in wanted]

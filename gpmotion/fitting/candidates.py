@@ -65,7 +65,7 @@ class _Fitter:
         self._equations = NormalEquations(layers, stack, flow, stiffness)
         self._fit = Detail(layers, self._equations, flow, stack.spacing_mm, factor)
         self._layers, self._flow = layers, flow
-        self._pilot = np.repeat(_PILOT_MM2 * layers.series.variance[..., None], 6, axis=-1)
+        self._pilot = self._equations.under(np.repeat(_PILOT_MM2 * layers.series.variance[..., None], 6, -1))
 
     @cached_property
     def _response(self) -> Response:
@@ -86,7 +86,7 @@ class _Fitter:
         """A field for change ``j``, from nothing."""
         gain, force, terms = self._explained(self._flow.changes[j])
         prior = self._equations.prior_like(terms)
-        terms = self._equations.solve(prior, force)
+        terms = self._equations.under(prior)(force)
         left = self._fit.force(self._flow.changes[j]) - self._fit.seen(self._fit.on_cells(terms))
         return self._candidate(name, signal, direct, gain > _CLEAR * self._by_chance, terms, prior, left)
 
@@ -107,7 +107,7 @@ class _Fitter:
 
     def _explained(self, change: Array) -> tuple[float, Array, Array]:
         force = self._equations.force(change)
-        terms = self._equations.solve(self._pilot, force)
+        terms = self._pilot(force)
         return float(np.vdot(force, terms)), force, terms
 
     def _candidate(
@@ -120,7 +120,7 @@ class _Fitter:
 
 def binned_candidates(joint: JointFit, stiffness: float) -> tuple[list[Candidate], Array]:
     """The breathing fields with their detail, then higher terms of the path; and the reference image."""
-    layers, stack, residuals = joint
+    layers, stack, residuals = joint.layers, joint.stack, joint.residuals
     names, columns = binned_signals(stack.design, stack.share)
     n_spare = columns.shape[1] - len(names)
     basis = layers.basis()

@@ -24,15 +24,18 @@ from gpmotion.fitting.layers import Layers, NormalEquations
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
+from gpmotion.numerics.series_solver import Effort, Solver
 from gpmotion.numerics.smooth import CosineSeries, Matern, per_cell
 from gpmotion.numerics.threads import parallel_map
 
-_ROUGH = Matern(length_mm=15.0, smoothness=0.5, shortest_wave_mm=24.0, margin_mm=12.0, tolerance=1e-2)
+_ROUGH = Matern(length_mm=15.0, smoothness=0.5, shortest_wave_mm=24.0, margin_mm=12.0)
+_EFFORT = Effort(n_exact=0, iterations=30, tolerance=0.02)  # leaves a few percent of the detail
 _UNRESOLVED = 0.4  # that kernel's variance in shorter waves, over its variance in the series
 _PILOT_MM = 0.15  # per standard deviation of a mode
 _LOCAL_MM = 15.0  # the roughness is averaged over this distance
 _POOLING = 0.05  # of the typical local evidence is lent to every place by its layer as a whole
 _STILL = 0.1  # of the field's mean square: even tissue that seems still may be rough
+_WIDER = 1.6  # where images show little, true layers stray this many times as far as their prior expects
 _ERROR_MM = 9.0  # sampled errors are averaged over this distance
 
 
@@ -64,6 +67,7 @@ class Detail:
         spread = np.mean([np.sum(pooled(each[even], 2) ** 2) for each in self._noise])
         self._redundancy = np.float32(max(spread / (np.einsum("xyzaa->", self._curvature) + 1e-30), 1))
         self._pilot = self._solver(np.full(self._cells, _PILOT_MM, np.float32))
+        self._missed = equations.missed(equations.priors[0])
 
     def force(self, change: Array) -> Array:
         """(*cells, 3) the pull of one (*shape) change of the images."""
@@ -87,8 +91,7 @@ class Detail:
 
     def _found(self, force: Array) -> Array:
         """(*cells) squared detail that the pilot finds in a force, once the layers have had their share."""
-        prior, nothing = self._equations.priors[0], np.zeros_like(force)
-        smooth = self._left_by_layers(prior, np.zeros_like(prior), nothing, force)
+        smooth = self.on_cells(self._missed(np.zeros_like(self._equations.priors[0]), self._by_side(force)))
         return np.sum(self._pilot(self.seen(smooth) + force) ** 2, axis=-1)
 
     def roughness(self, smooth: Array, force: Array, pilot: Response) -> Array:
@@ -124,13 +127,14 @@ class Detail:
         Each sample draws layers from their ``prior`` and detail of this ``roughness``, adds real noise, and
         is fitted as the data were. What the fit misses is the error: noise and over-smoothing alike.
         """
-        solve = self._solver(roughness)
+        solve, missed = self._solver(roughness), self._equations.missed(prior)
 
         def squared_error(sample: int) -> Array:
             rng = np.random.default_rng([seed, sample])
-            drawn = np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
+            drawn = _WIDER * np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
             noise = self._noise[sample % len(self._noise)]
-            left = self._left_by_layers(prior, drawn, roughness[..., None] * self._drawn(rng), noise)
+            rough = roughness[..., None] * self._drawn(rng)
+            left = self.on_cells(missed(drawn, self._by_side(self.seen(rough) + noise))) + rough
             return (left - solve(self.seen(left) + noise)) ** 2
 
         squares = np.mean(parallel_map(squared_error, range(n_samples)), axis=0)
@@ -141,18 +145,18 @@ class Detail:
         terms = np.sqrt(self._prior) * rng.standard_normal(self._prior.shape, np.float32)
         return self._series.field(terms, self._cells)
 
-    def _left_by_layers(self, prior: Array, drawn: Array, rough: Array, noise: Array) -> Array:
-        force, inside = self.seen(rough) + noise, self._inside[..., None]
-        sides = np.concatenate([inside * force, (1 - inside) * force], axis=-1)
-        return self.on_cells(self._equations.missed(prior, drawn, sides)) + rough
+    def _by_side(self, force: Array) -> Array:
+        """(*cells, 6) a (*cells, 3) force as each layer feels it."""
+        inner = self._inside[..., None] * force
+        return np.concatenate([inner, force - inner], axis=-1)
 
     def _solver(self, roughness: Array) -> Callable[[Array], Array]:
         """From a (*cells, 3) force to the (*cells, 3) detail that it shows."""
-        size, series, prior = roughness.astype(np.float32)[..., None], self._series, self._prior
-        solve = series.solver(self._curvature * (size**2 / self._redundancy)[..., None])
+        size, series = roughness.astype(np.float32)[..., None], self._series
         scale = size / self._redundancy
+        solve = Solver(series, self._curvature * (size * scale)[..., None], _EFFORT).under(self._prior)
 
         def detail(force: Array) -> Array:  # ``self`` keeps it, so it must not hold ``self``
-            return size * series.field(solve(prior, series.adjoint(scale * force)), size.shape[:3])
+            return size * series.field(solve(series.adjoint(scale * force)), size.shape[:3])
 
         return detail

@@ -8,7 +8,7 @@ from gpmotion.core.geometry import Grid
 from gpmotion.numerics.scales import gradient
 from gpmotion.numerics.smooth import CosineSeries, Matern
 
-_PRIOR = Matern(length_mm=90.0, smoothness=1.0, shortest_wave_mm=100.0, margin_mm=60.0, tolerance=0.0)
+_PRIOR = Matern(length_mm=90.0, smoothness=1.0, shortest_wave_mm=100.0, margin_mm=60.0)
 _N_WAVES = 56
 _WALL_MM = 20.0  # within about this distance of the wall, organs cannot move across it
 

@@ -8,21 +8,22 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.lowrank import LowRank, principal_components
-from gpmotion.fitting.refinement import refine
+from gpmotion.fitting.refinement import JointFit
 from gpmotion.fitting.registration import Demons
 from gpmotion.fitting.selection import assembled, select_modes
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.compression import COMPRESSIONS
 from gpmotion.navigators.modes import find_signals
+from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.memory import return_freed_memory
-from gpmotion.numerics.threads import parallel_imap
+from gpmotion.numerics.threads import ahead, parallel_imap
 from gpmotion.recon.preparation import Prepared
 
 _GUIDES = 4  # bins registered for the first guess
 
 
-def register(binned: BinnedScan, images: list[Array], config: Config, progress: Progress) -> Array:
+def register(binned: BinnedScan, images: list[Compact], config: Config, progress: Progress) -> Array:
     """What :func:`fit_fields` starts from: every bin's field, or a first guess for the joint fit."""
     if config.motion.refine:
         return first_guess(binned.prepared.grid, images, binned.bins, progress)
@@ -32,38 +33,40 @@ def register(binned: BinnedScan, images: list[Array], config: Config, progress: 
 def fit_fields(
     binned: BinnedScan,
     maps: Array,
-    images: list[Array],
+    images: list[Compact],
     registered_mm: Array,
     config: Config,
     progress: Progress,
 ) -> LowRank:
-    """The paper's PCA of the registrations, or the joint fit with the modes that the data choose.
-
-    The ``images`` may be left as float16 magnitudes.
-    """
+    """The paper's PCA of the registrations, or the joint fit with the modes that the data choose."""
     if not config.motion.refine:
-        return principal_components(np.abs(images[0]), registered_mm)
-    prepared, bins, stiffness = binned.prepared, binned.bins, config.motion.stiffness
-    joint = refine(prepared, maps, images, registered_mm, bins, stiffness, progress)
-    signals = find_signals(binned.features, binned.surrogates, config.navigators.cardiac_band_hz[0])
+        return principal_components(_magnitude(images[0]), registered_mm)
+    grid, bins, stiffness = binned.prepared.grid, binned.bins, config.motion.stiffness
+    signals = ahead(
+        lambda: find_signals(binned.features, binned.surrogates, config.navigators.cardiac_band_hz[0])
+    )
+    joint = JointFit(grid, images, registered_mm, bins, stiffness, progress)
+    joint.regrid(binned.prepared, maps, images)
+    binned.forget_spokes()
+    joint.finely()
     readable = COMPRESSIONS[config.navigators.compression].reads_direct
-    selection = select_modes(prepared.grid, joint, bins, signals, stiffness, progress, direct=readable)
+    selection = select_modes(grid, joint, bins, signals(), stiffness, progress, direct=readable)
     del joint  # its images make room for the fields
     return_freed_memory()
-    return assembled(prepared.grid, selection, bins)
+    return assembled(grid, selection, bins)
 
 
-def register_bins(grid: Grid, images: list[Array], progress: Progress) -> Array:
+def register_bins(grid: Grid, images: list[Compact], progress: Progress) -> Array:
     """(n_bins, *shape, 3) LPS millimetres from end-exhale to each bin."""
-    demons = Demons(grid, np.abs(images[0]), coarse=False)
+    demons = Demons(grid, _magnitude(images[0]), coarse=False)
     fields_mm = np.zeros((len(images), *grid.shape, 3), np.float32)
-    for index, field_mm in enumerate(parallel_imap(demons, map(np.abs, images[1:])), start=1):
+    for index, field_mm in enumerate(parallel_imap(demons, map(_magnitude, images[1:])), start=1):
         fields_mm[index] = field_mm
         progress("registration", index, len(images) - 1)
     return fields_mm
 
 
-def first_guess(grid: Grid, images: list[Array], bins: Bins, progress: Progress) -> Array:
+def first_guess(grid: Grid, images: list[Compact], bins: Bins, progress: Progress) -> Array:
     """(*shape, 3) LPS millimetres per standard deviation of the amplitude: where the joint fit starts.
 
     It is a line through a few coarse registrations, of the bins that say most about its slope.
@@ -72,12 +75,16 @@ def first_guess(grid: Grid, images: list[Array], bins: Bins, progress: Progress)
     amplitude /= np.sqrt(np.cov(amplitude, aweights=bins.sizes, ddof=0))
     leverage = np.cumsum(bins.sizes * amplitude**2)
     chosen = np.unique(np.searchsorted(leverage, (np.arange(_GUIDES) + 0.5) / _GUIDES * leverage[-1]))
-    demons = Demons(grid, np.abs(images[0]), coarse=True)
+    demons = Demons(grid, _magnitude(images[0]), coarse=True)
     slope_mm = np.zeros((*grid.shape, 3), np.float32)
-    for done, field_mm in enumerate(parallel_imap(demons, (np.abs(images[index]) for index in chosen))):
+    for done, field_mm in enumerate(parallel_imap(demons, (_magnitude(images[index]) for index in chosen))):
         slope_mm += np.float32(amplitude[chosen[done]] / np.sum(amplitude[chosen] ** 2)) * field_mm
         progress("registration", done + 1, len(chosen))
     return slope_mm
+
+
+def _magnitude(image: Compact) -> Array:
+    return np.abs(image.take())
 
 
 def nominal_model(prepared: Prepared, fitted: LowRank, moving: Array) -> MotionModel:

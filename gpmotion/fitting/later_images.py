@@ -16,7 +16,7 @@ from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.slab import even_slab
 from gpmotion.motion.slow import SHIFT, TURN, on_voxels
 from gpmotion.numerics.interpolation import invert, resample
-from gpmotion.numerics.scales import gaussian_matrix, linear_matrices, pooled, separable
+from gpmotion.numerics.scales import gaussian_matrix, linear_matrices, pooled, separable, sinc_matrix
 from gpmotion.numerics.threads import parallel_map
 from gpmotion.recon.espirit import calibration_images, espirit_maps
 from gpmotion.recon.preparation import Prepared, prepare
@@ -118,7 +118,7 @@ class LaterScan:
         motion, grid = self._model.motion, self.grid
         index = indices_on(motion.grid, grid)
         linear = linear_matrices(index, motion.grid.shape)
-        sharp = [_band_limited(*each) for each in zip(index, motion.grid.shape, strict=True)]
+        sharp = [sinc_matrix(*each) for each in zip(index, motion.grid.shape, strict=True)]
         reference = separable(sharp, self._model.reference.image.astype(np.float32))
 
         pose = mean[:, motion.columns(*SHIFT, *TURN)].mean(axis=0)
@@ -182,12 +182,6 @@ def _no_finer_than(grid: Grid, finest_mm: float) -> Grid:
     spacing_mm = np.maximum(grid.spacing_mm, finest_mm)
     shape = tuple(int(size) for size in np.round(grid.fov_mm / spacing_mm))
     return replace(grid, shape=shape, spacing_mm=spacing_mm)
-
-
-def _band_limited(index: Array, size: int) -> Array:
-    """The matrix that samples a line at the evenly spaced ``index``, as sharp as k-space would."""
-    step = index[1] - index[0]
-    return (np.sinc((index[:, None] - np.arange(size)) / step) / step).astype(np.float32)
 
 
 def _lit(image: Array, grid: Grid) -> Array:

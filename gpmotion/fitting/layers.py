@@ -17,6 +17,7 @@ from gpmotion.fitting.flow import BinStack, Flow
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
+from gpmotion.numerics.series_solver import Solver
 from gpmotion.numerics.smooth import CosineSeries, per_cell
 from gpmotion.numerics.threads import parallel_map
 
@@ -92,7 +93,8 @@ class NormalEquations:
         contact *= _CONTACT * spacing_mm.prod() * spacing_mm.min() / 3
         self._contact = np.block([[contact, -contact], [-contact, contact]])
         self.curvature = self._contact + np.block([[cavity, 0 * whole], [0 * whole, whole - cavity]])
-        self.solve = layers.series.solver(self.curvature)
+        self.under = Solver(layers.series, self.curvature).under
+        """From a (*n_terms, 6) prior to the function that takes a force to its terms."""
         self._values = np.array([layers.series.field(terms, cells) for terms in layers.terms])
 
         solid = flow.valid * (flow.reference > TISSUE)
@@ -130,18 +132,17 @@ class NormalEquations:
         def update(j: int) -> None:
             force = self.force(self._flow.changes[j]) - layers.terms[j] / self.priors[j]
             force -= layers.series.adjoint(per_cell(self._contact, self._values[j]))
-            layers.terms[j] += self.solve(self.priors[j], force)
+            layers.terms[j] += self.under(self.priors[j])(force)
 
         parallel_map(update, range(len(layers.terms)))
 
-    def missed(self, prior: Array, drawn: Array, force: Array) -> Array:
-        """(*n_terms, 6) what the fit misses of the terms ``drawn``, when a further ``force`` misleads it.
+    def missed(self, prior: Array) -> Callable[[Array, Array], Array]:
+        """From (*n_terms, 6) terms, and a further force that misleads the fit, to what it misses of them.
 
-        ``force`` is (*cells, 6) at any resolution, under the flow's own weights.
+        The force is (*cells, 6) at any resolution, under the flow's own weights.
         """
-        series, cells = self._layers.series, self.curvature.shape[:3]
-        seen = series.adjoint(per_cell(self.curvature, series.field(drawn, cells)))
-        return drawn - self.solve(prior, seen + series.adjoint(force) / np.float32(self._caution))
+        series, solve, caution = self._layers.series, self.under(prior), np.float32(self._caution)
+        return lambda drawn, force: solve(drawn / prior - series.adjoint(force) / caution)
 
 
 def starting_layers(
@@ -152,5 +153,5 @@ def starting_layers(
     curvature = pooled(weight, stack.cell)[..., None, None] * np.eye(3, dtype=np.float32)
     terms = np.zeros((stack.design.shape[1], *series.variance.shape, 6), np.float32)
     prior = np.repeat(4 * series.variance[..., None], 3, axis=-1)
-    terms[0, ..., :3] = series.solver(curvature)(prior, series.adjoint(first * weight[..., None]))
+    terms[0, ..., :3] = Solver(series, curvature).under(prior)(series.adjoint(first * weight[..., None]))
     return Layers(series, terms, inside.astype(np.float32))

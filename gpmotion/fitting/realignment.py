@@ -19,9 +19,10 @@ from gpmotion.fitting.layers import Layers, NormalEquations
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.sliding import surface_variance
 from gpmotion.numerics.scales import stretched
+from gpmotion.numerics.series_solver import Solver
 from gpmotion.numerics.smooth import CosineSeries, Matern
 
-_DRIFT = Matern(length_mm=50.0, smoothness=1.0, shortest_wave_mm=36.0, margin_mm=40.0, tolerance=1e-3)
+_DRIFT = Matern(length_mm=50.0, smoothness=1.0, shortest_wave_mm=36.0, margin_mm=40.0)
 _SUPPLE = 0.4  # of training's stiffness: these voxels are larger, and share less of their noise
 _COARSEST_MM = 12.0
 _RIGID_BLURS_MM = (16.0, 12.0, 8.0, 8.0)
@@ -128,11 +129,11 @@ class Realignment:
 
     def _clear(self, flow: Flow, equations: NormalEquations, fields: Array) -> list[bool]:
         """For each field after the first, whether the images show more of it than of noise."""
-        pilot = np.repeat(_LEAST_MM2[0] * self._series.variance[..., None], 6, axis=-1)
+        pilot = equations.under(np.repeat(_LEAST_MM2[0] * self._series.variance[..., None], 6, axis=-1))
 
         def explained(change: Array) -> float:
             force = equations.force(change)
-            return float(np.vdot(force, equations.solve(pilot, force)))
+            return float(np.vdot(force, pilot(force)))
 
         by_chance = np.mean([explained(noise) for noise in flow.spare[:2]])
         whole = flow.changes[1:] - np.einsum("axyz,jxyza->jxyz", flow.gradient, fields[1:])
@@ -183,7 +184,7 @@ class Realignment:
         self._rigid += rigid
         unit = np.broadcast_to(np.eye(3, dtype=np.float32), (*cells, 3, 3))
         prior = np.repeat(self._series.variance[..., None], 3, axis=-1)
-        terms = self._series.solver(unit)(prior, self._series.adjoint(self._rigid_field(rigid, cells)))
+        terms = Solver(self._series, unit).under(prior)(self._series.adjoint(self._rigid_field(rigid, cells)))
         self._terms[0] -= np.tile(terms, 2)
 
     def _rigid_step(self, flow: Flow) -> None:

@@ -9,24 +9,26 @@ share_b is the bin's share of the spokes, w is one over the local noise, and Kâ±
 follows the field's. ``flow.py`` linearises the first sum, and ``layers.py`` takes a Gauss-Newton step.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.fitting.flow import BinStack, orthonormal
 from gpmotion.fitting.layers import Layers, NormalEquations, starting_layers
 from gpmotion.fitting.residuals import Residuals
 from gpmotion.fitting.sliding import WALL_MM, depth_mm, move_surface, soften_surface
 from gpmotion.navigators.bins import Bins
+from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.interpolation import invert, resample
 from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.scales import pooled, stretched
 from gpmotion.numerics.smooth import CosineSeries
-from gpmotion.numerics.threads import parallel_map
+from gpmotion.numerics.threads import ahead, parallel_map
 from gpmotion.recon.preparation import Prepared
 from gpmotion.recon.sense import Coils, Sense
 
@@ -41,71 +43,96 @@ _SHADING_VOXELS = 2.0  # a smoother difference from the prediction is brightness
 _TRUNCATE = 2.5  # standard deviations of those blurs; more only costs time
 
 
-class JointFit(NamedTuple):
-    """Smooth fields for amplitude, hysteresis and the curvature of the path, and what they leave."""
+class JointFit:
+    """Smooth fields for amplitude, hysteresis and the curvature of the path, and what they leave.
 
-    layers: Layers
-    stack: BinStack
-    residuals: Residuals
-
-
-def refine(
-    prepared: Prepared,
-    maps: Array,
-    images: list[Array],
-    first_mm: Array,
-    bins: Bins,
-    stiffness: float,
-    progress: Progress,
-) -> JointFit:
-    """Fit fields for amplitude, hysteresis and the curvature of the path.
-
-    (*shape, 3) ``first_mm`` is a guess at the first, in LPS, per standard deviation of the amplitude.
-    Once the complex ``images`` have served, their float16 magnitudes take their place.
+    It starts on coarse images. Then :meth:`regrid` gives it ``residuals``, and :meth:`finely` settles it.
     """
-    grid = prepared.grid
-    share = bins.sizes / bins.sizes.sum()
-    design = orthonormal(bins.states, share)
-    feet_head = grid.feet_head
-    total = len(_ROUGH) + len(_FINE) + 1
 
-    def iterate(layers: Layers, stack: BinStack, plan: Sequence[str], done: int) -> None:
-        depth = depth_mm(stack.mean, stack.spacing_mm, feet_head)
-        for index, move in enumerate(plan, start=done + 1):
+    def __init__(
+        self,
+        grid: Grid,
+        images: list[Compact],
+        first_mm: Array,
+        bins: Bins,
+        stiffness: float,
+        progress: Progress,
+    ) -> None:
+        """(*shape, 3) ``first_mm`` guesses the first field, in LPS, per standard deviation of the amplitude."""
+        self._grid, self._bins, self._stiffness, self._progress = grid, bins, stiffness, progress
+        self._factor = factor = 2 if 2 * grid.spacing_mm.max() <= _COARSEST_MM else 1
+        self._n_done, share = 0, bins.sizes / bins.sizes.sum()
+        coarse = np.array(parallel_map(lambda each: pooled(np.abs(each.take()), factor) / factor**3, images))
+        design = orthonormal(bins.states, share)
+        self.stack = BinStack(coarse, factor * grid.spacing_mm, grid.feet_head, share, design)
+        first = pooled(first_mm, factor) @ (grid.direction / factor**3).astype(np.float32)
+        depth, series = self._depth_mm(), CosineSeries(grid.shape, grid.spacing_mm)
+        self.layers = starting_layers(self.stack, series, first, depth > WALL_MM, depth > 2 * WALL_MM)
+        self._iterate(_ROUGH, lambda: depth)
+
+    def regrid(self, prepared: Prepared, maps: Array, images: list[Compact]) -> None:
+        """Take, as each bin's fine image, the model's prediction plus the gridded k-space residual.
+
+        A regularised image leans toward its starting point wherever spokes are missing, which biases motion
+        toward the average. This one is unbiased, and only the small residual leaves streaks. Flow on these
+        images is the gradient of the k-space misfit.
+        """
+        grid, members = self._grid, self._bins.members
+        self.layers.inside = np.clip(stretched(self.layers.inside, grid.shape), 0, 1)
+        magnitudes = np.empty((len(images), *grid.shape), np.float32)
+        parallel_map(lambda index: np.abs(images[index].take(), out=magnitudes[index]), range(len(images)))
+        stack = BinStack(magnitudes, grid.spacing_mm, grid.feet_head, self.stack.share, self.stack.design)
+        self.stack, self.residuals = stack, Residuals(prepared, maps, members, self._factor)
+        basis = self.layers.basis()
+        reference, voxels = stack.align(basis, stack.design[:, :0]).reference, stack.in_voxels(basis)
+        del basis
+        stack.forget_pulled()
+        return_freed_memory()
+        coils = Coils(maps)
+
+        def replace(index: int) -> None:
+            field = np.tensordot(stack.coefficients[index], voxels, 1)
+            predicted, phase = _prediction(images[index].take(), reference, field)
+            del field
+            sense = Sense(prepared.kspace(members[index], capped=False), coils)
+            residual = np.subtract(sense.samples, sense.forward(predicted * phase), out=sense.samples)
+            self.residuals.keep(index, sense, residual, phase)
+            stack.images[index] = predicted + (sense.gridded(residual) * phase.conj()).real
+
+        parallel_map(replace, range(len(images)))
+        stack.unbiased = True
+        self._count_step()
+
+    def finely(self) -> None:
+        """Settle the fields and the sliding surface on the regridded images."""
+        self._iterate(_FINE, ahead(self._depth_mm))
+
+    def _depth_mm(self) -> Array:
+        return depth_mm(self.stack.mean, self.stack.spacing_mm, self._grid.feet_head)
+
+    def _iterate(self, plan: Sequence[str], depth: Callable[[], Array]) -> None:
+        layers, stack = self.layers, self.stack
+        for move in plan:
             if move == "curve":
                 _redesign(layers, stack, np.c_[stack.design, stack.design[:, 0] ** 2])
             basis = layers.basis()
             flow = stack.flow(basis, layers.inside)
-            states = stack.corrected_design(flow, basis, layers.inside) if len(basis) == 2 else None
-            NormalEquations(layers, stack, flow, stiffness).step()
+            corrects = len(basis) == 2 and self._n_done >= _SETTLING_STEPS
+            states = ahead(partial(stack.corrected_design, flow, basis, layers.inside)) if corrects else None
+            NormalEquations(layers, stack, flow, self._stiffness).step()
+            design = states() if states else None  # before the bins are pulled back again
             if move == "surface":
-                move_surface(layers, stack, flow, depth)
+                move_surface(layers, stack, flow, depth())
             elif move in ("soften", "curve"):
                 soften_surface(layers, stack, flow)
-            if states is not None and index > _SETTLING_STEPS:
-                _redesign(layers, stack, states)
-            del basis, flow  # before the next are made
-            progress("joint fit", index, total)
+            if design is not None:
+                _redesign(layers, stack, design)
+            del basis, flow, states  # before the next are made
+            self._count_step()
 
-    factor = 2 if 2 * grid.spacing_mm.max() <= _COARSEST_MM else 1
-    coarse = np.array([pooled(np.abs(image), factor) / factor**3 for image in images])
-    stack = BinStack(coarse, factor * grid.spacing_mm, feet_head, share, design)
-    first = pooled(first_mm, factor) @ (grid.direction / factor**3).astype(np.float32)
-    depth = depth_mm(stack.mean, stack.spacing_mm, feet_head)
-    series = CosineSeries(grid.shape, grid.spacing_mm)
-    layers = starting_layers(stack, series, first, depth > WALL_MM, depth > 2 * WALL_MM)
-    iterate(layers, stack, _ROUGH, 0)
-
-    del coarse, first
-    layers.inside = np.clip(stretched(layers.inside, grid.shape), 0, 1)
-    magnitudes = np.empty((len(images), *grid.shape), np.float32)
-    parallel_map(lambda index: np.abs(images[index], out=magnitudes[index]), range(len(images)))
-    stack = BinStack(magnitudes, grid.spacing_mm, feet_head, share, stack.design)
-    residuals = Residuals(prepared, maps, bins.members, factor)
-    _regrid(stack, layers.basis(), images, prepared, Coils(maps), bins, residuals)
-    progress("joint fit", len(_ROUGH) + 1, total)
-    iterate(layers, stack, _FINE, len(_ROUGH) + 1)
-    return JointFit(layers, stack, residuals)
+    def _count_step(self) -> None:
+        self._n_done += 1
+        self._progress("joint fit", self._n_done, len(_ROUGH) + 1 + len(_FINE))
 
 
 def _redesign(layers: Layers, stack: BinStack, states: Array) -> None:
@@ -122,42 +149,10 @@ def _redesign(layers: Layers, stack: BinStack, states: Array) -> None:
     layers.terms = np.tensordot(mixing.astype(np.float32), layers.terms, 1)
 
 
-def _regrid(
-    stack: BinStack,
-    basis: Array,
-    images: list[Array],
-    prepared: Prepared,
-    coils: Coils,
-    bins: Bins,
-    residuals: Residuals,
-) -> None:
-    """Replace each bin's image by the model's prediction plus the gridded k-space residual.
-
-    A regularised image leans toward its starting point wherever spokes are missing, which biases motion
-    toward the average. This one is unbiased, and only the small residual leaves streaks. Flow on these
-    images is the gradient of the k-space misfit.
-    """
-    reference = stack.align(basis, stack.design[:, :0]).reference
-    voxels = stack.in_voxels(basis)
-    stack.forget_pulled()
-    return_freed_memory()
-
-    def replace(index: int) -> None:
-        inverse = invert(np.tensordot(stack.coefficients[index], voxels, 1))
-        predicted = resample(reference, inverse[None], np.ones(1, np.float32))
-        smooth = gaussian(images[index], _PHASE_VOXELS, truncate=_TRUNCATE)
-        phase = smooth / np.maximum(np.abs(smooth), 1e-9)
-        shading = (images[index] * phase.conj()).real - predicted
-        predicted += gaussian(shading, _SHADING_VOXELS, truncate=_TRUNCATE)
-        images[index] = stack.images[index].astype(np.float16)
-        del inverse, smooth, shading
-        data = prepared.kspace(bins.members[index], capped=False)
-        sense = Sense(data, coils)
-        residual = sense.forward(predicted * phase)
-        np.subtract(sense.samples, residual, out=residual)
-        residuals.keep(index, data, sense, residual, phase)
-        stack.images[index] = predicted + (sense.gridded(residual) * phase.conj()).real
-
-    parallel_map(replace, range(len(images)))
-    stack.unbiased = True
-    return_freed_memory()
+def _prediction(image: Array, reference: Array, field: Array) -> tuple[Array, Array]:
+    """``reference`` moved by a ``field`` in voxels and shaded like a complex ``image``; and that's phase."""
+    predicted = resample(reference, invert(field)[None], np.ones(1, np.float32))
+    phase = gaussian(image, _PHASE_VOXELS, truncate=_TRUNCATE)
+    phase *= 1 / np.maximum(np.abs(phase), 1e-9)
+    shading = (image * phase.conj()).real - predicted
+    return predicted + gaussian(shading, _SHADING_VOXELS, truncate=_TRUNCATE), phase

@@ -8,11 +8,10 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.fitting.flow import Aligned, BinStack
+from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
 from gpmotion.numerics.threads import parallel_imap, parallel_map
-from gpmotion.recon.compact import CompactSamples
-from gpmotion.recon.engine import KSpace
 from gpmotion.recon.kspace import phasor, rescaled
 from gpmotion.recon.preparation import Prepared
 from gpmotion.recon.sense import Coils, Sense
@@ -39,15 +38,15 @@ class Residuals:
         self._coils = Coils(np.array([pooled(each, factor) for each in maps]) / factor**3)
         self._shape = tuple(size // factor for size in maps.shape[1:])
         self._n_coils = len(maps)
-        self._samples = CompactSamples(*self._k.shape[:2], self._n_coils)
+        self._samples = Compact((*self._k.shape[:2], self._n_coils), np.int8)  # they are mostly noise
         self._weights = np.zeros(self._k.shape[:2], np.float32)  # times the spokes of its bin
         self._phases = np.zeros((len(members), *self._shape), np.complex64)
 
-    def keep(self, index: int, data: KSpace, sense: Sense, residual: Array, phase: Array) -> None:
+    def keep(self, index: int, sense: Sense, residual: Array, phase: Array) -> None:
         """Store bin ``index``: its spokes' ``residual`` in ``sense``'s order, and its image's phase."""
         rows = self._members[index]
         self._samples.put(rows, sense.as_spokes(residual, len(rows), self._span)[..., : self._n_coils])
-        self._weights[rows] = data.weights[:, self._span] * len(rows)
+        self._weights[rows] = sense.as_spokes(sense.weights[None], len(rows), self._span)[..., 0] * len(rows)
         self._phases[index] = pooled(phase, self.factor).conj() / self.factor**3
 
     def coarse(self, image: Array) -> Array:
@@ -130,7 +129,9 @@ class Residuals:
     def _sense(self, spokes: Array, weights: Array) -> Sense:
         k = self._k[spokes]
         # A coarse voxel is the mean of the fine ones, which both shifts and blurs it.
-        angles = np.ascontiguousarray(np.moveaxis(k, -1, 0)) * np.float32(np.pi * self._spacing_mm)[:, None, None]
+        angles = (
+            np.ascontiguousarray(np.moveaxis(k, -1, 0)) * np.float32(np.pi * self._spacing_mm)[:, None, None]
+        )
         blur = sum(np.cos(offset * angles) for offset in range(1 - self.factor, self.factor, 2)) / self.factor
         pooling = np.prod(blur, axis=0) * phasor((self.factor - 1) * angles.sum(axis=0))
         samples = self._samples.take(spokes, factors=pooling).mT

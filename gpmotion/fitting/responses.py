@@ -14,7 +14,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.shading import shared_slope
-from gpmotion.fitting.slab import slab_ends
+from gpmotion.fitting.slab import slab_slopes
 from gpmotion.navigators.projections import navigator_directions
 from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.numerics.interpolation import resample
@@ -45,25 +45,23 @@ def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> R
     """``mean`` is (3, n_coils, n_positions), the training scan's features."""
     grid, image = signal.grid, signal.image
     normal = grid.direction[:, grid.feet_head].astype(np.float32)
-    ends = slab_ends(grid, image)
-    slope = gradient(grid, image)
-    fading = ends * np.tensordot(normal, slope, 1)  # the slope that stays with the slab, at either end
-    slope -= np.multiply.outer(normal, fading.sum(axis=0))
-    images = np.array([*drift.image_changes(slope), image, *fading, *(ends * image)])
+    ends, fading, slope = slab_slopes(grid, image)
+    images = [*drift.image_changes(slope), image, *fading, *(ends * image)]
     drifted, shaded, faded, entered = np.split(signal.projections(images, drift.waves), [3, 4, 6], axis=1)
     del images, slope
 
     inner = 1 - ends.sum(axis=0)
     shared = shared_slope(grid, image, signal.maps, inner)
+    map_slopes = np.stack([signal.at_nodes(gradient(grid, each)) for each in signal.maps], axis=1)
     coils = signal.projections(shared * image)[0] + np.array(
-        [signal.projections(image[None], maps=each)[0, 0] for each in gradient(grid, signal.maps)]
+        [signal.projections([image], maps=each)[0, 0] for each in map_slopes]
     )
     curve = np.tensordot(normal, gradient(grid, fading.sum(axis=0)), 1) * normal[2] ** 2 / 2
     shift = signal.changes(coils + np.multiply.outer(normal, signal.projections(fading)[0].sum(axis=0)))
-    turned = [
+    turned = (
         _turned(setup, signal, turn, inner, shared) for turn in _STEP_DEG * np.r_[np.eye(3), -np.eye(3)]
-    ]
-    ahead, behind = np.split(signal.difference(signal.projections(np.array(turned))[0]), 2)
+    )
+    ahead, behind = np.split(signal.difference(signal.projections(turned)[0]), 2)
 
     rougher = ((drift.waves.sizes / drift.waves.sizes[0]) ** _FLATTER).reshape(-1, 1, 1, 1, 1)
     shading = signal.changes(rougher * np.concatenate([shaded, 1j * shaded], axis=1))
@@ -89,17 +87,16 @@ def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array, sh
     """The image of the turned body. Outside the ``inner`` slab, nothing moves across the slab."""
     grid, back = signal.grid, Rotation.from_rotvec(-turn_deg, degrees=True).as_matrix() - np.eye(3)
     in_voxels = np.linalg.solve(grid.axes_mm, back @ grid.axes_mm).astype(np.float32)
-    offsets = np.indices(grid.shape, np.float32, sparse=True)
-    centre = grid.to_index(setup.grid.centre_mm).astype(np.float32)
-    field = np.asarray(
-        sum((offsets[axis] - centre[axis])[..., None] * in_voxels[:, axis] for axis in range(3))
-    )
-    field[..., grid.feet_head] *= inner
+    index, centre = np.indices(grid.shape, np.float32, sparse=True), grid.to_index(setup.grid.centre_mm)
+    x, y, z = (each - np.float32(middle) for each, middle in zip(index, centre, strict=True))
+    moves = [a * x + b * y + c * z for a, b, c in in_voxels]
+    moves[grid.feet_head] *= inner
+    field = np.stack(moves, axis=-1)
     real, imaginary = (
         resample(part, field[None], np.ones(1)) for part in (signal.image.real, signal.image.imag)
     )
-    field_mm = field @ grid.axes_mm.T.astype(np.float32)
-    return (real + 1j * imaginary) * (1 - sum(field_mm[..., axis] * shared[axis] for axis in range(3)))
+    moves_mm = np.tensordot(grid.axes_mm.astype(np.float32), moves, 1)
+    return (real + 1j * imaginary) * (1 - np.sum(moves_mm * shared, axis=0))
 
 
 def _slide(setup: Setup, positions_mm: Array, mean: Array) -> Array:

@@ -13,11 +13,11 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import RUN_REACH
 from gpmotion.fitting.lowrank import LowRank
-from gpmotion.fitting.slab import slab_ends
+from gpmotion.fitting.slab import slab_ends, slab_slopes
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.numerics.interpolation import invert, resample
-from gpmotion.numerics.scales import gradient, linear_matrices, separable
+from gpmotion.numerics.scales import gradient, linear_matrices, separable, sinc_matrix
 from gpmotion.numerics.threads import parallel_map
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.preparation import Prepared
@@ -43,10 +43,7 @@ class Coarsening:
             for size, step, old in zip(shape, self.step, fine.shape, strict=True)
         ]
         self._sampling = linear_matrices(index, fine.shape)
-        self._low_pass = [
-            (np.sinc((each[:, None] - np.arange(old)) / step) / step).astype(np.float32)
-            for each, step, old in zip(index, self.step, fine.shape, strict=True)
-        ]
+        self._low_pass = list(map(sinc_matrix, index, fine.shape))
 
     def blurred(self, volume: Array) -> Array:
         """With the same centre of k-space."""
@@ -148,15 +145,13 @@ def matched_to_bins(
     return replace(model, states=states, slopes=slopes.astype(np.float16))
 
 
-def pose_images(fine: Grid, coarse: Coarsening, image: Array, centre_mm: Array) -> tuple[Array, Array, Array]:
-    """``RunModel.slab`` and ``turns`` for the mean ``image``, and its slope without the slab's."""
+def pose_images(fine: Grid, coarse: Coarsening, image: Array, centre_mm: Array) -> tuple[Array, Array]:
+    """``RunModel.slab`` and ``turns`` for the mean ``image``."""
     normal = fine.direction[:, fine.feet_head].astype(np.float32)
-    slope = gradient(fine, image)
-    fading = slab_ends(fine, image) * np.tensordot(normal, slope, 1)
-    slope -= np.multiply.outer(normal, fading.sum(axis=0))
+    _, fading, slope = slab_slopes(fine, image)
     curve = np.tensordot(normal, gradient(fine, fading), 1) / 2
     slab = np.array(
         [list(map(coarse.blurred, each)) for each in (fading * normal[2], curve * normal[2] ** 2)]
     )
     moments = np.cross((fine.positions_mm() - centre_mm).astype(np.float32), np.moveaxis(slope, 0, -1))
-    return slab, -np.float32(np.radians(1)) * np.moveaxis(coarse.blurred(moments), -1, 0), slope
+    return slab, -np.float32(np.radians(1)) * np.moveaxis(coarse.blurred(moments), -1, 0)

@@ -16,7 +16,7 @@ from gpmotion.fitting.lowrank import LowRank
 from gpmotion.fitting.run_images import Coarsening, breath_images, matched_to_bins, pose_images, usual_path
 from gpmotion.fitting.run_noise import matched_to_runs
 from gpmotion.fitting.shading import shared_slope
-from gpmotion.fitting.slab import slab_ends
+from gpmotion.fitting.slab import slab_ends, slab_slopes
 from gpmotion.fitting.slow_modes import Drifts
 from gpmotion.navigators.modes import Signals
 from gpmotion.navigators.run_model import RunModel, RunNoise
@@ -96,7 +96,7 @@ def _require_explained(binned: BinnedScan, amplitude_mm: Array, scatter: Array) 
 def with_drifts(model: RunModel, binned: BinnedScan, maps: Array, drift: Drift, drifts: Drifts) -> RunModel:
     """``model``, with how each of the motion model's ``drifts`` changes the image."""
     fine, coarse = drift.grid, Coarsening(drift.grid)
-    *_, slope = pose_images(fine, coarse, np.abs(binned.average_image(maps)), fine.centre_mm)
+    slope = slab_slopes(fine, np.abs(binned.average_image(maps))).moving
     slope = np.stack([coarse.blurred(drift.cavity * each) for each in slope], axis=-1).reshape(-1, 3)
     changes = -drifts.mixing @ np.vecdot(drift.at(model.grid.positions_mm().reshape(-1, 3)), slope)
     images = changes.reshape(-1, *model.grid.shape).astype(np.float16)
@@ -113,7 +113,7 @@ def _images(binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving
     apart[:, 0] = coefficients[:, 0] - middle_mm
     spread = np.r_[np.sqrt(share @ apart**2)[: fitted.binned.shape[1]], fitted.direct.std(axis=0)]
     average = binned.average_image(maps)
-    slab, turns, _ = pose_images(fine, coarse, np.abs(average), scan.setup.grid.centre_mm)
+    slab, turns = pose_images(fine, coarse, np.abs(average), scan.setup.grid.centre_mm)
     shared = shared_slope(fine, average, maps, 1 - slab_ends(fine, average).sum(axis=0))
     n_coils, n_quick = scan.setup.n_coils, len(spread) + 6
     model = RunModel(

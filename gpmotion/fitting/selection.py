@@ -65,7 +65,7 @@ def select_modes(
     direct: bool,
 ) -> Selection:
     """Unless ``direct``, the encoder cannot read ``signals``, and none is kept."""
-    layers, stack, residuals = joint
+    layers, stack, residuals = joint.layers, joint.stack, joint.residuals
     binned, reference = binned_candidates(joint, stiffness)
     progress(_TASK, 1, 3)
     mean, spacing_mm = residuals.coarse(stack.mean), residuals.factor * grid.spacing_mm

@@ -1,10 +1,13 @@
 """The evenly excited slab. Its fading ends stay put while tissue moves, which misleads registration."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
+from gpmotion.numerics.scales import gradient
 
 _EVEN = 0.8  # of the brightest slice near that end
 _LIT = 0.3  # of the middle slices' brightness; the working grid may reach far beyond the slab
@@ -22,6 +25,29 @@ def slab_ends(grid: Grid, image: Array) -> Array:
     return np.array(
         [(fading * side).reshape(np.where(np.arange(3) == up, -1, 1)) for side in (first, ~first)]
     )
+
+
+class Slopes(NamedTuple):
+    """An image's slope per millimetre, parted by what moves with the body."""
+
+    ends: Array
+    """As :func:`slab_ends`."""
+    fading: Array
+    """(2, *shape) across the slab at either end, which stays with the slab."""
+    moving: Array
+    """(3, *shape) all the rest, along L, P and S."""
+
+
+def slab_slopes(grid: Grid, image: Array) -> Slopes:
+    """Of a real or complex (*shape) image."""
+    normal, ends, slope = (
+        grid.direction[:, grid.feet_head].astype(np.float32),
+        slab_ends(grid, image),
+        gradient(grid, image),
+    )
+    fading = ends * np.tensordot(normal, slope, 1)
+    slope -= np.multiply.outer(normal, fading.sum(axis=0))
+    return Slopes(ends, fading, slope)
 
 
 def even_slab(image: Array, feet_head: int) -> tuple[slice, ...]:

@@ -10,12 +10,12 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.fitting.responses import responses
+from gpmotion.fitting.responses import Responses
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.slow import DOUBT, DRIFT, SHIFT, TURN, TURNED, UPDATE, SlowModes, knots_mm
 from gpmotion.navigators.disturbances import Disturbances
-from gpmotion.navigators.features import Features
-from gpmotion.navigators.signal_model import SignalModel
+from gpmotion.navigators.features import BLUR_MM, Features
+from gpmotion.navigators.projections import projection_positions_mm
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.navigators.surrogate import principal_axes
 
@@ -64,20 +64,20 @@ def with_slow_modes(motion: MotionModel, image: Array, drift: Drift) -> tuple[Mo
 
 def slow_changes(
     setup: Setup,
-    signal: SignalModel,
-    drift: Drift,
+    computed: Responses,
     allowed: Drifts,
     features: Features,
     disturbances: Disturbances,
 ) -> SlowChanges:
     """What the slow modes, and all that may be mistaken for them, do to three navigators."""
     mixing, sizes_mm, spread = allowed
-    mean = features.mean.reshape(3, setup.n_coils, -1)
-    pose, bend, slide, drifts, *errors = (
-        each.reshape(len(each), -1) * features.scale for each in responses(setup, signal, drift, mean)
-    )
+    mean = features.mean.reshape(computed.pose.shape[1:])
+    pose, bend, slide, drifts, *errors = (each.reshape(len(each), -1) * features.scale for each in computed)
     drifts, pockets = mixing @ drifts, disturbances.pockets[:_N_POCKETS] * features.scale
-    quick = np.r_[_breathing(features, mean.shape, signal.positions_mm), disturbances.eddy * features.scale]
+    quick = np.r_[
+        _breathing(features, mean.shape, projection_positions_mm(setup, BLUR_MM)),
+        disturbances.eddy * features.scale,
+    ]
     certain = 100 * np.r_[quick, pose, bend, slide]
     likely = [
         _TYPICAL_DRIFT_MM * drifts,
@@ -99,8 +99,7 @@ def slow_changes(
 
 def _breathing(features: Features, shape: tuple[int, ...], positions_mm: Array) -> Array:
     """(n, n_features) independent changes that span the scaled features of later breathing."""
-    usual = features.scaled[features.usual]
-    axes = principal_axes(usual, features.n_components)
+    usual, axes = features.scaled[features.usual], features.axes
     components = (axes * np.std(usual @ axes, axis=0)).T
     main = (components[:_MAIN_COMPONENTS] / features.scale).reshape(-1, 1, *shape)
     slopes = np.gradient(main, positions_mm, axis=-1) * np.eye(3)[..., None, None]

@@ -3,14 +3,14 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from gpmotion.artifacts.model import Model, Reference, Training
-from gpmotion.artifacts.rounding import round_images, round_motion
+from gpmotion.artifacts.rounding import round_motion, round_reference, rounded_bin
+from gpmotion.core.arrays import Array
 from gpmotion.core.config.schema import Config
 from gpmotion.core.limits import RUNS, Limits
 from gpmotion.core.progress import Progress
@@ -18,6 +18,7 @@ from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.fitting import fields, learning, plausibility
 from gpmotion.fitting.binned import BinnedScan, choose_engine
 from gpmotion.fitting.drift import Drift
+from gpmotion.fitting.responses import responses
 from gpmotion.fitting.run_learning import learn_runs, with_drifts
 from gpmotion.fitting.slow_modes import slow_changes, with_slow_modes
 from gpmotion.mrd.reader import read_scan
@@ -27,6 +28,7 @@ from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.numerics.memory import return_freed_memory
+from gpmotion.numerics.threads import ahead
 
 _Step = Callable[["Steps"], None]
 
@@ -36,9 +38,7 @@ def _timed(name: str) -> Callable[[_Step], _Step]:
         @wraps(step)
         def run(self: "Steps") -> None:
             began = time.perf_counter()
-            # Threads are spent on whole bins. BLAS keeps to one, so no result depends on their number.
-            with threadpool_limits(1):
-                step(self)
+            step(self)
             return_freed_memory()
             self.timings_s[name] = self.timings_s.get(name, 0.0) + time.perf_counter() - began
 
@@ -63,6 +63,7 @@ class Steps:
         self._engine = choose_engine(config.recon, work_dir)
         self._encoder: Encoder | None = None
         self._runs: RunModel | None = None
+        self._drift: Drift | None = None
         self._slow_changes: SlowChanges | None = None
         self._baseline: Baseline | None = None
         self.timings_s: dict[str, float] = {}
@@ -88,8 +89,7 @@ class Steps:
     def reconstruct_share(self, index: int, count: int) -> list[int]:
         """Only every ``count``-th bin from ``index``, into the work folder; returns their numbers."""
         wanted = list(range(index, len(self._binned.bins.members), count))
-        with threadpool_limits(1):
-            self._binned.images(self._maps, wanted, self._progress)
+        self._binned.images(self._maps, wanted, self._progress)
         return wanted
 
     @_timed("registration")
@@ -101,9 +101,11 @@ class Steps:
         self._fitted = fields.fit_fields(
             self._binned, self._maps, self._images, self._registered_mm, self._config, self._progress
         )
+        if self._fitted.cavity is not None and self._config.gate.criterion == "tolerance":
+            self._start_on_pose_and_drift(self._fitted.cavity)
         on_nominal_grid = self._binned.prepared.on_nominal_grid
         self._bin_images = np.array(
-            [on_nominal_grid(np.abs(each)).astype(np.float16) for each in self._images]
+            [rounded_bin(on_nominal_grid(np.abs(each.take()))) for each in self._images]
         )
         del self._images, self._registered_mm
 
@@ -140,28 +142,36 @@ class Steps:
     @_timed("slow modes")
     def model_pose_and_drift(self) -> None:
         """Only where the gate works in millimetres: the paper's method has neither."""
-        cavity, binned, prepared, scan = self._fitted.cavity, self._binned, self._binned.prepared, self._scan
-        if cavity is None or self._config.gate.criterion != "tolerance":
+        if not self._drift:
             return
-        nominal = prepared.on_nominal_grid(cavity, repeat_edges=True).astype(np.float32)
-        drift = Drift(prepared.grid, cavity, slides=not self._runs)
-        self._motion, drifts = with_slow_modes(replace(self._motion, cavity=nominal), self._image, drift)
+        binned, drift = self._binned, self._drift
+        cavity = binned.prepared.on_nominal_grid(drift.cavity, repeat_edges=True).astype(np.float32)
+        self._motion, drifts = with_slow_modes(replace(self._motion, cavity=cavity), self._image, drift)
         if self._runs:
             self._runs = with_drifts(self._runs, binned, self._maps, drift, drifts)
             self._baseline = Baseline.of_offset(np.zeros(6), np.zeros((2, *self._runs.grid.shape)))
             return
-        image, to_coils = binned.average_image(self._maps), prepared.to_coils(scan.whitener)
-        signal = SignalModel(scan.setup, prepared.grid, image, self._maps, to_coils)
         self._slow_changes = slow_changes(
-            scan.setup, signal, drift, drifts, binned.features, binned.disturbances
+            binned.setup, self._responses(), drifts, binned.features, binned.disturbances
         )
         self._baseline = Baseline.of_training(len(binned.features.mean))
+
+    def _start_on_pose_and_drift(self, cavity: Array) -> None:
+        """The navigators' responses need only the cavity, and the steps until they are used keep one thread busy."""
+        binned, scan, prepared = self._binned, self._scan, self._binned.prepared
+        self._drift = drift = Drift(prepared.grid, cavity, slides=not scan.dynamics.runs)
+        if scan.dynamics.runs:
+            return
+        image, to_coils = binned.average_image(self._maps), prepared.to_coils(scan.whitener)
+        signal = partial(SignalModel, scan.setup, prepared.grid, image, self._maps, to_coils)
+        mean = binned.features.mean.reshape(3, scan.setup.n_coils, -1)
+        self._responses = ahead(lambda: responses(scan.setup, signal(), drift, mean))
 
     def model(self) -> Model:
         """What the steps have made."""
         scan = self._scan
         round_motion(self._motion, self._breathing.mean)
-        round_images(self._image, self._bin_images)
+        round_reference(self._image)
         reference = Reference(
             self._image, scan.spokes.time_s[self._binned.bins.members[0]], scan.frame_of_reference_uid
         )

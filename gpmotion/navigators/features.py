@@ -1,6 +1,7 @@
 """The training scan's navigators as features that no coil's gain changes, in units of their noise."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,11 @@ class Features:
     would accept that guess.
     """
     n_components: int
+
+    @cached_property
+    def axes(self) -> Array:
+        """(n_features, n_components) the principal axes of the usual dynamics' ``scaled``."""
+        return principal_axes(self.scaled[self.usual], self.n_components)
 
 
 def training_features(setup: Setup, samples: Array, surrogates: Surrogates, bins: Bins) -> Features:

@@ -2,22 +2,26 @@
 
 A small change δI of a coil's image changes its projection P = Σ I by δP, and the magnitude by
 Re(δP · P* / |P|). So the training scan need not have shown a change for the encoder to know it.
+All that weighs an image in a projection is smooth, so fine voxels are first shared out among coarser nodes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy import ndimage
+from scipy import interpolate, ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Setup
 from gpmotion.navigators.features import BLUR_MM
 from gpmotion.navigators.projections import navigator_directions, projection_positions_mm
+from gpmotion.numerics.scales import separable
 from gpmotion.numerics.threads import parallel_map
 
 _AIR = 0.1  # of tissue's brightness
 _HALO_MM = 9.0  # around the body: room for it to turn
+_NODE_MM = 7.0  # at most, between the nodes from which a cubic follows the coil maps and the blur
+_NEGLIGIBLE = 1e-4  # of a voxel, as one node's share
 _LEAST_BLUR = 0.6  # voxels; under a narrower blur they would show as ripples
 
 
@@ -29,8 +33,11 @@ class SignalModel:
         self.grid, self.image, self.maps, self._to_coils = grid, image, maps, to_coils
         width = 2 * np.ceil(_HALO_MM / grid.spacing_mm).astype(int) + 1
         body = ndimage.maximum_filter(ndimage.uniform_filter(np.abs(image), 3) > _AIR, width)
-        self._voxels = np.flatnonzero(body)
-        self._index = np.stack(np.unravel_index(self._voxels, grid.shape), axis=-1)
+        self._body, steps = body, np.where(2 * grid.spacing_mm <= _NODE_MM, 2, 1)
+        self._nodes = tuple(slice(None, None, step) for step in steps)
+        self._to_nodes = [_cubic_shares(size, step) for size, step in zip(grid.shape, steps, strict=True)]
+        near = separable([np.abs(each) for each in self._to_nodes], body.astype(np.float32)) > 0
+        self._voxels, self._index = np.flatnonzero(near), np.argwhere(near) * steps
         self._setup, self.positions_mm = setup, projection_positions_mm(setup, BLUR_MM)
         width_mm = max(BLUR_MM, _LEAST_BLUR * grid.spacing_mm.max())
         self._slices = []
@@ -52,13 +59,17 @@ class SignalModel:
         return (self.grid.to_patient(index) - nominal.centre_mm) @ to_navigators
 
     def projections(
-        self, images: Array, weights: Callable[[Array], Array] | None = None, maps: Array | None = None
+        self,
+        images: Iterable[Array],
+        weights: Callable[[Array], Array] | None = None,
+        maps: Array | None = None,
     ) -> Array:
         """(m, n, 3, n_coils, n_positions) of each of (n, *shape) images times each of m real weights.
 
-        ``weights`` gives their (k, m) float32 values at (k, 3) voxels. Other ``maps`` may stand in.
+        ``weights`` gives their (k, m) float32 values at (k, 3) voxels. Other ``maps``, :meth:`at_nodes`, may stand in.
         """
-        images, maps = (self._by_voxel(each) for each in (images, self.maps if maps is None else maps))
+        images = self._by_voxel(np.array([separable(self._to_nodes, self._body * each) for each in images]))
+        maps = self._by_voxel(self.at_nodes(self.maps) if maps is None else maps)
 
         def one_slice(voxels: Array) -> Array:
             products = (images[voxels, :, None] * maps[voxels, None]).astype(np.complex64, copy=False)
@@ -83,8 +94,20 @@ class SignalModel:
         magnitude = np.abs(projections)
         return magnitude / (magnitude.mean(axis=-1, keepdims=True) + 1e-30) - self._features
 
+    def at_nodes(self, volumes: Array) -> Array:
+        """(n, *nodes) of smooth (n, *shape) volumes."""
+        return volumes[:, *self._nodes].copy()
+
     def _by_voxel(self, volumes: Array) -> Array:
         return np.ascontiguousarray(volumes.reshape(len(volumes), -1)[:, self._voxels].T)
+
+
+def _cubic_shares(size: int, step: int) -> Array:
+    """(n_nodes, size) the weights that interpolate a line from every ``step``-th voxel."""
+    nodes = np.arange(0, size, step)
+    spline = interpolate.make_interp_spline(nodes, np.eye(len(nodes)), k=min(3, len(nodes) - 1))
+    shares = spline(np.arange(size)).T
+    return np.where(np.abs(shares) > _NEGLIGIBLE, shares, 0).astype(np.float32)
 
 
 def gaussian(offset_mm: Array, width_mm: float) -> Array:

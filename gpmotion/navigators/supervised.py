@@ -68,9 +68,10 @@ def supervised_encoder(examples: Examples, targets: Targets, options: NavigatorO
     def whitened(rows: Array) -> Array:
         return rows - rows @ axes * (1 - 1 / np.sqrt(1 + power)) @ axes.T
 
-    plain = _fit(examples, targets, features.scaled, eddy, shifts, directions)
+    plain = _fit(examples, targets, features.scaled, features.axes, eddy, shifts, directions)
     scaled, eddy, shifts = map(whitened, (features.scaled, eddy, shifts))
-    fit = _fit(examples, targets, scaled, eddy, shifts, directions)
+    main = principal_axes(scaled[features.usual], features.n_components)
+    fit = _fit(examples, targets, scaled, main, eddy, shifts, directions)
     explained = np.r_[whitened(fit.explained), (axes * np.sqrt(power / (1 + power))).T]
     tolerant = fit._replace(rows=whitened(fit.rows), explained=explained)
 
@@ -96,12 +97,21 @@ def supervised_encoder(examples: Examples, targets: Targets, options: NavigatorO
 
 
 def _fit(
-    examples: Examples, targets: Targets, scaled: Array, eddy: Array, shifts: Array, directions: Array
+    examples: Examples,
+    targets: Targets,
+    scaled: Array,
+    main: Array,
+    eddy: Array,
+    shifts: Array,
+    directions: Array,
 ) -> _Fit:
-    """One readout of (n, n_features) ``scaled``; ``directions`` (3, 2) are the sideways ones in LPS."""
+    """One readout of (n, n_features) ``scaled``, whose principal axes are ``main``.
+
+    ``directions`` (3, 2) are the sideways ones in LPS.
+    """
     features, surrogates, bins = examples.features, examples.surrogates, examples.bins
     usual, (templates, probes) = features.usual, shifts
-    known = np.linalg.qr(np.c_[principal_axes(scaled[usual], features.n_components), eddy.T])[0]
+    known = np.linalg.qr(np.c_[main, eddy.T])[0]
     probes = probes[1:] - probes[1:] @ known @ known.T
     shift = directions @ np.linalg.solve(probes @ templates[1:].T, probes)
     # The feet-head template comes last and is not counted as explained: such a shift must show as misfit.

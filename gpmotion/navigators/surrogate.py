@@ -37,6 +37,7 @@ _FILTER_ORDER = 4  # of the Butterworth filter, which runs twice
 _IN_SLAB = 0.3  # of the feet-head profile's peak; below it the slab fades, and its ends do not move
 _SLAB_MARGIN = 3  # positions that are left out inside those ends
 _UPRIGHT = 0.5  # cosine to the feet-head axis; a stack of stars may have no projection so near to it
+_FEW_AXES = 0.1  # of all; more are found as quickly with the rest, and without holding up other threads
 _SKEWED = 0.2  # skewness of the amplitude that shows dwelling at one end
 
 
@@ -133,7 +134,10 @@ def principal_axes(centred: Array, count: int) -> Array:
     """(d, count) leading principal axes of (n, d) centred series."""
     wide = centred.shape[1] > len(centred)
     gram = centred @ centred.T if wide else centred.T @ centred
-    vectors = linalg.eigh(gram, subset_by_index=(max(len(gram) - count, 0), len(gram) - 1))[1][:, ::-1]
+    if count < _FEW_AXES * len(gram):
+        vectors = linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))[1][:, ::-1]
+    else:
+        vectors = np.linalg.eigh(gram)[1][:, ::-1][:, :count]
     return np.linalg.qr(centred.T @ vectors)[0] if wide else vectors
 
 

@@ -12,6 +12,9 @@ _DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
 
 def separable(matrices: list[Array], values: Array) -> Array:
     """Apply one matrix to each of the first three axes, in the order that keeps the products long."""
+    if values.dtype == np.complex64 and all(each.dtype == np.float32 for each in matrices):
+        parts = np.ascontiguousarray(values)[..., None].view(np.float32)
+        return separable(matrices, parts).view(np.complex64)[..., 0]
     growing = matrices[0].shape[0] > matrices[0].shape[1]
     for axis in (2, 1, 0) if growing else (0, 1, 2):
         before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
@@ -48,6 +51,12 @@ def linear_matrices(positions: list[Array], shape: tuple[int, ...]) -> list[Arra
         np.maximum(1 - np.abs(np.clip(each, 0, size - 1)[:, None] - np.arange(size)), 0).astype(np.float32)
         for each, size in zip(positions, shape, strict=True)
     ]
+
+
+def sinc_matrix(positions: Array, size: int) -> Array:
+    """For :func:`separable`: a line at evenly spaced (n,) ``positions``, as sharp as k-space would give it."""
+    step = positions[1] - positions[0]
+    return (np.sinc((positions[:, None] - np.arange(size)) / step) / step).astype(np.float32)
 
 
 def gaussian_matrix(positions: Array, size: int, sigma: Array | float) -> Array:

@@ -10,8 +10,8 @@ from scipy import ndimage
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Spokes
+from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.threads import parallel_imap, parallel_map
-from gpmotion.recon.compact import CompactSamples
 from gpmotion.recon.engine import Engine, KSpace
 from gpmotion.recon.espirit import calibration_images
 from gpmotion.recon.kspace import low_resolution, make_kspace, phasor
@@ -54,8 +54,8 @@ class Prepared:
     density: Callable[[Array], Array]
     """As ``PulseSequence.density``."""
     stack: Stack | None = None
-    virtual: CompactSamples | None = None
-    """The virtual coils' samples, once :meth:`reduced` has let those of ``spokes`` go."""
+    virtual: Compact | None = None
+    """(n_spokes, n_samples, n_virtual_coils), once :meth:`reduced` has let the samples of ``spokes`` go."""
 
     @property
     def is_even(self) -> bool:
@@ -102,11 +102,11 @@ class Prepared:
     def reduced(self) -> "Prepared":
         """With the virtual coils alone, in compact form. It no longer gives :meth:`coil_images`."""
         raw = self.spokes.samples
-        virtual = CompactSamples(len(raw), raw.shape[2], len(self.mixing))
+        virtual = Compact((len(raw), raw.shape[2], len(self.mixing)))
 
         def pack(first: int) -> None:
             block = slice(first, first + _PACKED)
-            virtual.put(np.arange(len(raw))[block], raw[block].mT @ self.mixing.T)
+            virtual.put(block, raw[block].mT @ self.mixing.T)
 
         parallel_map(pack, range(0, len(raw), _PACKED))
         return replace(self, spokes=replace(self.spokes, samples=raw[:0].copy()), virtual=virtual)
@@ -160,7 +160,9 @@ class Prepared:
         grid = replace(self.grid, shape=shape, spacing_mm=step * self.nominal.spacing_mm)
         physical = replace(self, mixing=colouring.astype(np.complex64))
         return grid, physical.from_all_spokes(
-            lambda data: gridded_coils(low_resolution(data, step, shape)), 0.5 / grid.spacing_mm.min(), coarse=True
+            lambda data: gridded_coils(low_resolution(data, step, shape)),
+            0.5 / grid.spacing_mm.min(),
+            coarse=True,
         )
 
     def to_coils(self, whitener: Array) -> Array:
@@ -172,7 +174,9 @@ class Prepared:
         """A (*shape, ...) volume cropped and padded, with zeros or its edge values, to the nominal grid."""
         index = [np.arange(size) - first for size, first in zip(self.nominal.shape, self.first, strict=True)]
         clipped = [np.clip(each, 0, size - 1) for each, size in zip(index, self.shape, strict=True)]
-        result = volume[np.ix_(*clipped)]
+        result = volume
+        for axis, each in enumerate(clipped):
+            result = result.take(each, axis)
         if not repeat_edges:
             for axis in range(3):
                 np.moveaxis(result, axis, 0)[index[axis] != clipped[axis]] = 0

@@ -117,7 +117,7 @@ class Sense:
         return self.adjoint(_weighed(samples, weights))
 
     def as_spokes(self, samples: Array, n_spokes: int, span: slice) -> Array:
-        """(n_spokes, n, n_groups COILS) from the order of :meth:`forward`, for a ``span`` of each spoke."""
+        """(n_spokes, m, n_groups length) for a ``span`` of each spoke, from (n_groups, n, length) values."""
         places = self.places.reshape(n_spokes, -1)[:, span]
         return np.moveaxis(samples.take(places, axis=1), 0, 2).reshape(*places.shape, -1)
 

@@ -3,6 +3,8 @@
 import logging
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from gpmotion.artifacts.model import Model, save_model
 from gpmotion.core.config.load import load_config
 from gpmotion.core.config.schema import Config
@@ -35,17 +37,18 @@ def train(
     folder = Path(work_dir) if work_dir else None
     steps = Steps(Path(scan), (start_s, stop_s), _settings(config, recon), folder, progress)
 
-    steps.read_scan()
-    steps.sort_spokes_by_breathing()
-    steps.estimate_coil_maps()
-    steps.reconstruct_bins()
-    steps.register_to_exhale()
-    steps.fit_motion_model()
-    steps.check_plausibility()
-    steps.compress_navigators()
-    steps.fit_gaussian_processes()
-    steps.measure_uncertainty()
-    steps.model_pose_and_drift()
+    with threadpool_limits(1, "blas"):  # threads go to whole bins, so no result depends on their number
+        steps.read_scan()
+        steps.sort_spokes_by_breathing()
+        steps.estimate_coil_maps()
+        steps.reconstruct_bins()
+        steps.register_to_exhale()
+        steps.fit_motion_model()
+        steps.check_plausibility()
+        steps.compress_navigators()
+        steps.fit_gaussian_processes()
+        steps.measure_uncertainty()
+        steps.model_pose_and_drift()
 
     model, training = steps.model(), steps.evidence()
     save_model(Path(output), model, training)
@@ -72,10 +75,11 @@ def train_part(
 ) -> list[int]:
     """Reconstruct every ``count``-th bin from ``index`` into ``work_dir``, for :func:`train` to find."""
     steps = Steps(Path(scan), (start_s, stop_s), _settings(config, recon), Path(work_dir), progress)
-    steps.read_scan()
-    steps.sort_spokes_by_breathing()
-    steps.estimate_coil_maps()
-    return steps.reconstruct_share(index, count)
+    with threadpool_limits(1, "blas"):
+        steps.read_scan()
+        steps.sort_spokes_by_breathing()
+        steps.estimate_coil_maps()
+        return steps.reconstruct_share(index, count)
 
 
 def _check_outputs(output: str | Path, report: str | Path | None, inputs: list[Path]) -> None:

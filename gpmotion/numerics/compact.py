@@ -1,0 +1,65 @@
+"""Large complex arrays in about half their memory, or a quarter: integers, with one scale for each line."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from gpmotion.core.arrays import Array
+from gpmotion.numerics.compiled import compiled
+
+
+class Compact:
+    """A complex array of three axes, of which threads may fill different rows at once.
+
+    A value is off by at most 2e-5 of the largest along its last axis in ``int16``, and 0.4% in ``int8``.
+    """
+
+    def __init__(self, shape: tuple[int, ...], kind: DTypeLike = np.int16) -> None:
+        self._integers = np.zeros((*shape[:2], 2 * shape[2]), kind)
+        self._scales = np.zeros(shape[:2], np.float32)
+
+    @classmethod
+    def of(cls, values: Array) -> "Compact":
+        compact = cls(values.shape)
+        compact.put(slice(None), values)
+        return compact
+
+    def put(self, rows: Array | slice, values: Array) -> None:
+        """Store ``values`` at these indices of the first axis."""
+        parts, rows = np.ascontiguousarray(values, np.complex64).view(np.float32), self._indices(rows, 0)
+        if parts.shape != (len(rows), *self._integers.shape[1:]):
+            raise ValueError(f"values of {values.shape} do not fit")
+        _pack(parts, rows, np.float32(np.iinfo(self._integers.dtype).max), self._integers, self._scales)
+
+    def take(
+        self, rows: Array | slice = slice(None), columns: slice = slice(None), factors: Array | complex = 1
+    ) -> Array:
+        """(n, m, ...) complex64 from n rows and m columns, times (n, m) ``factors``."""
+        scales = (self._scales[rows, columns] * factors).astype(np.complex64, copy=False)
+        values = np.empty((*scales.shape, self._integers.shape[2] // 2), np.complex64)
+        _unpack(self._integers, self._indices(rows, 0), self._indices(columns, 1), scales, values)
+        return values
+
+    def _indices(self, chosen: Array | slice, axis: int) -> Array:
+        return np.ascontiguousarray(np.arange(self._scales.shape[axis])[chosen])
+
+
+@compiled(error_model="numpy")
+def _pack(parts: Array, rows: Array, full: float, integers: Array, scales: Array) -> None:
+    for n, row in enumerate(rows):
+        for column in range(parts.shape[1]):
+            largest = np.float32(1e-30)
+            for part in range(parts.shape[2]):
+                largest = np.fmax(largest, abs(parts[n, column, part]))
+            scales[row, column], gain = largest / full, full / largest
+            for part in range(parts.shape[2]):
+                integers[row, column, part] = np.int32(np.rint(gain * parts[n, column, part]))
+
+
+@compiled()
+def _unpack(integers: Array, rows: Array, columns: Array, scales: Array, values: Array) -> None:
+    for n, row in enumerate(rows):
+        for m, column in enumerate(columns):
+            scale = scales[n, m]
+            for k in range(values.shape[2]):
+                real, imag = integers[row, column, 2 * k], integers[row, column, 2 * k + 1]
+                values[n, m, k] = scale * complex(np.float32(real), np.float32(imag))
