@@ -8,6 +8,8 @@ import pytest
 
 import gpmotion
 from gpmotion.core.reasons import Reason
+from gpmotion.mrd.reader import DynamicsReader
+from gpmotion.tracking.tracker import Tracker
 from tests.live.client import converse, read_scan, running_server
 from tests.sequences.ellipsoids import Scanner, Subject
 from tests.support import run
@@ -157,6 +159,14 @@ def test_an_update_takes_in_a_shift_and_a_drift(stack, tmp_path):
     found = tracked(case, tmp_path, subject, *case.scanner.scan(subject, 5), model=tmp_path / "updated.h5")
     assert np.quantile(found.error_mm, 0.75) < 2 and found.covered.mean() >= 0.9
     assert set(found.reason) <= {Reason.OK, Reason.UNCERTAIN}
+
+
+def test_a_tracker_leaves_nothing_to_the_next_of_its_model(stack):
+    model = gpmotion.load_model(stack.model)
+    block = next(iter(DynamicsReader(stack.later.scan, model.config.scan, model.setup)))
+    rows = list(zip(block.time_s.tolist(), block.samples, block.fault.tolist(), block.runs, strict=True))
+    earlier, later = ([each.update(*row).mean for row in rows] for each in (Tracker(model), Tracker(model)))
+    np.testing.assert_array_equal(later, earlier)
 
 
 def test_the_server_answers_as_infer_does(stack, tmp_path):

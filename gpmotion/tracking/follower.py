@@ -37,6 +37,7 @@ _GAIN_ERROR = np.array([0.003, 0.003, 0.005, 0.01, 0.003, 0.005])  # of breathin
 class Follower:
     """Call :meth:`encode` for each sound triplet, and :meth:`work` before the next."""
 
+    _directions: Array
     _job: Iterator[None] | None
     _lost: bool
     _found_at_s: float
