@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -23,13 +22,13 @@ from gpmotion.navigators.features import Features, training_features
 from gpmotion.navigators.stand_ins import with_navigators
 from gpmotion.navigators.surrogate import find_surrogates
 from gpmotion.numerics.compact import Compact
-from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.threads import ahead
 from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.builtin import BuiltinEngine
 from gpmotion.recon.calibration import calibrate
 from gpmotion.recon.engine import Engine
 from gpmotion.recon.preparation import prepare
+from gpmotion.recon.sense import side_by_side
 from gpmotion.sequences.known import sequence_of
 
 _log = logging.getLogger(__name__)
@@ -91,7 +90,7 @@ class BinnedScan:
             self._disturbances = (ahead if config.navigators.compression == "supervised" else cache)(
                 disturbances
             )
-        self.prepared = prepared.reduced()
+        self.prepared = prepared.reduced(self.bins.members)
         self._engine, self.source = engine, source
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
@@ -112,11 +111,10 @@ class BinnedScan:
         """Of navigators; a scan of runs has none."""
         return self._disturbances()
 
-    def forget_spokes(self) -> None:
-        """Free the samples once the images are made, unless a model of runs is still to be matched to them."""
-        if not self._has_runs:
-            self.prepared = replace(self.prepared, virtual=None)
-        return_freed_memory()
+    def forget_spokes(self, index: int) -> None:
+        """Free one bin's samples, unless a model of runs is still to be matched to them."""
+        if self.prepared.virtual and not self._has_runs:
+            self.prepared.virtual.forget(index)
 
     def average_image(self, maps: Array) -> Array:
         """(*shape) of all spokes, with the scan's own ``maps``."""
@@ -130,7 +128,7 @@ class BinnedScan:
         if maps is None:
             maps = self.prepared.coil_maps(self._engine)
             self._work.save("maps", maps)
-        return maps
+        return side_by_side(maps)
 
     def images(self, maps: Array, wanted: Sequence[int], progress: Progress) -> list[Compact]:
         """The complex image of each ``wanted`` bin."""

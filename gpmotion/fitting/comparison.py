@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.flow import Flow, without_blur
+from gpmotion.fitting.flow import Flow, blur_patterns, remove_blur
 from gpmotion.fitting.later_images import Scene
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.numerics.interpolation import resample
@@ -141,7 +141,7 @@ class Comparison:
         spurious = spurious / 2 + (_LEAST_NOISE / float(scene.spacing_mm.mean())) ** 2
         one_sided = np.square(np.square(2 * ndimage.gaussian_filter(scene.cavity, 1) - 1))
         weight = valid * trust * one_sided * energy**2 / (energy**2 + spurious**2) / variance
-        changes = without_blur(changes, then, weight, scene.cavity)
+        remove_blur(changes, blur_patterns(then, scene.cavity), weight)
         self.flow = Flow(then, gradient, changes[:rank], changes[rank:], valid, weight, noise)
 
     def likeness(self) -> float:

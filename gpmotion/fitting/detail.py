@@ -35,7 +35,6 @@ _PILOT_MM = 0.15  # per standard deviation of a mode
 _LOCAL_MM = 15.0  # the roughness is averaged over this distance
 _POOLING = 0.05  # of the typical local evidence is lent to every place by its layer as a whole
 _STILL = 0.1  # of the field's mean square: even tissue that seems still may be rough
-_WIDER = 1.6  # where images show little, true layers stray this many times as far as their prior expects
 _ERROR_MM = 9.0  # sampled errors are averaged over this distance
 
 
@@ -131,7 +130,7 @@ class Detail:
 
         def squared_error(sample: int) -> Array:
             rng = np.random.default_rng([seed, sample])
-            drawn = _WIDER * np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
+            drawn = np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
             noise = self._noise[sample % len(self._noise)]
             rough = roughness[..., None] * self._drawn(rng)
             left = self.on_cells(missed(drawn, self._by_side(self.seen(rough) + noise))) + rough

@@ -1,5 +1,7 @@
 """From the bins' images to a low-rank model of their motion, by either method."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpmotion.core.arrays import Array
@@ -37,8 +39,12 @@ def fit_fields(
     registered_mm: Array,
     config: Config,
     progress: Progress,
+    meanwhile: Callable[[], None],
 ) -> LowRank:
-    """The paper's PCA of the registrations, or the joint fit with the modes that the data choose."""
+    """The paper's PCA of the registrations, or the joint fit with the modes that the data choose.
+
+    The joint fit uses the ``images`` up. It calls ``meanwhile`` once it has memory and a thread to spare.
+    """
     if not config.motion.refine:
         return principal_components(_magnitude(images[0]), registered_mm)
     grid, bins, stiffness = binned.prepared.grid, binned.bins, config.motion.stiffness
@@ -46,8 +52,8 @@ def fit_fields(
         lambda: find_signals(binned.features, binned.surrogates, config.navigators.cardiac_band_hz[0])
     )
     joint = JointFit(grid, images, registered_mm, bins, stiffness, progress)
-    joint.regrid(binned.prepared, maps, images)
-    binned.forget_spokes()
+    joint.regrid(binned, maps, images)
+    meanwhile()
     joint.finely()
     readable = COMPRESSIONS[config.navigators.compression].reads_direct
     selection = select_modes(grid, joint, bins, signals(), stiffness, progress, direct=readable)

@@ -18,7 +18,7 @@ from gpmotion.fitting.slab import even_slab
 from gpmotion.numerics.filters import correlate, gaussian, uniform
 from gpmotion.numerics.interpolation import resample
 from gpmotion.numerics.scales import pooled, stretched
-from gpmotion.numerics.threads import parallel_map
+from gpmotion.numerics.threads import ahead, parallel_map
 
 _BLUR = 0.45  # voxels; radial noise is strongest at the highest frequencies
 _SHADING_MM = 12.0
@@ -84,11 +84,11 @@ class BinStack:
         self._slab[even_slab(self.mean, feet_head)] = 1
         self.unbiased = False
         """Until the images are regridded, their dark regions hold a ghost of the average and are ignored."""
-        self.forget_pulled()
+        self._pulled = np.empty_like(images)
 
-    def forget_pulled(self) -> None:
-        """Free the bins that :meth:`align` pulled back: memory counts only once it is written."""
-        self._pulled = np.empty_like(self.images)
+    def forget_images(self) -> None:
+        """Make room for new ones: memory counts only once it is written."""
+        self.images, self._pulled = np.empty_like(self.images), np.empty_like(self.images)
 
     @property
     def coefficients(self) -> Array:
@@ -104,8 +104,9 @@ class BinStack:
 
         parallel_map(pull, range(len(self.images)))
         weights = np.c_[np.ones(len(columns)), columns].T * self.share
+        valid = ahead(lambda: self.valid(voxels))
         slopes = np.tensordot(weights.astype(np.float32), self._pulled, 1)
-        return Aligned(slopes[0], slopes[1:], self.valid(voxels))
+        return Aligned(slopes[0], slopes[1:], valid())
 
     def valid(self, voxels: Array) -> Array:
         """``Aligned.valid`` for a basis :meth:`in_voxels`."""
@@ -160,27 +161,32 @@ class BinStack:
 
         If ``robust``, voxels count less where the first change is large, as iterations need.
         """
-        changes = self.unshaded(aligned, [(inside, inside), (1 - inside, 1 - inside)])
         image = gaussian(aligned.reference, _BLUR)
-        gradient, noise_gradient = parallel_map(self._gradient, (image, changes[-1]))
-        tissue = image > TISSUE * min(image.max(), 1)
+        slopes = ahead(lambda: (self._gradient(image), blur_patterns(image, inside)))
+        changes = self.unshaded(aligned, [(inside, inside), (1 - inside, 1 - inside)])
+        (gradient, blurs), tissue = slopes(), image > TISSUE * min(image.max(), 1)
+        structure = ahead(lambda: self._structure(gradient, changes[-1], tissue, inside))
         unfitted = uniform(np.mean(changes[rank:] ** 2, axis=0), 5)
         noise = float(np.median(unfitted[tissue])) + _LEAST_NOISE**2
         variance = np.maximum(unfitted, noise)
         if robust:
             variance += np.maximum(uniform(changes[0] ** 2, 3) - noise, 0)
-
-        # Noise has gradients too. Taken for structure, they would pin uniform regions where they are.
-        energy = uniform(np.sum(gradient**2, axis=0), 3)
-        spurious = 2 * np.median(np.sum(noise_gradient[:, tissue] ** 2, axis=0))
-        spurious += (_LEAST_NOISE / self.spacing_mm.mean()) ** 2
-        structure = energy**2 / (energy**2 + np.float32(spurious) ** 2)
-        weight = aligned.valid * structure / variance
+        weight = aligned.valid * structure() / variance
         if not self.unbiased:
             weight *= tissue
-        weight *= np.square(np.square(2 * gaussian(inside, 1) - 1))  # the surface shows both sides
-        changes = without_blur(changes, image, weight, inside)
+        remove_blur(changes, blurs, weight)
         return Flow(aligned.reference, gradient, changes[:rank], changes[rank:], aligned.valid, weight, noise)
+
+    def _structure(self, gradient: Array, noise: Array, tissue: Array, inside: Array) -> Array:
+        """(*shape) from 0 to 1, how far a voxel's gradient shows its own layer's motion.
+
+        Noise has gradients too. Taken for structure, they would pin uniform regions where they are.
+        """
+        energy = np.square(uniform(np.sum(gradient**2, axis=0), 3))
+        spurious = 2 * np.median(np.sum(self._gradient(noise) ** 2, axis=0)[tissue])
+        spurious += (_LEAST_NOISE / self.spacing_mm.mean()) ** 2
+        one_sided = np.square(np.square(2 * gaussian(inside, 1) - 1))  # the surface shows both sides
+        return one_sided * energy / (energy + np.float32(spurious) ** 2)
 
     def corrected_design(self, flow: Flow, basis: Array, inside: Array) -> Array:
         """(n_bins, rank) each bin's own best coefficients, right after :meth:`flow`.
@@ -200,13 +206,24 @@ class BinStack:
         return np.array([correlate(image, taps[axis], axis, nearest=True) for axis in range(3)])
 
 
-def without_blur(changes: Array, image: Array, weight: Array, inside: Array) -> Array:
-    """(n, *shape) ``changes`` without what a change of sharpness explains, on either side of the surface.
+def blur_patterns(image: Array, inside: Array) -> Array:
+    """(6, *shape) how a change of sharpness along each axis changes ``image``, on either side of the surface.
 
     Bins that span more motion are more blurred, and a blurred edge would otherwise pass for a stretched one.
     """
-    bends = [correlate(image, np.array([1, -2, 1]), axis, nearest=True) for axis in range(3)]
-    blurs = np.array([bend * side for bend in bends for side in (inside, 1 - inside)]).reshape(6, -1)
-    weighted, flat = blurs * weight.ravel(), changes.reshape(len(changes), -1)
-    amounts = np.linalg.lstsq(weighted @ blurs.T, weighted @ flat.T)[0]
-    return (flat - amounts.T @ blurs).reshape(changes.shape)
+    blurs = np.empty((3, 2, *image.shape), np.float32)
+    for axis, (inner, outer) in enumerate(blurs):
+        bend = correlate(image, np.array([1, -2, 1]), axis, nearest=True)
+        np.subtract(bend, np.multiply(bend, inside, out=inner), out=outer)
+    return blurs.reshape(6, *image.shape)
+
+
+def remove_blur(changes: Array, blurs: Array, weight: Array) -> None:
+    """Take from (n, *shape) ``changes`` what the :func:`blur_patterns` explain, plane by plane."""
+    planes = [
+        each.reshape(-1, len(weight), weight[0].size).swapaxes(0, 1) for each in (blurs, changes, weight)
+    ]
+    sums = sum(np.r_[blur, change] @ (blur * own).T for blur, change, own in zip(*planes, strict=True))
+    amounts = np.linalg.lstsq(sums[: len(blurs)], sums[len(blurs) :].T)[0].T
+    for x, blur in enumerate(planes[0]):
+        changes[:, x] -= (amounts @ blur).reshape(changes[:, x].shape)

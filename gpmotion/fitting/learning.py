@@ -11,6 +11,7 @@ from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.lowrank import LowRank
 from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses
+from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.coefficients import Coefficients
 from gpmotion.navigators.compression import COMPRESSIONS
 from gpmotion.navigators.encoder import Encoder
@@ -56,8 +57,10 @@ def training_breathing(gp: GaussianProcesses, rank: int, time_s: Array, inputs: 
     return Breathing(time_s, mean.copy(), variance.copy())
 
 
-def with_scatter(fitted: LowRank, scan: BinnedScan, breathing: Breathing, gp: GaussianProcesses) -> LowRank:
-    """``fitted`` with the errors of a single dynamic's coefficients, which a GP fitted to bins does not see.
+def with_scatter(
+    motion: MotionModel, fitted: LowRank, scan: BinnedScan, breathing: Breathing, gp: GaussianProcesses
+) -> MotionModel:
+    """``motion`` with the errors of a single dynamic's coefficients, which a GP fitted to bins does not see.
 
     They are the noise and heartbeat that bins average away, and the error of the bins' own coefficients,
     which counts twice because fields start from the reference bin's. A coefficient that is read directly
@@ -70,7 +73,5 @@ def with_scatter(fitted: LowRank, scan: BinnedScan, breathing: Breathing, gp: Ga
         np.mean(scan.surrogates.unexplained(binned, usual, slow=True) ** 2, axis=0) + 2 * gp.noise**2,
         np.mean((direct - signals) ** 2, axis=0),
     ]
-    floor = fitted.floor_variance + np.einsum(
-        "j,j...,j...->...", scatter.astype(np.float32), fitted.basis, fitted.basis
-    )
-    return replace(fitted, floor_variance=floor)
+    squares = (np.float32(each) * field**2 for each, field in zip(scatter, motion.fields, strict=True))
+    return replace(motion, floor_variance=sum(squares, motion.floor_variance))

@@ -17,6 +17,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
+from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.flow import BinStack, orthonormal
 from gpmotion.fitting.layers import Layers, NormalEquations, starting_layers
 from gpmotion.fitting.residuals import Residuals
@@ -29,14 +30,13 @@ from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.scales import pooled, stretched
 from gpmotion.numerics.smooth import CosineSeries
 from gpmotion.numerics.threads import ahead, parallel_map
-from gpmotion.recon.preparation import Prepared
 from gpmotion.recon.sense import Coils, Sense
 
 _COARSEST_MM = 8.0  # the rough steps halve the resolution, unless voxels would then be larger than this
 # Each entry is a Gauss-Newton step. "surface" then moves the sliding surface, and "soften" blurs it where the
 # images show shear; "curve" adds the field for amplitude² first, and softens too.
-_ROUGH = ("step", "surface", "step", "surface", "step", "surface", "step", "step")
-_FINE = ("surface", "step", "surface", "soften", "curve", "soften")
+_ROUGH = ("step", "surface", "step", "surface", "surface", "step")
+_FINE = ("surface", "surface", "soften", "curve", "soften")
 _SETTLING_STEPS = 2  # before the images correct the bins' states; earlier, the fields' error would leak in
 _PHASE_VOXELS = 1.2  # Gaussian blur of a bin's image, so that its phase is not that of the noise
 _SHADING_VOXELS = 2.0  # a smoother difference from the prediction is brightness, and no motion
@@ -58,7 +58,7 @@ class JointFit:
         stiffness: float,
         progress: Progress,
     ) -> None:
-        """(*shape, 3) ``first_mm`` guesses the first field, in LPS, per standard deviation of the amplitude."""
+        """(*shape, 3) ``first_mm`` guesses the first field in LPS, per standard deviation of amplitude."""
         self._grid, self._bins, self._stiffness, self._progress = grid, bins, stiffness, progress
         self._factor = factor = 2 if 2 * grid.spacing_mm.max() <= _COARSEST_MM else 1
         self._n_done, share = 0, bins.sizes / bins.sizes.sum()
@@ -70,37 +70,39 @@ class JointFit:
         self.layers = starting_layers(self.stack, series, first, depth > WALL_MM, depth > 2 * WALL_MM)
         self._iterate(_ROUGH, lambda: depth)
 
-    def regrid(self, prepared: Prepared, maps: Array, images: list[Compact]) -> None:
+    def regrid(self, binned: BinnedScan, maps: Array, images: list[Compact]) -> None:
         """Take, as each bin's fine image, the model's prediction plus the gridded k-space residual.
 
         A regularised image leans toward its starting point wherever spokes are missing, which biases motion
         toward the average. This one is unbiased, and only the small residual leaves streaks. Flow on these
-        images is the gradient of the k-space misfit.
+        images is the gradient of the k-space misfit. Each bin's spokes and image are freed once used.
         """
-        grid, members = self._grid, self._bins.members
+        grid, members, prepared = self._grid, self._bins.members, binned.prepared
         self.layers.inside = np.clip(stretched(self.layers.inside, grid.shape), 0, 1)
-        magnitudes = np.empty((len(images), *grid.shape), np.float32)
-        parallel_map(lambda index: np.abs(images[index].take(), out=magnitudes[index]), range(len(images)))
-        stack = BinStack(magnitudes, grid.spacing_mm, grid.feet_head, self.stack.share, self.stack.design)
+        stack = BinStack(
+            _magnitudes(images, grid), grid.spacing_mm, grid.feet_head, self.stack.share, self.stack.design
+        )
         self.stack, self.residuals = stack, Residuals(prepared, maps, members, self._factor)
         basis = self.layers.basis()
         reference, voxels = stack.align(basis, stack.design[:, :0]).reference, stack.in_voxels(basis)
-        del basis
-        stack.forget_pulled()
+        coils, pending = Coils(maps), dict(enumerate(images))
+        del basis, images[:]
+        stack.forget_images()
         return_freed_memory()
-        coils = Coils(maps)
 
         def replace(index: int) -> None:
             field = np.tensordot(stack.coefficients[index], voxels, 1)
-            predicted, phase = _prediction(images[index].take(), reference, field)
+            predicted, phase = _prediction(pending.pop(index).take(), reference, field)
             del field
             sense = Sense(prepared.kspace(members[index], capped=False), coils)
+            binned.forget_spokes(index)
             residual = np.subtract(sense.samples, sense.forward(predicted * phase), out=sense.samples)
             self.residuals.keep(index, sense, residual, phase)
             stack.images[index] = predicted + (sense.gridded(residual) * phase.conj()).real
 
-        parallel_map(replace, range(len(images)))
+        parallel_map(replace, range(len(members)))
         stack.unbiased = True
+        return_freed_memory()
         self._count_step()
 
     def finely(self) -> None:
@@ -133,6 +135,12 @@ class JointFit:
     def _count_step(self) -> None:
         self._n_done += 1
         self._progress("joint fit", self._n_done, len(_ROUGH) + 1 + len(_FINE))
+
+
+def _magnitudes(images: list[Compact], grid: Grid) -> Array:
+    magnitudes = np.empty((len(images), *grid.shape), np.float32)
+    parallel_map(lambda index: np.abs(images[index].take(), out=magnitudes[index]), range(len(images)))
+    return magnitudes
 
 
 def _redesign(layers: Layers, stack: BinStack, states: Array) -> None:

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
-from gpmotion.fitting.drift import Drift
+from gpmotion.fitting.drift import Drift, Waves
 from gpmotion.fitting.shading import shared_slope
 from gpmotion.fitting.slab import slab_slopes
 from gpmotion.navigators.projections import navigator_directions
@@ -36,19 +36,18 @@ class Responses(NamedTuple):
     pose: Array
     bend: Array
     slide: Array
-    drift: Array
     any_error: Array
     slab_error: Array
 
 
-def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> Responses:
+def responses(setup: Setup, signal: SignalModel, mean: Array) -> Responses:
     """``mean`` is (3, n_coils, n_positions), the training scan's features."""
     grid, image = signal.grid, signal.image
     normal = grid.direction[:, grid.feet_head].astype(np.float32)
-    ends, fading, slope = slab_slopes(grid, image)
-    images = [*drift.image_changes(slope), image, *fading, *(ends * image)]
-    drifted, shaded, faded, entered = np.split(signal.projections(images, drift.waves), [3, 4, 6], axis=1)
-    del images, slope
+    (ends, fading), waves = slab_slopes(grid, image)[:2], Waves(grid)
+    shaded, faded, entered = np.split(
+        signal.projections([image, *fading, *(ends * image)], waves), [1, 3], axis=1
+    )
 
     inner = 1 - ends.sum(axis=0)
     shared = shared_slope(grid, image, signal.maps, inner)
@@ -63,7 +62,7 @@ def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> R
     )
     ahead, behind = np.split(signal.difference(signal.projections(turned)[0]), 2)
 
-    rougher = ((drift.waves.sizes / drift.waves.sizes[0]) ** _FLATTER).reshape(-1, 1, 1, 1, 1)
+    rougher = ((waves.sizes / waves.sizes[0]) ** _FLATTER).reshape(-1, 1, 1, 1, 1)
     shading = signal.changes(rougher * np.concatenate([shaded, 1j * shaded], axis=1))
     sizes = np.reshape([_SHADING, _PHASE], (2, 1, 1, 1))
     each_coil = shading[:, :, None] * np.eye(mean.shape[1])[:, None, :, None]
@@ -77,10 +76,15 @@ def responses(setup: Setup, signal: SignalModel, drift: Drift, mean: Array) -> R
         pose=rows(shift, (ahead - behind) / (2 * _STEP_DEG)),
         bend=rows(signal.changes(signal.projections(curve[None])), (ahead + behind) / (2 * _STEP_DEG**2)),
         slide=_slide(setup, signal.positions_mm, mean),
-        drift=rows(signal.changes(drifted)),
         any_error=rows(sizes * shading, _EACH_COIL * each_coil),
         slab_error=rows(slab, _SAME_SHAPE * each_navigator, _EDGE * _edges(signal, ends, mean)),
     )
+
+
+def drift_responses(signal: SignalModel, drift: Drift) -> Array:
+    """(3 n_waves, n_features) to each of the drift's fields."""
+    images = drift.image_changes(slab_slopes(signal.grid, signal.image).moving)
+    return signal.changes(signal.projections(images, drift.waves)).reshape(3 * len(drift.waves.sizes), -1)
 
 
 def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array, shared: Array) -> Array:

@@ -7,15 +7,14 @@ import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.scan import Setup
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.fitting.responses import Responses
+from gpmotion.fitting.responses import Responses, drift_responses
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.slow import DOUBT, DRIFT, SHIFT, TURN, TURNED, UPDATE, SlowModes, knots_mm
 from gpmotion.navigators.disturbances import Disturbances
-from gpmotion.navigators.features import BLUR_MM, Features
-from gpmotion.navigators.projections import projection_positions_mm
+from gpmotion.navigators.features import Features
+from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.navigators.surrogate import principal_axes
 
@@ -63,8 +62,9 @@ def with_slow_modes(motion: MotionModel, image: Array, drift: Drift) -> tuple[Mo
 
 
 def slow_changes(
-    setup: Setup,
+    signal: SignalModel,
     computed: Responses,
+    drift: Drift,
     allowed: Drifts,
     features: Features,
     disturbances: Disturbances,
@@ -72,10 +72,11 @@ def slow_changes(
     """What the slow modes, and all that may be mistaken for them, do to three navigators."""
     mixing, sizes_mm, spread = allowed
     mean = features.mean.reshape(computed.pose.shape[1:])
-    pose, bend, slide, drifts, *errors = (each.reshape(len(each), -1) * features.scale for each in computed)
-    drifts, pockets = mixing @ drifts, disturbances.pockets[:_N_POCKETS] * features.scale
+    pose, bend, slide, *errors = (each.reshape(len(each), -1) * features.scale for each in computed)
+    drifts = mixing @ drift_responses(signal, drift) * features.scale
+    pockets = disturbances.pockets[:_N_POCKETS] * features.scale
     quick = np.r_[
-        _breathing(features, mean.shape, projection_positions_mm(setup, BLUR_MM)),
+        _breathing(features, mean.shape, signal.positions_mm),
         disturbances.eddy * features.scale,
     ]
     certain = 100 * np.r_[quick, pose, bend, slide]

@@ -10,7 +10,6 @@ import numpy as np
 
 from gpmotion.artifacts.model import Model, Reference, Training
 from gpmotion.artifacts.rounding import round_motion, round_reference, rounded_bin
-from gpmotion.core.arrays import Array
 from gpmotion.core.config.schema import Config
 from gpmotion.core.limits import RUNS, Limits
 from gpmotion.core.progress import Progress
@@ -18,7 +17,7 @@ from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.fitting import fields, learning, plausibility
 from gpmotion.fitting.binned import BinnedScan, choose_engine
 from gpmotion.fitting.drift import Drift
-from gpmotion.fitting.responses import responses
+from gpmotion.fitting.responses import Responses, responses
 from gpmotion.fitting.run_learning import learn_runs, with_drifts
 from gpmotion.fitting.slow_modes import slow_changes, with_slow_modes
 from gpmotion.mrd.reader import read_scan
@@ -61,9 +60,9 @@ class Steps:
         self._path, self._span_s, self._config = scan, span_s, config
         self._work_dir, self._progress = work_dir, progress
         self._engine = choose_engine(config.recon, work_dir)
+        self._follows = config.motion.refine and config.gate.criterion == "tolerance"  # pose and drift
         self._encoder: Encoder | None = None
         self._runs: RunModel | None = None
-        self._drift: Drift | None = None
         self._slow_changes: SlowChanges | None = None
         self._baseline: Baseline | None = None
         self.timings_s: dict[str, float] = {}
@@ -94,20 +93,30 @@ class Steps:
 
     @_timed("registration")
     def register_to_exhale(self) -> None:
+        placed = self._binned.prepared.on_nominal_grid
+        shown = ahead(lambda: np.array([rounded_bin(placed(np.abs(each.take()))) for each in self._images]))
         self._registered_mm = fields.register(self._binned, self._images, self._config, self._progress)
+        self._bin_images = shown()
 
     @_timed("motion model")
     def fit_motion_model(self) -> None:
-        self._fitted = fields.fit_fields(
-            self._binned, self._maps, self._images, self._registered_mm, self._config, self._progress
-        )
-        if self._fitted.cavity is not None and self._config.gate.criterion == "tolerance":
-            self._start_on_pose_and_drift(self._fitted.cavity)
-        on_nominal_grid = self._binned.prepared.on_nominal_grid
-        self._bin_images = np.array(
-            [rounded_bin(on_nominal_grid(np.abs(each.take()))) for each in self._images]
-        )
+        inputs = self._binned, self._maps, self._images, self._registered_mm
+        self._fitted = fields.fit_fields(*inputs, self._config, self._progress, self._start_on_pose)
         del self._images, self._registered_mm
+
+    def _start_on_pose(self) -> None:
+        binned, scan, maps = self._binned, self._scan, self._maps
+        if scan.dynamics.runs or not self._follows:
+            return
+
+        def model_and_responses() -> tuple[SignalModel, Responses]:
+            grid, to_coils = binned.prepared.grid, binned.prepared.to_coils(scan.whitener)
+            signal = SignalModel(scan.setup, grid, binned.average_image(maps), maps, to_coils)
+            return signal, responses(
+                scan.setup, signal, binned.features.mean.reshape(3, scan.setup.n_coils, -1)
+            )
+
+        self._pose = ahead(model_and_responses)
 
     @_timed("checks")
     def check_plausibility(self) -> None:
@@ -115,6 +124,23 @@ class Steps:
         self._jacobians = plausibility.jacobian_ranges(self._binned.prepared.grid, self._fitted)
         sure = self._binned.surrogates.sure_of_exhale
         self._warnings = plausibility.warnings_about(self._fitted, self._moving, self._jacobians, sure)
+
+    @_timed("slow modes")
+    def add_pose_and_drift(self) -> None:
+        """The fields on the scan's own grid, with the slow modes if tracking follows those."""
+        binned, prepared, fitted = self._binned, self._binned.prepared, self._fitted
+        self._motion = fields.nominal_model(prepared, fitted, self._moving)
+        self._image = prepared.on_nominal_grid(np.maximum(fitted.reference, 0))
+        self._fitted = replace(fitted, basis_variance=np.empty(0))  # copied above
+        if not self._follows:
+            return
+        assert fitted.cavity is not None
+        cavity = prepared.on_nominal_grid(fitted.cavity, repeat_edges=True).astype(np.float32)
+        self._drift = drift = Drift(prepared.grid, fitted.cavity, slides=not self._scan.dynamics.runs)
+        self._motion, self._drifts = with_slow_modes(replace(self._motion, cavity=cavity), self._image, drift)
+        if not self._scan.dynamics.runs:
+            inputs = (*self._pose(), drift, self._drifts, binned.features, binned.disturbances)
+            self._changes = ahead(partial(slow_changes, *inputs))
 
     @_timed("navigators")
     def compress_navigators(self) -> None:
@@ -132,40 +158,20 @@ class Steps:
 
     @_timed("motion model")
     def measure_uncertainty(self) -> None:
-        prepared = self._binned.prepared
         if self._config.motion.refine:
-            self._fitted = learning.with_scatter(self._fitted, self._binned, self._breathing, self._gp)
-        self._motion = fields.nominal_model(prepared, self._fitted, self._moving)
-        self._image = prepared.on_nominal_grid(np.maximum(self._fitted.reference, 0))
-        self._fitted = replace(self._fitted, basis=np.empty(0), basis_variance=np.empty(0))  # copied above
+            self._motion = learning.with_scatter(
+                self._motion, self._fitted, self._binned, self._breathing, self._gp
+            )
 
     @_timed("slow modes")
-    def model_pose_and_drift(self) -> None:
-        """Only where the gate works in millimetres: the paper's method has neither."""
-        if not self._drift:
-            return
-        binned, drift = self._binned, self._drift
-        cavity = binned.prepared.on_nominal_grid(drift.cavity, repeat_edges=True).astype(np.float32)
-        self._motion, drifts = with_slow_modes(replace(self._motion, cavity=cavity), self._image, drift)
+    def model_slow_changes(self) -> None:
+        """What the slow modes do to the readouts."""
         if self._runs:
-            self._runs = with_drifts(self._runs, binned, self._maps, drift, drifts)
+            self._runs = with_drifts(self._runs, self._binned, self._maps, self._drift, self._drifts)
             self._baseline = Baseline.of_offset(np.zeros(6), np.zeros((2, *self._runs.grid.shape)))
-            return
-        self._slow_changes = slow_changes(
-            binned.setup, self._responses(), drifts, binned.features, binned.disturbances
-        )
-        self._baseline = Baseline.of_training(len(binned.features.mean))
-
-    def _start_on_pose_and_drift(self, cavity: Array) -> None:
-        """The navigators' responses need only the cavity, and the steps until they are used keep one thread busy."""
-        binned, scan, prepared = self._binned, self._scan, self._binned.prepared
-        self._drift = drift = Drift(prepared.grid, cavity, slides=not scan.dynamics.runs)
-        if scan.dynamics.runs:
-            return
-        image, to_coils = binned.average_image(self._maps), prepared.to_coils(scan.whitener)
-        signal = partial(SignalModel, scan.setup, prepared.grid, image, self._maps, to_coils)
-        mean = binned.features.mean.reshape(3, scan.setup.n_coils, -1)
-        self._responses = ahead(lambda: responses(scan.setup, signal(), drift, mean))
+        elif self._follows:
+            self._slow_changes = self._changes()
+            self._baseline = Baseline.of_training(len(self._binned.features.mean))
 
     def model(self) -> Model:
         """What the steps have made."""

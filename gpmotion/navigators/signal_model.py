@@ -66,7 +66,8 @@ class SignalModel:
     ) -> Array:
         """(m, n, 3, n_coils, n_positions) of each of (n, *shape) images times each of m real weights.
 
-        ``weights`` gives their (k, m) float32 values at (k, 3) voxels. Other ``maps``, :meth:`at_nodes`, may stand in.
+        ``weights`` gives their (k, m) float32 values at (k, 3) voxels.
+        Other ``maps`` may stand in, given :meth:`at_nodes`.
         """
         images = self._by_voxel(np.array([separable(self._to_nodes, self._body * each) for each in images]))
         maps = self._by_voxel(self.at_nodes(self.maps) if maps is None else maps)

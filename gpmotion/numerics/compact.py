@@ -5,6 +5,9 @@ from numpy.typing import DTypeLike
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled
+from gpmotion.numerics.simd import load_integers, store, times_i
+
+_WIDTH = 8  # floats
 
 
 class Compact:
@@ -30,14 +33,20 @@ class Compact:
             raise ValueError(f"values of {values.shape} do not fit")
         _pack(parts, rows, np.float32(np.iinfo(self._integers.dtype).max), self._integers, self._scales)
 
-    def take(
-        self, rows: Array | slice = slice(None), columns: slice = slice(None), factors: Array | complex = 1
-    ) -> Array:
-        """(n, m, ...) complex64 from n rows and m columns, times (n, m) ``factors``."""
-        scales = (self._scales[rows, columns] * factors).astype(np.complex64, copy=False)
-        values = np.empty((*scales.shape, self._integers.shape[2] // 2), np.complex64)
-        _unpack(self._integers, self._indices(rows, 0), self._indices(columns, 1), scales, values)
+    def take(self, rows: Array | slice = slice(None), factors: Array | complex = 1) -> Array:
+        """(n, ...) complex64 from n rows, times ``factors`` for the first two axes."""
+        values = np.empty((*self._scales[rows].shape, self._integers.shape[2] // 2), np.complex64)
+        self.fill(values, np.arange(len(values)), rows, slice(None), factors)
         return values
+
+    def fill(
+        self, values: Array, at: Array, rows: Array | slice, columns: slice, factors: Array | complex
+    ) -> None:
+        """As :meth:`take`, of some ``columns`` only, and into the rows ``at`` of ``values``."""
+        scales = (self._scales[rows, columns] * factors).astype(np.complex64, copy=False)
+        if values.shape[1:] != (scales.shape[1], self._integers.shape[2] // 2) or len(at) != len(scales):
+            raise ValueError(f"values of {values.shape} do not fit")
+        _unpack(self._integers, self._indices(rows, 0), self._indices(columns, 1), scales, values, at)
 
     def _indices(self, chosen: Array | slice, axis: int) -> Array:
         return np.ascontiguousarray(np.arange(self._scales.shape[axis])[chosen])
@@ -56,10 +65,17 @@ def _pack(parts: Array, rows: Array, full: float, integers: Array, scales: Array
 
 
 @compiled()
-def _unpack(integers: Array, rows: Array, columns: Array, scales: Array, values: Array) -> None:
+def _unpack(integers: Array, rows: Array, columns: Array, scales: Array, values: Array, at: Array) -> None:
+    target, length = values.view(np.float32), integers.shape[2]
     for n, row in enumerate(rows):
         for m, column in enumerate(columns):
-            scale = scales[n, m]
-            for k in range(values.shape[2]):
-                real, imag = integers[row, column, 2 * k], integers[row, column, 2 * k + 1]
-                values[n, m, k] = scale * complex(np.float32(real), np.float32(imag))
+            start, scale = (at[n] * len(columns) + m) * length, scales[n, m]
+            first, k = (row * integers.shape[1] + column) * length, 0
+            while k + _WIDTH <= length:
+                many = load_integers(integers, first + k, _WIDTH)
+                store(target, start + k, scale.real * many + scale.imag * times_i(many))
+                k += _WIDTH
+            while k < length:
+                one = load_integers(integers, first + k, 2)
+                store(target, start + k, scale.real * one + scale.imag * times_i(one))
+                k += 2

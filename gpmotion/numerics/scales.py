@@ -54,7 +54,7 @@ def linear_matrices(positions: list[Array], shape: tuple[int, ...]) -> list[Arra
 
 
 def sinc_matrix(positions: Array, size: int) -> Array:
-    """For :func:`separable`: a line at evenly spaced (n,) ``positions``, as sharp as k-space would give it."""
+    """For :func:`separable`: a line at evenly spaced (n,) ``positions``, as sharp as k-space has it."""
     step = positions[1] - positions[0]
     return (np.sinc((positions[:, None] - np.arange(size)) / step) / step).astype(np.float32)
 

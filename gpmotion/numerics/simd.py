@@ -81,6 +81,21 @@ def load(_: Any, array: Any, offset: Any, width: Any) -> Any:
     return vector(array, offset, width), generate
 
 
+@intrinsic(prefer_literal=True)
+def load_integers(_: Any, array: Any, offset: Any, width: Any) -> Any:
+    """A :func:`load` from a C-contiguous array of signed integers, which the offset then counts."""
+    if not (array.layout == "C" and array.dtype.signed and isinstance(width, types.IntegerLiteral)):
+        return None
+    vector = _Vector(width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), vector.width)
+        integers = builder.load(_address(context, builder, signature, values, stored), align=1)
+        return builder.sitofp(integers, vector.llvm)
+
+    return vector(array, offset, width), generate
+
+
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     """The reverse of :func:`load`."""

@@ -25,7 +25,7 @@ def _eigenvectors(spectrum: Array) -> Array:
     centre = slice((_COARSE - _CALIBRATION) // 2, (_COARSE + _CALIBRATION) // 2)
     windows = sliding_window_view(spectrum[:, centre, centre, centre], (_KERNEL,) * 3, axis=(1, 2, 3))
     patches = np.moveaxis(windows, 0, -1).reshape(-1, _KERNEL**3 * n_coils)
-    values, vectors = linalg.eigh(patches.T @ patches.conj())
+    values, vectors = linalg.eigh(patches.T @ patches.conj(), driver="evd")
     signal = vectors[:, values > _THRESHOLD * values[-1]]
 
     # The projector onto the signal space is a convolution in k-space, and so a matrix per voxel.

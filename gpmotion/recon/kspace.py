@@ -81,7 +81,7 @@ def low_resolution(data: KSpace, step: Array, shape: tuple[int, ...]) -> KSpace:
 
 
 def rescaled(shape: tuple[int, ...], k: Array, scale: Array, samples: Array, weights: Array) -> KSpace:
-    """With ``k`` times the (3,) ``scale`` as cycles per voxel. Samples beyond the grid's band get no weight."""
+    """With ``k`` times the (3,) ``scale`` as cycles per voxel. Samples beyond the band get no weight."""
     k, weights = np.array(k, np.float32, order="C"), np.array(weights, np.float32, order="C")
     _into_band(k.reshape(-1, 3), np.asarray(scale, np.float32), weights.reshape(len(k) * k.shape[1]))
     return KSpace(shape, k, samples, weights)

@@ -10,12 +10,12 @@ from scipy import ndimage
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Spokes
-from gpmotion.numerics.compact import Compact
-from gpmotion.numerics.threads import parallel_imap, parallel_map
+from gpmotion.numerics.threads import parallel_imap
 from gpmotion.recon.engine import Engine, KSpace
 from gpmotion.recon.espirit import calibration_images
 from gpmotion.recon.kspace import low_resolution, make_kspace, phasor
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
+from gpmotion.recon.virtual_coils import VirtualSpokes
 from gpmotion.sequences.density import Stack, find_stack, stack_density
 from gpmotion.sequences.radial import radial_density
 
@@ -30,8 +30,7 @@ _MAP_CYCLES = 20  # across the narrowest side; coil maps are smoother than that
 _COMPRESSION_SPOKES = 500  # spread over the scan, for the coils' covariance
 _AIR, _BRIGHTEST_PERCENTILE = 0.2, 99  # under this share of the brightest voxels, an image shows air
 _SPAN_SPOKES = 64  # stand for all, where spokes may differ in length
-_BLOCK = 2500  # spokes gridded at a time
-_PACKED = 256  # and made compact at a time
+_BLOCK = 3000  # spokes gridded at a time
 _STRETCH = 1250  # spokes in a row: they last longer than a breath, and are evenly spread by themselves
 _COARSE_STRETCHES = 8  # sample an image of 6 mm voxels twice over; more only cost time
 
@@ -54,8 +53,8 @@ class Prepared:
     density: Callable[[Array], Array]
     """As ``PulseSequence.density``."""
     stack: Stack | None = None
-    virtual: Compact | None = None
-    """(n_spokes, n_samples, n_virtual_coils), once :meth:`reduced` has let the samples of ``spokes`` go."""
+    virtual: VirtualSpokes | None = None
+    """Once :meth:`reduced` has let the samples of ``spokes`` go."""
 
     @property
     def is_even(self) -> bool:
@@ -99,17 +98,12 @@ class Prepared:
         data = make_kspace(self.shape, spacing_mm, k, samples, capped=capped, density=density)
         return replace(data, fold=(stack.axis, 1 / stack.step / spacing_mm[stack.axis])) if stack else data
 
-    def reduced(self) -> "Prepared":
-        """With the virtual coils alone, in compact form. It no longer gives :meth:`coil_images`."""
-        raw = self.spokes.samples
-        virtual = Compact((len(raw), raw.shape[2], len(self.mixing)))
-
-        def pack(first: int) -> None:
-            block = slice(first, first + _PACKED)
-            virtual.put(block, raw[block].mT @ self.mixing.T)
-
-        parallel_map(pack, range(0, len(raw), _PACKED))
-        return replace(self, spokes=replace(self.spokes, samples=raw[:0].copy()), virtual=virtual)
+    def reduced(self, bins: list[Array]) -> "Prepared":
+        """With the virtual coils alone, so without :meth:`coil_images`. ``bins`` hold indices of spokes."""
+        virtual = VirtualSpokes(self.spokes.samples, self.mixing, bins)
+        return replace(
+            self, spokes=replace(self.spokes, samples=self.spokes.samples[:0].copy()), virtual=virtual
+        )
 
     def from_all_spokes(
         self, image_of: Callable[[KSpace], Array], k_max: float = np.inf, *, coarse: bool = False

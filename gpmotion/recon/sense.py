@@ -68,12 +68,23 @@ class Coils:
     """(n_coils, *shape) maps, laid out once for every :class:`Sense` that uses them."""
 
     def __init__(self, maps: Array) -> None:
-        groups, factor = empty_groups(*maps.shape), apodisation(maps.shape[1:])
-        groups[-1] = 0
-        for coil, values in enumerate(maps):
-            groups[coil // COILS, ..., coil % COILS] = values * factor
+        """Those that are :func:`side_by_side` already are not copied."""
+        last = np.moveaxis(maps, 0, -1)
+        if len(maps) == COILS and last.flags.c_contiguous and maps.dtype == np.complex64:
+            groups = last[None]
+        else:
+            groups = empty_groups(*maps.shape)
+            for first, group in zip(range(0, len(maps), COILS), groups, strict=True):
+                some = last[..., first : first + COILS]
+                group[..., : some.shape[-1]], group[..., some.shape[-1] :] = some, 0
         self.groups = groups.view(np.float32)
         """(n_groups, *shape, LANES)"""
+        self.apodisation = apodisation(maps.shape[1:])
+
+
+def side_by_side(maps: Array) -> Array:
+    """The same (n_coils, *shape) maps, in the order of memory that :class:`Coils` can use as it is."""
+    return np.moveaxis(Coils(maps).groups[0].view(np.complex64), -1, 0) if len(maps) == COILS else maps
 
 
 class Sense:
@@ -90,7 +101,9 @@ class Sense:
 
     def forward(self, image: Array) -> Array:
         """A x, as (n_groups, n, COILS)."""
-        image = np.ascontiguousarray(image, np.complex64).reshape(self._shape)
+        image = np.multiply(
+            image.reshape(self._shape), self._coils.apodisation, dtype=np.complex64, order="C"
+        )
         samples = empty_groups(len(self.samples) * COILS, len(self.weights))
         for maps, group in zip(self._coils.groups, samples, strict=True):
             _illuminate(image, maps, self._nufft.grid)
@@ -103,6 +116,7 @@ class Sense:
         for maps, group in zip(self._coils.groups, samples, strict=True):
             self._nufft.adjoint(group)
             _combine(self._nufft.grid, maps, image)
+        image *= self._coils.apodisation
         return image
 
     def unexplained(self, image: Array) -> Array:
@@ -122,7 +136,7 @@ class Sense:
         return np.moveaxis(samples.take(places, axis=1), 0, 2).reshape(*places.shape, -1)
 
     def by_sample(self, values: Array) -> Array:
-        """(n, ...) in the order of :meth:`forward`, from (n_spokes, ...) values that hold for whole spokes."""
+        """(n, ...) in the order of :meth:`forward`, from (n_spokes, ...) values of whole spokes."""
         result = np.empty((len(self.places), *values.shape[1:]), np.float32)
         result[self.places] = np.repeat(values, len(result) // len(values), axis=0)
         return result

@@ -47,11 +47,11 @@ def radial_density(k: Array) -> Array:
     asymmetric echoes, centre-out spokes and ramp sampling need no special case.
     """
     directions = spoke_directions(k)
-    along = np.vecdot(k, directions[:, None])
+    along = (k @ directions[..., None])[..., 0]
     step = np.abs(np.gradient(along, axis=1))
     shorter_half = np.minimum(-along[:, :1], along[:, -1:])
     both = np.abs(along) < shorter_half + step / 2
-    area = np.vecdot(k, k) + _swept_aside(k[:, 0] - along[:, :1] * directions, directions, along)
+    area = np.einsum("nsi,nsi->ns", k, k) + _swept_aside(k[:, 0] - along[:, :1] * directions, directions, along)
     return 4 * np.pi / len(k) * area * step * np.where(both, np.float32(0.5), np.float32(1))
 
 

@@ -45,10 +45,11 @@ def train(
         steps.register_to_exhale()
         steps.fit_motion_model()
         steps.check_plausibility()
+        steps.add_pose_and_drift()
         steps.compress_navigators()
         steps.fit_gaussian_processes()
         steps.measure_uncertainty()
-        steps.model_pose_and_drift()
+        steps.model_slow_changes()
 
     model, training = steps.model(), steps.evidence()
     save_model(Path(output), model, training)

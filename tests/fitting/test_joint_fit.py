@@ -26,20 +26,6 @@ def test_the_series_and_its_adjoint():
     np.testing.assert_allclose(left, right, rtol=1e-9)
 
 
-def test_the_solver_agrees_with_a_dense_solve():
-    rng, cells = np.random.default_rng(0), (3, 4, 5)
-    series = CosineSeries((2, 3, 4), np.full(3, 20.0))
-    root = rng.normal(size=(*cells, 2, 2))
-    curvature = (root @ root.swapaxes(-1, -2)).astype(np.float32)
-    prior, force = rng.uniform(0.01, 0.1, (2, *series.variance.shape, 2)).astype(np.float32)
-    units = np.eye(force.size).reshape(-1, *force.shape)
-    fields = np.array([series.field(unit, cells) for unit in units])
-    matrix = np.einsum("ixyza,xyzab,jxyzb->ij", fields, curvature, fields) + np.diag(1 / prior.ravel())
-    expected = np.linalg.solve(matrix, force.ravel())
-    found = series.solver(curvature)(prior, force)
-    np.testing.assert_allclose(found.ravel(), expected, atol=1e-3 * np.abs(expected).max())
-
-
 def test_segmentation_keeps_what_pays_for_its_boundary():
     cost = np.full((16, 16, 16), 0.2, np.float32)
     cost[2:10, 2:10, 2:10] = cost[13, 13, 13] = -1  # gains of 512 and 1, boundaries of 192 and 3
