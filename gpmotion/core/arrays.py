@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
@@ -18,3 +18,16 @@ class Unit(NamedTuple):
 def since(version: int, default: Any) -> Any:
     """A dataclass field that files before format ``version`` lack; ``default`` is what they meant."""
     return dataclasses.field(default_factory=lambda: copy.copy(default), metadata={"since": version})
+
+
+class Rows(Protocol):
+    """An array that may lie in a file, so that only what is indexed takes memory."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Any, /) -> Array: ...
+
+    def __setitem__(self, index: Any, values: Array, /) -> None: ...

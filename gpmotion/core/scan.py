@@ -8,7 +8,7 @@ noise.
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-from gpmotion.core.arrays import Array, Unit, since
+from gpmotion.core.arrays import Array, Rows, Unit, since
 from gpmotion.core.geometry import Grid
 
 RUN_REACH = 1 / 32
@@ -167,7 +167,7 @@ class Spokes:
     """(n,)"""
     k: Array
     """(n, n_samples, 3) float32, cycles/mm."""
-    samples: Array
+    samples: Rows
     """(n, n_coils, n_samples) complex64."""
 
 

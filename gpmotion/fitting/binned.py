@@ -100,7 +100,8 @@ class BinnedScan:
     @property
     def navigators(self) -> Array:
         """(n, n_navigators, n_coils, n_samples) of the fault-free dynamics, which the surrogates describe."""
-        return self._dynamics.samples[self._dynamics.fault == Reason.OK]
+        samples, fault = self._dynamics.samples, self._dynamics.fault
+        return samples[fault == Reason.OK] if fault.any() else samples
 
     @property
     def features(self) -> Features:

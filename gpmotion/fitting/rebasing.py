@@ -13,7 +13,7 @@ from gpmotion.core.scan import Dynamics
 from gpmotion.motion.slow import DRIFT, UPDATE
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.coefficients import Coefficients
-from gpmotion.navigators.surrogate import principal_axes
+from gpmotion.numerics.principal import principal_axes
 from gpmotion.tracking.follower import Follower
 from gpmotion.tracking.slow_fit import SlowFit, Solution
 

@@ -65,12 +65,12 @@ def responses(setup: Setup, signal: SignalModel, mean: Array) -> Responses:
     rougher = ((waves.sizes / waves.sizes[0]) ** _FLATTER).reshape(-1, 1, 1, 1, 1)
     shading = signal.changes(rougher * np.concatenate([shaded, 1j * shaded], axis=1))
     sizes = np.reshape([_SHADING, _PHASE], (2, 1, 1, 1))
-    each_coil = shading[:, :, None] * np.eye(mean.shape[1])[:, None, :, None]
+    each_coil = shading[:, :, None] * np.eye(mean.shape[1], dtype=np.float32)[:, None, :, None]
     each_navigator = np.tensordot(normal, shift, 1) * np.eye(3)[..., None, None]
     slab = rougher * signal.changes(np.concatenate([_ENDS_MM * faded, _ENDS_BRIGHTNESS * entered], axis=1))
 
     def rows(*parts: Array) -> Array:
-        return np.concatenate([part.reshape(-1, *mean.shape) for part in parts])
+        return np.concatenate([part.reshape(-1, *mean.shape) for part in parts], dtype=np.float32)
 
     return Responses(
         pose=rows(shift, (ahead - behind) / (2 * _STEP_DEG)),

@@ -16,7 +16,7 @@ from gpmotion.navigators.disturbances import Disturbances
 from gpmotion.navigators.features import Features
 from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.navigators.slow_changes import SlowChanges
-from gpmotion.navigators.surrogate import principal_axes
+from gpmotion.numerics.principal import principal_axes
 
 _N_MODES, _N_DRIFTS = 30, 72  # that the model follows, and that the follower allows for
 _N_AXES, _N_POCKETS = 320, 700  # each step of the follower costs n_axes² (n_axes + n_pockets)
@@ -72,7 +72,8 @@ def slow_changes(
     """What the slow modes, and all that may be mistaken for them, do to three navigators."""
     mixing, sizes_mm, spread = allowed
     mean = features.mean.reshape(computed.pose.shape[1:])
-    pose, bend, slide, *errors = (each.reshape(len(each), -1) * features.scale for each in computed)
+    pose, bend, slide = (each.reshape(len(each), -1) * features.scale for each in computed[:3])
+    errors = [each.reshape(len(each), -1) * features.scale.astype(np.float32) for each in computed[3:]]
     drifts = mixing @ drift_responses(signal, drift) * features.scale
     pockets = disturbances.pockets[:_N_POCKETS] * features.scale
     quick = np.r_[
@@ -85,10 +86,11 @@ def slow_changes(
         pockets / np.sqrt(len(pockets)),
         *(_TYPICAL_MOVE_MM * each for each in errors),
     ]
-    axes = principal_axes(np.concatenate([certain, *likely]), min(_N_AXES, mean.size // 2))
+    axes = principal_axes(np.concatenate([certain, *likely], dtype=np.float32), min(_N_AXES, mean.size // 2))
 
     def covariance(changes: Array) -> Array:
-        return (changes @ axes).T @ (changes @ axes)
+        along = (changes @ axes.astype(changes.dtype)).astype(float)
+        return along.T @ along
 
     nonlinear = axes.T * (_NONLINEARITY**2 * features.scaled[features.usual].var(axis=0)) @ axes
     pose_error = np.array([covariance(each) for each in errors])

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from gpmotion.core.arrays import Array
+from gpmotion.core.arrays import Array, Rows
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Setup, Signature
 from gpmotion.mrd.faults import DynamicCheck, coil_power, cycles_per_fov
@@ -14,6 +14,7 @@ from gpmotion.sequences.radial import spoke_directions
 
 _REACH = 6.0  # cycles per field of view: far enough to tell directions apart, near enough to ignore breathing
 _SHIFTS_MM = np.arange(-24, 25, 6)  # a patient who has moved must still yield dynamics, to be rejected
+_BLOCK = 512  # spokes at a time, to bound temporary arrays
 _OWN_QUANTILE = 0.2  # of the navigators' likeness: that at the ends of a breath
 _ASSUMED_RIVAL = 0.6  # of that, for the likeness of spokes where none can be compared
 _FLIPS = (None, 0, 1, -1)  # as stored; or backward, and moved by this many samples
@@ -59,7 +60,9 @@ class Likeness:
         return np.where(likeness <= 2, likeness, 0)
 
 
-def measure_signature(setup: Setup, order: tuple[int, ...], navigators: Array, spokes: Array) -> Signature:
+def measure_signature(
+    setup: Setup, order: tuple[int, ...], navigators: Array, spokes: Rows, *, conjugate: bool = False
+) -> Signature:
     """From (n, n_navigators, n_coils, n_samples) sound dynamics and (m, n_coils, any) successive spokes."""
     # Medians, since the first dynamics are not yet checked for spikes; each readout is turned to one phase.
     power = np.median(coil_power(navigators), axis=0)
@@ -72,7 +75,9 @@ def measure_signature(setup: Setup, order: tuple[int, ...], navigators: Array, s
     own = np.quantile(least, _OWN_QUANTILE)
     rival = _ASSUMED_RIVAL * own
     if len(spokes) >= len(order) and spokes.shape[1:] == mean.shape[1:]:
-        match = np.maximum(likeness(spokes), likeness(spokes[..., ::-1]))
+        blocks = (spokes[at : at + _BLOCK] for at in range(0, len(spokes), _BLOCK))
+        blocks = (each.conj() if conjugate else each for each in blocks)
+        match = np.concatenate([np.maximum(likeness(each), likeness(each[..., ::-1])) for each in blocks])
         n_runs = len(match) - len(order) + 1
         rival = np.min([match[place:, axis][:n_runs] for place, axis in enumerate(order)], axis=0).max()
     return Signature(order, float(own + rival) / 2, mean.astype(np.complex64), power)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
+from gpmotion.files.spool import spool_or_array
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.numerics.threads import ahead
 from gpmotion.sequences.radial import PARALLEL, golden_means_direction, spoke_directions
@@ -28,6 +29,8 @@ class Budget(NamedTuple):
     """Thirty minutes of spokes gave no smaller error than three."""
     read_s: float = 600.0
     """Of a much longer scan only so much is read, if it fills k-space: every dynamic costs memory later."""
+    held_bytes: float = 0.6e9
+    """More samples than this wait in a temporary file."""
 
 
 def _touch(*arrays: Array) -> None:
@@ -49,7 +52,7 @@ class SpokeStore:
         spoke_bytes = n_samples * (8 * n_coils + 12)
         capacity = min(most, math.ceil(max(budget.n_bytes / spoke_bytes, budget.length_s / tr_s)))
         try:
-            self.samples = np.empty((capacity, n_coils, n_samples), np.complex64)
+            self.samples = spool_or_array((capacity, n_coils, n_samples), np.complex64, budget.held_bytes)
             self.k = np.empty((capacity, n_samples, 3), np.float32)
         except MemoryError:
             cause = f"its {capacity * spoke_bytes / 1e9:.1f} GB of samples do not fit in memory"
@@ -83,7 +86,7 @@ class SpokeStore:
         else:
             row = len(self.time_s)
             self.time_s.append(time_s)
-            if not row % self._stride:
+            if not row % self._stride and isinstance(self.samples, np.ndarray):
                 self._await_room()
                 later = slice(row + self._stride, row + 2 * self._stride)
                 self._await_room = ahead(partial(_touch, self.samples[later], self.k[later]))

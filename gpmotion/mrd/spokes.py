@@ -4,10 +4,11 @@ import logging
 
 import numpy as np
 
-from gpmotion.core.arrays import Array
+from gpmotion.core.arrays import Array, Rows
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Dynamics, Spokes
+from gpmotion.files.spool import view
 from gpmotion.mrd.centre_samples import negated, negated_in_stacks
 from gpmotion.mrd.faults import coil_power
 from gpmotion.mrd.run_faults import faulty_spokes, star_coordinates
@@ -29,7 +30,7 @@ def _unwatched(time_s: Array, dynamics: Dynamics) -> Array:
     return np.r_[False, long, False][np.searchsorted(dynamics.time_s[edges], time_s)]
 
 
-def _scale_and_check(survey: Survey, k: Array, samples: Array) -> tuple[Array, Array, Array]:
+def _scale_and_check(survey: Survey, k: Array, samples: Rows) -> tuple[Array, Array, Array]:
     """Bring ``k`` to cycles/mm in place. Gives (n,) marks of faulty spokes, and ``star_coordinates``."""
     lost, partition = np.empty(len(k), bool), np.empty(len(k), int)
     power, radius = np.empty(k.shape[:2], np.float32), np.empty(k.shape[:2], np.float32)
@@ -55,7 +56,7 @@ def tidy_spokes(
     steady = slice(
         min(int(np.searchsorted(store.time_s, steady_s)), len(store.time_s) - 1), len(store.time_s)
     )
-    time_s, k, samples = np.array(store.time_s[steady]), store.k[steady], store.samples[steady]
+    time_s, k, samples = np.array(store.time_s[steady]), store.k[steady], view(store.samples, steady)
     faulty, partition, radius = _scale_and_check(survey, k, samples)
     if faulty.any():
         log.warning(
@@ -106,4 +107,4 @@ def tidy_spokes(
     # Spokes only move forward, so a block never lands on rows that a later one has yet to read.
     for places, lines, block in parallel_imap(tidied, range(0, len(kept), _BLOCK)):
         k[places], samples[places] = lines, block
-    return Spokes(time_s[kept], k[: len(kept)], samples[: len(kept)])
+    return Spokes(time_s[kept], k[: len(kept)], view(samples, slice(len(kept))))

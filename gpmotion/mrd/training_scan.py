@@ -13,6 +13,7 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
+from gpmotion.files.spool import view
 from gpmotion.mrd.acquired_matrix import check_body_size, is_per_voxel
 from gpmotion.mrd.acquisition import REVERSE, Acquisition
 from gpmotion.mrd.assembler import Assembler, OtherSequenceError
@@ -39,6 +40,7 @@ from gpmotion.sequences.known import sequence_of
 _SIGNATURE_SPOKES = 8192  # enough to meet those in a row that look most like navigators
 _SIGNATURE_DYNAMICS = 300  # spread over the scan, for a steady median
 _PROGRESS_READOUTS = 2048
+_HASHED_SPOKES = 1024  # at a time
 _MUCH_LONGER = 1.2
 
 log = logging.getLogger(__name__)
@@ -230,12 +232,10 @@ def _settle_dynamics(
         raise InputError(source, cause, remedy)
     setup = survey.setup
     if survey.order:
-        spokes = store.samples[: min(len(store.time_s), _SIGNATURE_SPOKES)]
+        spokes = view(store.samples, slice(min(len(store.time_s), _SIGNATURE_SPOKES)))
         sound = np.flatnonzero(dynamics.fault == 0)
         some = dynamics.samples[sound[:: math.ceil(len(sound) / _SIGNATURE_DYNAMICS)]]
-        signature = measure_signature(
-            setup, survey.order, some, spokes.conj() if options.conjugate else spokes
-        )
+        signature = measure_signature(setup, survey.order, some, spokes, conjugate=options.conjugate)
         setup = replace(setup, signature=signature)
         check = DynamicCheck(setup)
         for row in sound:
@@ -295,7 +295,10 @@ def _identity(setup: Setup, dynamics: Dynamics, spokes: Spokes) -> str:
         dynamics.time_s,
         dynamics.samples,
         dynamics.fault,
-        *vars(spokes).values(),
+        spokes.time_s,
+        spokes.k,
     ):
         digest.update(np.ascontiguousarray(array).ravel().data)
+    for at in range(0, len(spokes.k), _HASHED_SPOKES):
+        digest.update(np.ascontiguousarray(spokes.samples[at : at + _HASHED_SPOKES]).ravel().data)
     return digest.hexdigest()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpmotion.core.arrays import Array
+from gpmotion.core.arrays import Array, Rows
 from gpmotion.core.scan import Setup, Spokes
 from gpmotion.numerics.threads import n_threads
 from gpmotion.sequences.known import sequence_of
@@ -46,7 +46,7 @@ class Fit:
     problem: str | None
 
 
-def _half_spokes(k: Array, samples: Array, fov_mm: float) -> tuple[Array, Array, Array]:
+def _half_spokes(k: Array, samples: Rows, fov_mm: float) -> tuple[Array, Array, Array]:
     """For each half of a spoke that reaches ``_RADII``: the spoke, its direction, its samples there."""
     direction = spoke_directions(k)
     along = (k @ direction[..., None])[..., 0]
@@ -59,10 +59,8 @@ def _half_spokes(k: Array, samples: Array, fov_mm: float) -> tuple[Array, Array,
         upper = np.stack(counts, axis=1).clip(1, k.shape[1] - 1)
         below, above = along[spoke, upper - 1], along[spoke, upper]
         share = (radii - below) / np.maximum(above - below, 1e-9)
-        values = (
-            samples[spoke, :, upper - 1] * (1 - share[..., None])
-            + samples[spoke, :, upper] * share[..., None]
-        )
+        before, after = np.split(samples[spoke, :, np.c_[upper - 1, upper]], 2, axis=1)
+        values = before * (1 - share[..., None]) + after * share[..., None]
         values = (values * _RADII[:, None]).reshape(len(k), len(_RADII) * samples.shape[1])
         values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-300
         reached = np.all((share > -_REACH_ROUNDING) & (share < 1 + _REACH_ROUNDING), axis=1)

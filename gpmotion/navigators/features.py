@@ -10,7 +10,8 @@ from gpmotion.core.scan import Setup
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.encoder import levelled
 from gpmotion.navigators.projections import projection_matrix, unit_gain
-from gpmotion.navigators.surrogate import Surrogates, principal_axes
+from gpmotion.navigators.surrogate import Surrogates
+from gpmotion.numerics.principal import principal_axes
 
 BLUR_MM = 4.0  # Gaussian, on each projection: about a voxel, so that edges stay and noise beyond them goes
 _COMPONENTS = 24  # principal components that stand for all that the training scan showed

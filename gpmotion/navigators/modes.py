@@ -11,7 +11,8 @@ from scipy import interpolate
 
 from gpmotion.core.arrays import Array
 from gpmotion.navigators.features import Features
-from gpmotion.navigators.surrogate import Surrogates, principal_axes, without_heartbeat
+from gpmotion.navigators.surrogate import Surrogates, without_heartbeat
+from gpmotion.numerics.principal import principal_axes
 
 _CLEAR = 2.0  # times the variance that the strongest direction of pure noise would have
 _OVERSHOOT = 1.2  # of a signal's extremes: a spline may find a peak between dynamics, but not swing in a gap

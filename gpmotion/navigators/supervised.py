@@ -24,7 +24,7 @@ from gpmotion.navigators.encoder import MISFIT_MM, Encoder, Tolerant
 from gpmotion.navigators.examples import Examples, Targets
 from gpmotion.navigators.features import BLUR_MM, Features
 from gpmotion.navigators.projections import navigator_directions, projection_positions_mm
-from gpmotion.navigators.surrogate import principal_axes
+from gpmotion.numerics.principal import principal_axes
 
 _SHADING_MM = 25.0  # a shift's effect is smooth beyond this only because the coils stay where they are
 _SHIFT_MM = 0.3  # a sideways shift of about this size should not change the coefficients

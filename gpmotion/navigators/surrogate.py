@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from types import EllipsisType
 
 import numpy as np
-from scipy import interpolate, linalg, ndimage, signal
+from scipy import interpolate, ndimage, signal
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.schema import NavigatorOptions
@@ -18,6 +18,7 @@ from gpmotion.navigators.projections import (
     projection_matrix,
     projection_positions_mm,
 )
+from gpmotion.numerics.principal import principal_axes
 
 MIN_BREATHS = 6  # with fewer, a bin's spokes come from too few moments
 _MIN_DYNAMICS = 60  # ten for each of those breaths
@@ -37,7 +38,6 @@ _FILTER_ORDER = 4  # of the Butterworth filter, which runs twice
 _IN_SLAB = 0.3  # of the feet-head profile's peak; below it the slab fades, and its ends do not move
 _SLAB_MARGIN = 3  # positions that are left out inside those ends
 _UPRIGHT = 0.5  # cosine to the feet-head axis; a stack of stars may have no projection so near to it
-_FEW_AXES = 0.1  # of all; more are found as quickly with the rest, and without holding up other threads
 _SKEWED = 0.2  # skewness of the amplitude that shows dwelling at one end
 
 
@@ -128,17 +128,6 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     hysteresis = rest @ principal_axes(rest - slow @ weights[powers.shape[1] :], 1)[:, 0]
     hysteresis *= np.sign(hysteresis[np.abs(hysteresis).argmax()])
     return Surrogates(time_s, np.c_[amplitude, _standardised(hysteresis)], n_breaths, sure)
-
-
-def principal_axes(centred: Array, count: int) -> Array:
-    """(d, count) leading principal axes of (n, d) centred series."""
-    wide = centred.shape[1] > len(centred)
-    gram = centred @ centred.T if wide else centred.T @ centred
-    if count < _FEW_AXES * len(gram):
-        vectors = linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))[1][:, ::-1]
-    else:
-        vectors = np.linalg.eigh(gram)[1][:, ::-1][:, :count]
-    return np.linalg.qr(centred.T @ vectors)[0] if wide else vectors
 
 
 def _principal_scores(series: Array, count: int) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpmotion.core.arrays import Array
+from gpmotion.core.arrays import Array, Rows
 from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.threads import parallel_map
 
@@ -12,7 +12,7 @@ _BLOCK = 128  # spokes that are mixed at a time
 class VirtualSpokes:
     """(n_spokes, n_coils, n_samples) ``samples`` after ``mixing``. Each bin's can be freed alone."""
 
-    def __init__(self, samples: Array, mixing: Array, bins: list[Array]) -> None:
+    def __init__(self, samples: Rows, mixing: Array, bins: list[Array]) -> None:
         groups = [*bins, np.setdiff1d(np.arange(len(samples)), np.concatenate(bins))]
         self._shape = samples.shape[2], len(mixing)
         self._owners, self._places = np.empty((2, len(samples)), int)

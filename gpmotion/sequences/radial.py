@@ -51,7 +51,9 @@ def radial_density(k: Array) -> Array:
     step = np.abs(np.gradient(along, axis=1))
     shorter_half = np.minimum(-along[:, :1], along[:, -1:])
     both = np.abs(along) < shorter_half + step / 2
-    area = np.einsum("nsi,nsi->ns", k, k) + _swept_aside(k[:, 0] - along[:, :1] * directions, directions, along)
+    area = np.einsum("nsi,nsi->ns", k, k) + _swept_aside(
+        k[:, 0] - along[:, :1] * directions, directions, along
+    )
     return 4 * np.pi / len(k) * area * step * np.where(both, np.float32(0.5), np.float32(1))
 
 

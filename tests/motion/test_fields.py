@@ -17,6 +17,7 @@ from gpmotion.motion.expansion import expand
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.warp import inverse_field, jacobian_determinant, pull_back
 from gpmotion.navigators.bins import Bins
+from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.interpolation import resample
 
 TURNED = Rotation.from_euler("xz", [80, 25], degrees=True).as_matrix() * [1, 1, -1]
@@ -67,7 +68,7 @@ def test_the_first_guess_is_the_shift_per_standard_deviation(n_bins):
         [np.arange(10)] * n_bins, np.c_[3 * amplitude - 1, np.zeros(n_bins)], np.empty(0), np.empty(0)
     )
     grid = Grid((24, 26, 22), np.full(3, 12.0), np.zeros(3), TURNED)
-    images = [texture((grid.positions_mm() - each * SHIFT_MM) / 2) for each in amplitude]
+    images = [Compact.of(texture((grid.positions_mm() - each * SHIFT_MM) / 2)) for each in amplitude]
     slope_mm = first_guess(grid, images, bins, silent)[CORE].mean(axis=(0, 1, 2))
     np.testing.assert_allclose(slope_mm / amplitude.std(), SHIFT_MM, atol=0.5)
 

@@ -5,6 +5,7 @@ import pytest
 
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.progress import silent
+from gpmotion.files.spool import Spool
 from gpmotion.mrd import dynamic_store, spoke_store, spokes
 from gpmotion.mrd.acquisition import Acquisition
 from gpmotion.mrd.source import open_source
@@ -26,6 +27,14 @@ def test_the_kept_spokes_are_the_whole_scan_s(fresh, long_readouts, long, monkey
     np.testing.assert_array_equal(found.spokes.k, long.spokes.k[rows])
     np.testing.assert_array_equal(found.dynamics.samples, long.dynamics.samples)
     assert any(f"use {len(rows)} of its" in each for each in reading.assumptions)
+
+
+@pytest.mark.parametrize("length", [300, 10**6])
+def test_spokes_in_a_temporary_file_are_the_same(fresh, long_readouts, length):
+    with open_source(write(fresh(), long_readouts)) as source:
+        readings = (Reading(budget=Budget(0, length * TR_S, held_bytes=each)) for each in (0, np.inf))
+        spooled, held = (read_training_scan(source, ScanOptions(), Span(), each, silent) for each in readings)
+    assert isinstance(spooled.spokes.samples, Spool) and spooled.identity == held.identity
 
 
 def test_neither_threads_nor_blocks_change_a_scan(fresh, long_readouts, monkeypatch):

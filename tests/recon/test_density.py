@@ -109,7 +109,7 @@ def test_each_half_of_a_window_is_whole_stacks_with_weights_of_their_own():
     for index, rows in enumerate(members):
         data = prepared.kspace(rows, capped=False)
         sense = Sense(data, Coils(maps))
-        residuals.keep(index, data, sense, sense.samples, maps[0])
+        residuals.keep(index, sense, sense.samples, maps[0])
     for half in residuals._halves(np.arange(1200)):
-        found = residuals._image(residuals._gathered(half)) / prepared.mixing[0, 0] / 15**3
+        found = residuals._image(half) / prepared.mixing[0, 0] / 15**3
         np.testing.assert_allclose(found, image(prepared.grid.positions_mm()), atol=0.05)
