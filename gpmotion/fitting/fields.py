@@ -11,7 +11,6 @@ from gpmotion.core.progress import Progress
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.lowrank import LowRank, principal_components
 from gpmotion.fitting.refinement import JointFit
-from gpmotion.fitting.registration import Demons
 from gpmotion.fitting.selection import assembled, select_modes
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.bins import Bins
@@ -64,7 +63,7 @@ def fit_fields(
 
 def register_bins(grid: Grid, images: list[Compact], progress: Progress) -> Array:
     """(n_bins, *shape, 3) LPS millimetres from end-exhale to each bin."""
-    demons = Demons(grid, _magnitude(images[0]), coarse=False)
+    demons = _demons(grid, images, coarse=False)
     fields_mm = np.zeros((len(images), *grid.shape, 3), np.float32)
     for index, field_mm in enumerate(parallel_imap(demons, map(_magnitude, images[1:])), start=1):
         fields_mm[index] = field_mm
@@ -81,12 +80,18 @@ def first_guess(grid: Grid, images: list[Compact], bins: Bins, progress: Progres
     amplitude /= np.sqrt(np.cov(amplitude, aweights=bins.sizes, ddof=0))
     leverage = np.cumsum(bins.sizes * amplitude**2)
     chosen = np.unique(np.searchsorted(leverage, (np.arange(_GUIDES) + 0.5) / _GUIDES * leverage[-1]))
-    demons = Demons(grid, _magnitude(images[0]), coarse=True)
+    demons = _demons(grid, images, coarse=True)
     slope_mm = np.zeros((*grid.shape, 3), np.float32)
     for done, field_mm in enumerate(parallel_imap(demons, (_magnitude(images[index]) for index in chosen))):
         slope_mm += np.float32(amplitude[chosen[done]] / np.sum(amplitude[chosen] ** 2)) * field_mm
         progress("registration", done + 1, len(chosen))
     return slope_mm
+
+
+def _demons(grid: Grid, images: list[Compact], *, coarse: bool) -> Callable[[Array], Array]:
+    from gpmotion.fitting.registration import Demons  # SimpleITK takes 100 MB, which reconstruction needs
+
+    return Demons(grid, _magnitude(images[0]), coarse=coarse)
 
 
 def _magnitude(image: Compact) -> Array:

@@ -96,11 +96,11 @@ class JointFit:
             del field
             sense = Sense(prepared.kspace(members[index], capped=False), coils)
             binned.forget_spokes(index)
-            residual = np.subtract(sense.samples, sense.forward(predicted * phase), out=sense.samples)
+            residual = sense.residual(predicted * phase, in_place=True)
             self.residuals.keep(index, sense, residual, phase)
             stack.images[index] = predicted + (sense.gridded(residual) * phase.conj()).real
 
-        parallel_map(replace, range(len(members)))
+        parallel_map(replace, np.argsort(self._bins.sizes).tolist())  # the large ones when most is freed
         stack.unbiased = True
         return_freed_memory()
         self._count_step()

@@ -38,13 +38,17 @@ class Residuals:
         self._coils = Coils(np.array([pooled(each, factor) for each in maps]) / factor**3)
         self._shape = tuple(size // factor for size in maps.shape[1:])
         self._n_coils = len(maps)
+        self._rows = np.zeros(
+            len(self._k), int
+        )  # bin after bin, so that memory is taken only as each is kept
+        self._rows[np.concatenate(members)] = np.arange(sum(map(len, members)))
         self._samples = Compact((*self._k.shape[:2], self._n_coils), np.int8)  # they are mostly noise
         self._weights = np.zeros(self._k.shape[:2], np.float32)  # times the spokes of its bin
         self._phases = np.zeros((len(members), *self._shape), np.complex64)
 
     def keep(self, index: int, sense: Sense, residual: Array, phase: Array) -> None:
         """Store bin ``index``: its spokes' ``residual`` in ``sense``'s order, and its image's phase."""
-        rows = self._members[index]
+        rows = self._rows[self._members[index]]
         self._samples.put(rows, sense.as_spokes(residual, len(rows), self._span)[..., : self._n_coils])
         self._weights[rows] = sense.as_spokes(sense.weights[None], len(rows), self._span)[..., 0] * len(rows)
         self._phases[index] = pooled(phase, self.factor).conj() / self.factor**3
@@ -62,7 +66,7 @@ class Residuals:
 
         def slopes(index: int) -> Array:
             rows = self._members[index]
-            sense = self._sense(rows, self._weights[rows])
+            sense = self._sense(rows, self._weights[self._rows[rows]])
             factors = sense.by_sample((signals[rows] - signals[rows].mean(axis=0)) / total)
             images = (sense.gridded(sense.samples.copy(), each) for each in factors.T)
             return np.array([stack.pull((each * self._phases[index]).real, voxels, index) for each in images])
@@ -121,7 +125,7 @@ class Residuals:
     def _image(self, spokes: Array) -> Array:
         """Of any few ``spokes``, whichever their bins."""
         if self._density is None:
-            sense = self._sense(spokes, self._weights[spokes] / len(spokes))
+            sense = self._sense(spokes, self._weights[self._rows[spokes]] / len(spokes))
         else:
             sense = self._sense(spokes, self._density(self._k[spokes]) * float(np.prod(self._spacing_mm)))
         return sense.gridded(sense.samples)
@@ -134,5 +138,5 @@ class Residuals:
         )
         blur = sum(np.cos(offset * angles) for offset in range(1 - self.factor, self.factor, 2)) / self.factor
         pooling = np.prod(blur, axis=0) * phasor((self.factor - 1) * angles.sum(axis=0))
-        samples = self._samples.take(spokes, factors=pooling).mT
+        samples = self._samples.take(self._rows[spokes], factors=pooling).mT
         return Sense(rescaled(self._shape, k, self.factor * self._spacing_mm, samples, weights), self._coils)

@@ -134,7 +134,7 @@ def matched_to_bins(
 
     def moments(index: int) -> Array:
         sense, signals = senses[index], direct[bins.members[index]]
-        residual = sense.samples - sense.forward(images[index] + np.tensordot(design[index], parabola, 1))
+        residual = sense.residual(images[index] + np.tensordot(design[index], parabola, 1))
         factors = sense.by_sample(signals - signals.mean(axis=0))
         return len(signals) * np.array([sense.gridded(residual.copy(), each).real for each in factors.T])
 

@@ -49,7 +49,10 @@ def model_disturbances(setup: Setup, grid: Grid, coil_images: Array) -> Disturba
     smooth = ndimage.gaussian_filter(coil_images, (0, *(_SHADING_MM / grid.spacing_mm)))
     pockets = _pockets(signal, smooth / (np.linalg.norm(smooth, axis=0) + 1e-30))
     return Disturbances(
-        *(signal.changes(np.asarray(each)).reshape(len(each), -1) for each in (eddy, pockets))
+        *(
+            signal.changes(np.asarray(each)).reshape(len(each), -1).astype(np.float32)
+            for each in (eddy, pockets)
+        )
     )
 
 

@@ -85,13 +85,13 @@ def _cell(k: float, size: int) -> int:
 
 
 @inner
-def _interpolate(ring: Array, plane: int, located: _Samples, samples: Array) -> None:
+def _interpolate(ring: Array, plane: int, located: _Samples, samples: Array, subtract: bool) -> None:
     """The samples whose kernels start in ``plane``."""
     firsts, _, starts, rows, kernel = located
     x_stride, y_stride = ring.strides[0] // 4, ring.strides[1] // 4
     for n in range(firsts[plane], firsts[plane + 1]):
         x, y, z = rows[n, 0], rows[n, 1], rows[n, 2]
-        sample = zeros(LANES)
+        sample = load(samples, n * LANES, LANES) if subtract else zeros(LANES)
         for a in range(_WIDTH):
             start, sheet = starts[n] + ((plane + a) & (_WIDTH - 1)) * x_stride, zeros(LANES)
             for b in range(_WIDTH):
@@ -99,7 +99,7 @@ def _interpolate(ring: Array, plane: int, located: _Samples, samples: Array) -> 
                 for c in range(_WIDTH):
                     line += kernel[z, c] * load(ring, at + c * LANES, LANES)
                 sheet += kernel[y, b] * line
-            sample += kernel[x, a] * sheet
+            sample += (-kernel[x, a] if subtract else kernel[x, a]) * sheet
         store(samples, n * LANES, sample)
 
 
@@ -120,7 +120,9 @@ def _spread(ring: Array, plane: int, located: _Samples, samples: Array) -> None:
 
 
 @compiled()
-def _to_samples(grid: Array, ring: Array, plans: tuple[Plan, ...], located: _Samples, samples: Array) -> None:
+def _to_samples(
+    grid: Array, ring: Array, plans: tuple[Plan, ...], located: _Samples, samples: Array, subtract: bool
+) -> None:
     (n_planes, ny, nz, _), row, reach = grid.shape, ring.shape[2] * LANES, located.reach
     images, spectra, across = grid.reshape(-1), ring.reshape(-1), Lines(0, LANES, ny * nz * LANES)
     transform(plans[0], ny * nz, images, across, images, across)
@@ -131,7 +133,7 @@ def _to_samples(grid: Array, ring: Array, plans: tuple[Plan, ...], located: _Sam
         columns = Lines(start + reach[plane, 0] * LANES, LANES, row)
         transform(plans[1], reach[plane, 1] + 1 - reach[plane, 0], spectra, columns, spectra, columns)
         if plane >= _WIDTH - 1:
-            _interpolate(ring, plane - _WIDTH + 1, located, samples)
+            _interpolate(ring, plane - _WIDTH + 1, located, samples, subtract)
 
 
 @compiled()
@@ -209,9 +211,9 @@ class Nufft:
             for plans in _plans(tuple(shape))
         )
 
-    def forward(self, samples: Array) -> None:
-        """Fill (n, COILS) complex64 ``samples`` from ``images``."""
-        _to_samples(self.grid, self._ring, self._forward, self._located, self._lanes(samples))
+    def forward(self, samples: Array, *, subtract: bool = False) -> None:
+        """Fill (n, COILS) complex64 ``samples`` from ``images``, or ``subtract`` that from them."""
+        _to_samples(self.grid, self._ring, self._forward, self._located, self._lanes(samples), subtract)
 
     def adjoint(self, samples: Array) -> Array:
         """``images``, filled from (n, COILS) complex64 ``samples``."""

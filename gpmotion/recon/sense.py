@@ -47,14 +47,6 @@ def _regroup(samples: Array, places: Array, groups: Array) -> None:
 
 
 @compiled()
-def _weigh_residual(samples: Array, weights: Array, predicted: Array) -> None:
-    for group in range(len(samples)):
-        for n in range(len(weights)):
-            at = (group * len(weights) + n) * LANES
-            store(predicted, at, weights[n, 0] * (load(samples, at, LANES) - load(predicted, at, LANES)))
-
-
-@compiled()
 def _weighed(samples: Array, weights: Array) -> Array:
     lanes = samples.view(np.float32)
     for group in range(len(samples)):
@@ -101,13 +93,21 @@ class Sense:
 
     def forward(self, image: Array) -> Array:
         """A x, as (n_groups, n, COILS)."""
+        return self._forward(
+            image, empty_groups(len(self.samples) * COILS, len(self.weights)), subtract=False
+        )
+
+    def residual(self, image: Array, *, in_place: bool = False) -> Array:
+        """y - A x, which may take the place of ``samples``."""
+        return self._forward(image, self.samples if in_place else self.samples.copy(), subtract=True)
+
+    def _forward(self, image: Array, samples: Array, *, subtract: bool) -> Array:
         image = np.multiply(
             image.reshape(self._shape), self._coils.apodisation, dtype=np.complex64, order="C"
         )
-        samples = empty_groups(len(self.samples) * COILS, len(self.weights))
         for maps, group in zip(self._coils.groups, samples, strict=True):
             _illuminate(image, maps, self._nufft.grid)
-            self._nufft.forward(group)
+            self._nufft.forward(group, subtract=subtract)
         return samples
 
     def adjoint(self, samples: Array) -> Array:
@@ -121,9 +121,7 @@ class Sense:
 
     def unexplained(self, image: Array) -> Array:
         """Aᴴ W (y - A x): the gridded residual, which is also the data term's direction of descent."""
-        residual = self.forward(image)
-        _weigh_residual(self.samples.view(np.float32), self.weights, residual.view(np.float32))
-        return self.adjoint(residual)
+        return self.gridded(self.residual(image))
 
     def gridded(self, samples: Array, factors: Array | None = None) -> Array:
         """Aᴴ W y, with W times any (n,) real ``factors``. ``samples`` are overwritten."""

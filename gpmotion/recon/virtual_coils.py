@@ -4,6 +4,7 @@ import numpy as np
 
 from gpmotion.core.arrays import Array, Rows
 from gpmotion.numerics.compact import Compact
+from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.threads import parallel_map
 
 _BLOCK = 128  # spokes that are mixed at a time
@@ -38,3 +39,4 @@ class VirtualSpokes:
     def forget(self, index: int) -> None:
         """Free one bin's."""
         del self._parts[index]
+        return_freed_memory()
