@@ -7,6 +7,7 @@ demo: .venv/.installed
 	$(BIN)/gpmotion demo -o demo
 
 test: .venv/.installed-test
+	$(BIN)/python -m compileall -q gpmotion cli
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-test

@@ -21,13 +21,25 @@ providers._get_local_constants = lambda: providers.Constants()
 
 
 SLOWEST = [
-    f"test_{name}.py" for name in ("pipeline", "sequences", "tutorial", "workflows", "living", "update")
+    f"test_{name}.py" for name in ("sequences", "tutorial", "workflows", "living", "update", "lose_nothing")
 ]
+UNCOMPILED = ("core", "files", "gp", "mrd", "sequences", "targets")
 
 
 def pytest_collection_modifyitems(items):
-    """The slowest files start first, so that both processes finish together."""
-    items.sort(key=lambda item: item.path.name not in SLOWEST)
+    """One process compiles the loops in the pipeline's tests, while the other takes files that need none.
+
+    The slowest files come next, so that both finish together.
+    """
+
+    def turn(path):
+        is_light = path.parent.name in UNCOMPILED and path.name not in (
+            "test_inspect.py",
+            "test_live_converters.py",
+        )
+        return path.name != "test_pipeline.py", not is_light, path.name not in SLOWEST
+
+    items.sort(key=lambda item: turn(item.path))
 
 
 def pytest_runtest_setup(item):

@@ -47,8 +47,12 @@ def test_a_coronal_scan_is_tracked_in_patient_coordinates(coronal, tmp_path, bas
     truth = load_truth(coronal.truth)
     (tmp_path / "c.toml").write_text(f'base = "{base}"\n{TINY_CONFIG}')
     (tmp_path / "p.csv").write_text("name,x_mm,y_mm,z_mm\nlesion," + ",".join(map(str, truth.lesion_mm)))
-    here = {"cwd": tmp_path, "fresh": base == "default"}
-    trained = run("train", coronal.scan, "-o", "model.h5", "--config", "c.toml", "--to", 40, **here)
+    here = {"cwd": tmp_path}
+    training = ("train", coronal.scan, "-o", "model.h5", "--config", "c.toml", "--to", 40)
+    if base == "default":  # with every bin from a cluster job
+        run(*(training := (*training, "--work-dir", "work")), "--part", "0/1", fresh=True, **here)
+    trained = run(*training, **here)
+    assert ("8 of 8 bins are in the work folder" in trained.stderr) == (base == "default")
     assert "WARNING" not in trained.stderr and "built-in" in trained.stderr
     assert "69.4 Hz" in run("infer", "model.h5", coronal.scan, "-o", "m.h5", "--from", 40.1, **here).stdout
     tolerance = ("--tolerance-mm", 3) if base == "default" else ()  # the voxels are 10 mm

@@ -223,7 +223,9 @@ def remove_blur(changes: Array, blurs: Array, weight: Array) -> None:
     planes = [
         each.reshape(-1, len(weight), weight[0].size).swapaxes(0, 1) for each in (blurs, changes, weight)
     ]
-    sums = sum(np.r_[blur, change] @ (blur * own).T for blur, change, own in zip(*planes, strict=True))
+    sums = np.sum(
+        [np.r_[blur, change] @ (blur * own).T for blur, change, own in zip(*planes, strict=True)], 0
+    )
     amounts = np.linalg.lstsq(sums[: len(blurs)], sums[len(blurs) :].T)[0].T
     for x, blur in enumerate(planes[0]):
         changes[:, x] -= (amounts @ blur).reshape(changes[:, x].shape)

@@ -158,7 +158,7 @@ def _redesign(layers: Layers, stack: BinStack, states: Array) -> None:
 
 
 def _prediction(image: Array, reference: Array, field: Array) -> tuple[Array, Array]:
-    """``reference`` moved by a ``field`` in voxels and shaded like a complex ``image``; and that's phase."""
+    """``reference`` moved by a ``field`` in voxels and shaded like a complex ``image``; and its phase."""
     predicted = resample(reference, invert(field)[None], np.ones(1, np.float32))
     phase = gaussian(image, _PHASE_VOXELS, truncate=_TRUNCATE)
     phase *= 1 / np.maximum(np.abs(phase), 1e-9)

@@ -4,6 +4,8 @@ The bins average away whatever does not follow the breathing state. Weighted by 
 seconds at a time, the same spokes show it. Voxels of about 6 mm hold most of what they say of motion.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from gpmotion.core.arrays import Array
@@ -71,7 +73,8 @@ class Residuals:
             images = (sense.gridded(sense.samples.copy(), each) for each in factors.T)
             return np.array([stack.pull((each * self._phases[index]).real, voxels, index) for each in images])
 
-        return gaussian(sum(parallel_imap(slopes, range(len(self._members)))), (0, _BLUR, _BLUR, _BLUR))
+        summed = reduce(np.add, parallel_imap(slopes, range(len(self._members))))
+        return gaussian(summed, (0, _BLUR, _BLUR, _BLUR))
 
     def untracked_variance(self, stack: BinStack, deepest: Array, spokes: Array, signals: Array) -> Array:
         """(*cells) mm² per axis, of motion that follows neither breathing nor (n_spokes, m) ``signals``.
@@ -134,7 +137,8 @@ class Residuals:
         k = self._k[spokes]
         # A coarse voxel is the mean of the fine ones, which both shifts and blurs it.
         angles = (
-            np.ascontiguousarray(np.moveaxis(k, -1, 0)) * np.float32(np.pi * self._spacing_mm)[:, None, None]
+            np.ascontiguousarray(np.moveaxis(k, -1, 0))
+            * (np.pi * self._spacing_mm).astype("f4")[:, None, None]
         )
         blur = sum(np.cos(offset * angles) for offset in range(1 - self.factor, self.factor, 2)) / self.factor
         pooling = np.prod(blur, axis=0) * phasor((self.factor - 1) * angles.sum(axis=0))

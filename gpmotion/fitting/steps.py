@@ -84,6 +84,8 @@ class Steps:
     def reconstruct_bins(self) -> None:
         every = range(len(self._binned.bins.members))
         self._images = self._binned.images(self._maps, every, self._progress)
+        if self._follows:  # also when all bins were in the work folder: the joint fit frees the spokes
+            self._binned.average_image(self._maps)
 
     def reconstruct_share(self, index: int, count: int) -> list[int]:
         """Only every ``count``-th bin from ``index``, into the work folder; returns their numbers."""

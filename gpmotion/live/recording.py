@@ -5,7 +5,7 @@ import logging
 import pickle
 import struct
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -69,18 +69,18 @@ class Recorder:
 
     def _write_row(self, time_s: float, row: bytes) -> None:
         self._time_s = time_s
-        self._write(self._spool, row)
+        self._write(self._spool, lambda: row)
 
     def _write_refresh(self, refresh: Refresh) -> None:
-        self._write(self._refreshes, pickle.dumps(refresh, pickle.HIGHEST_PROTOCOL))
+        self._write(self._refreshes, lambda: pickle.dumps(refresh, pickle.HIGHEST_PROTOCOL))
         self._n_refreshes += not self._full
 
-    def _write(self, spool: IO[bytes], content: bytes) -> None:
+    def _write(self, spool: IO[bytes], make: Callable[[], bytes]) -> None:
         if self._full:
             return
         try:
-            self._full = spool.write(content) != len(content)
-        except OSError:
+            self._full = spool.write(content := make()) != len(content)
+        except (OSError, MemoryError):
             self._full = True
         if self._full:
             log.warning("the recording stops at %.1f s: no room in %s", self._time_s, tempfile.gettempdir())

@@ -17,7 +17,7 @@ from gpmotion.recon.kspace import low_resolution, make_kspace, phasor
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
 from gpmotion.recon.virtual_coils import VirtualSpokes
 from gpmotion.sequences.density import Stack, find_stack, stack_density
-from gpmotion.sequences.radial import radial_density
+from gpmotion.sequences.radial import radial_density, spoke_directions
 
 _SURVEY = 48  # voxels across the coarse image that finds the body
 _LARGEST = 1.4  # working field of view over the nominal one
@@ -31,8 +31,9 @@ _COMPRESSION_SPOKES = 500  # spread over the scan, for the coils' covariance
 _AIR, _BRIGHTEST_PERCENTILE = 0.2, 99  # under this share of the brightest voxels, an image shows air
 _SPAN_SPOKES = 64  # stand for all, where spokes may differ in length
 _BLOCK = 3000  # spokes gridded at a time
-_STRETCH = 1250  # spokes in a row: they last longer than a breath, and are evenly spread by themselves
+_STRETCH = 1250  # spokes in a row: they last longer than a breath
 _COARSE_STRETCHES = 8  # sample an image of 6 mm voxels twice over; more only cost time
+_LOPSIDED = 0.02  # of the directions' second moments; golden means are within 0.002, and random ones 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,10 +113,8 @@ class Prepared:
 
         Where they are alike, stretches from all over the scan stand for them in a ``coarse`` image.
         """
-        rows, span = np.arange(len(self.spokes.k)), self.span(k_max)
-        if coarse and self.is_even and len(rows) > _COARSE_STRETCHES * _STRETCH:
-            firsts = np.linspace(0, len(rows) - _STRETCH, _COARSE_STRETCHES).astype(int)
-            rows = np.add.outer(firsts, np.arange(_STRETCH)).ravel()
+        rows = _stretches(self.spokes.k) if coarse and self.is_even else np.arange(len(self.spokes.k))
+        span = self.span(k_max)
         weights = None if self.is_even else self.density(self.spokes.k[:, span])
         if self.stack:
             rows = rows[np.abs(self.stack.heights[self.stack.partition]) <= k_max]
@@ -242,6 +241,16 @@ def _principal_coils(spokes: Spokes, stack: Stack | None, *, is_even: bool) -> A
     some *= np.linalg.norm(spokes.k[0], axis=1) if gain is None else gain
     some = some.transpose(1, 0, 2).reshape(n_coils, -1)
     return np.linalg.eigh(some @ some.conj().T)[1][:, ::-1].conj().T
+
+
+def _stretches(k: Array) -> Array:
+    """The indices of some stretches of spokes; of all, unless each stretch points every way alike."""
+    if len(k) > _COARSE_STRETCHES * _STRETCH:
+        rows = np.linspace(0, len(k) - _STRETCH, _COARSE_STRETCHES).astype(int)[:, None] + np.arange(_STRETCH)
+        directions = spoke_directions(k[:, :: k.shape[1] - 1])[rows]
+        if np.abs(directions.mT @ directions / _STRETCH - np.eye(3) / 3).max() < _LOPSIDED:
+            return rows.ravel()
+    return np.arange(len(k))
 
 
 def scattered(count: int, most: int) -> Array:

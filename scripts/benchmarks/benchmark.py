@@ -52,6 +52,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "threads": commands.threads,
     "coils": commands.coils,
     "minutes": commands.minutes,
+    "longest": commands.longest,
     "matrix": commands.matrix,
 }
 

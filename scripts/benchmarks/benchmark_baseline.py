@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmark_bench import NAVIGATORS_S, WARM_UP, Bench, median_cost, run_gpmotion, show
+from benchmark_bench import NAVIGATORS_S, WARM_UP, Bench, Case, median_cost, run_gpmotion, show
 from benchmark_inference import WHOLE_DYNAMIC, time_dynamics
 
 from gpmotion.core.errors import GpmotionError
+
+_ROUNDS = 3  # in which the two take turns, since a shared host's speed wanders
 
 
 def _mirrored(bench: Bench, scan: Path) -> Path:
@@ -42,27 +44,31 @@ def _dynamic_ms(bench: Bench, checkout: Path) -> float:
     return float(row[1])
 
 
-def _earlier(bench: Bench, checkout: Path) -> list[float]:
-    options = ("--config", bench.config, "--recon", "builtin", "--threads", bench.case.threads)
-    for case in (WARM_UP, bench.case):
-        scan = _mirrored(bench, bench.scan(case))
-        model = scan.with_name(bench.model().name)
-        training = run_gpmotion("train", scan, "-o", model, *options, checkout=checkout)
-    scan = _mirrored(bench, bench.navigators())
-    output = ("-o", scan.with_name("motion.h5"), "--threads", bench.case.threads)
-    tracking = median_cost("infer", model, scan, *output, checkout=checkout)
-    return [*training, model.stat().st_size / 1e6, tracking.seconds, _dynamic_ms(bench, checkout)]
+def _round(bench: Bench, checkout: Path | None, case: Case) -> list[float]:
+    """Train's seconds and gigabytes, the model's megabytes, infer's seconds and a dynamic's milliseconds."""
+    scan, navigators = bench.scan(case), bench.navigators()
+    if checkout:
+        scan, navigators = _mirrored(bench, scan), _mirrored(bench, navigators)
+    model, threads = (
+        scan.with_name(f"model-{Path(bench.config).stem}-builtin.h5"),
+        ("--threads", case.threads),
+    )
+    options = ("-o", model, "--config", bench.config, "--recon", "builtin", *threads)
+    training = run_gpmotion("train", scan, *options, checkout=checkout)
+    if case != bench.case:
+        return list(training)
+    output = ("-o", navigators.with_name("motion.h5"), *threads)
+    tracking = median_cost("infer", model, navigators, *output, checkout=checkout)
+    dynamic_ms = _dynamic_ms(bench, checkout) if checkout else float(np.median(time_dynamics(bench).whole_ms))
+    return [*training, model.stat().st_size / 1e6, tracking.seconds, dynamic_ms]
 
 
 def summary(bench: Bench) -> None:
     """Train, the model's size, infer and one dynamic; with --baseline, as ratios to that checkout."""
-    model, training, _ = bench.train(bench.case)
-    ours = [
-        *training,
-        model.stat().st_size / 1e6,
-        bench.infer().seconds,
-        np.median(time_dynamics(bench).whole_ms),
-    ]
+    checkouts = [None, bench.baseline] if bench.baseline else [None]
+    for checkout in checkouts:
+        _round(bench, checkout, WARM_UP)
+    rounds = np.array([[_round(bench, each, bench.case) for each in checkouts] for _ in range(_ROUNDS)])
     measures = {
         "Whole `train`, s": "≤ 2/3 of commit 3c8dcc4's",
         "Its peak memory, GB": "≤ 1.5",
@@ -70,10 +76,14 @@ def summary(bench: Bench) -> None:
         f"Whole `infer` on {NAVIGATORS_S:g} s of navigators, s": f"≤ {NAVIGATORS_S / 30:g}",
         "Triplet to verdict, median ms": "≤ 0.15",
     }
-    columns: dict[str, list[Any]] = {"Measure": list(measures), "Now": ours}
+    columns: dict[str, list[Any]] = {"Measure": list(measures), "Now": list(np.median(rounds[:, 0], axis=0))}
     if bench.baseline:
-        earlier = _earlier(bench, bench.baseline)
-        columns |= {"Baseline": earlier, "Ratio": list(np.divide(ours, earlier))}
+        ratios = np.sort(rounds[:, 0] / rounds[:, 1], axis=0)
+        columns |= {
+            "Baseline": list(np.median(rounds[:, 1], axis=0)),
+            "Ratio": list(np.median(ratios, axis=0)),
+            "Its range": [f"{low:.2f} to {high:.2f}" for low, high in ratios[[0, -1]].T],
+        }
     show(
         f"Summary ({bench.case})",
         [*columns, "Target"],

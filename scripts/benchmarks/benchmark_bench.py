@@ -1,5 +1,6 @@
 """What the benchmark's sections share: simulated scans, timed processes and Markdown tables."""
 
+import os
 import subprocess
 import sys
 import time
@@ -63,7 +64,8 @@ def run_gpmotion(*arguments: object, checkout: Path | None = None) -> Cost:
     words = list(map(str, arguments))
     print("gpmotion", *words, file=sys.stderr)
     command = [sys.executable, "-S", "-c", _STOPWATCH, sys.executable, "-m", "gpmotion", *words]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=checkout)
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
+    done = subprocess.run(command, capture_output=True, text=True, cwd=checkout, env=environment)
     if done.returncode:
         raise GpmotionError(f"gpmotion {words[0]} failed:\n{done.stderr}")
     seconds, peak_bytes = map(float, done.stdout.split())

@@ -74,14 +74,11 @@ def _growth(bench: Bench, what: str, *cases: Case) -> None:
     rows: list[list[str | float]] = []
     for sequence in bench.sequences:
         for case in (replace(each, sequence=sequence) for each in cases):
-            model, cost, stages_s = bench.train(case)
-            scan = bench.scan(case)
-            output = ("-o", scan.with_name("motion.h5"), "--threads", case.threads)
-            tracking = run_gpmotion("infer", model, scan, *output)
+            _, cost, stages_s = bench.train(case)
             ratio = cost.seconds / bench.train(replace(cases[0], sequence=sequence)).cost.seconds
             stages = (stages_s[each] for each in _STAGES)
-            rows.append([str(case), cost.seconds, ratio, cost.peak_gb, *tracking, *stages])
-    header = ["Case", "`train`, s", "Ratio", "Peak GB", "`infer`, s", "Peak GB"]
+            rows.append([str(case), cost.seconds, ratio, cost.peak_gb, *stages])
+    header = ["Case", "`train`, s", "Ratio", "Peak GB"]
     show(f"Growth with {what}", [*header, *(f"{each}, s" for each in _STAGES)], rows)
 
 
@@ -96,10 +93,18 @@ def coils(bench: Bench) -> None:
 
 
 def minutes(bench: Bench) -> None:
-    """A scan ten times as long."""
-    _growth(
-        bench, "the scan's length", bench.case, replace(bench.case, duration_s=10 * bench.case.duration_s)
-    )
+    """Ten minutes of scan, the most that train reads by itself."""
+    _growth(bench, "the scan's length", bench.case, replace(bench.case, duration_s=600))
+
+
+def longest(bench: Bench) -> None:
+    """Thirty minutes of triplets: as train reads them by itself, and all of them."""
+    scan, rows = bench.scan(replace(bench.case, duration_s=1800)), []
+    options = ("-o", scan.with_name("model.h5"), "--config", bench.config, "--recon", "builtin")
+    for span in ((), ("--to", "1800")):
+        cost = run_gpmotion("train", scan, *options, "--threads", bench.case.threads, *span)
+        rows.append((" ".join(span) or "none", *cost))
+    show("Thirty minutes (target: ≤ 3 GB)", ["Range", "`train`, s", "Peak GB"], rows)
 
 
 def matrix(bench: Bench) -> None:

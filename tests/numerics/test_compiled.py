@@ -36,13 +36,15 @@ def test_the_cache_hides_no_change_to_a_called_file_and_keeps_processors_apart(t
 FOURIER = """
 import numpy as np
 from gpmotion.numerics import nufft
+from gpmotion.numerics.compact import Compact
 k = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 3))
 operator, samples = nufft.Nufft((9, 14, 100), k), nufft.empty_groups(8, 50)[0]
 operator.images[...] = 0
 operator.images[1, 9, 70] = nufft.apodisation((9, 14, 100))[1, 9, 70]
 operator.forward(samples)
 error = np.abs(samples[operator.places, 7] - np.exp(-2j * np.pi * k @ [-3, 2, 20]))
-print(error.max() < 0.03)
+packed = Compact.of(samples[None]).take()[0]
+print(error.max() < 0.03 and np.abs(packed - samples).max() < 1e-4)
 """
 
 

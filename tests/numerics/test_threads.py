@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+from gpmotion.numerics.threads import ahead
+
 LIMIT, LOAD = "limit_threads(2)", "import numpy, SimpleITK"
 REPORT = (
     "print({each['num_threads'] for each in threadpool_info() if each['user_api'] == 'blas'},"
@@ -18,6 +20,16 @@ def test_the_limit_holds_whenever_it_is_set_and_blas_keeps_to_one_thread(steps, 
     imports = "from gpmotion.numerics.threads import *; from threadpoolctl import threadpool_info"
     script = "; ".join([imports, *steps, REPORT])
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "{1} 2 2\n"
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_work_ahead_is_done_once_and_its_failure_is_not_lost(monkeypatch, threads):
+    monkeypatch.setenv("OMP_NUM_THREADS", threads)
+    done = []
+    result, failing = ahead(lambda: done.append(1) or 42), ahead(lambda: 1 / 0)
+    assert (result(), result(), done) == (42, 42, [1])
+    with pytest.raises(ZeroDivisionError):
+        failing()
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")

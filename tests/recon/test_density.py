@@ -89,6 +89,20 @@ def test_blocks_of_spokes_add_up_to_an_unbiased_image(monkeypatch, density, k):
     np.testing.assert_allclose(found, image(prepared.grid.positions_mm()), atol=0.03)
 
 
+@pytest.mark.parametrize("in_order_of_height", [False, True])
+def test_a_coarse_image_is_whole_however_the_spokes_are_ordered(monkeypatch, in_order_of_height):
+    monkeypatch.setattr(preparation, "_STRETCH", 300)
+    monkeypatch.setattr(preparation, "_COARSE_STRETCHES", 3)
+    k = golden_means(3000)
+    k = k[np.argsort(k[:, -1, 2])] if in_order_of_height else k
+    prepared = preparation.prepare(
+        spokes_at(k), Grid((20, 20, 20), np.full(3, 15.0), np.zeros(3), np.eye(3)), 1
+    )
+    found = prepared.from_all_spokes(gridded_coils, coarse=True)[0] / prepared.mixing[0, 0] / 15**3
+    np.testing.assert_allclose(found, image(prepared.grid.positions_mm()), atol=0.03)
+    assert len(preparation._stretches(k)) == (3000 if in_order_of_height else 900)
+
+
 @pytest.mark.parametrize(("n_partitions", "size"), [(12, 12), (14, 12)])
 def test_the_working_grid_ends_where_a_stack_folds(n_partitions, size):
     """The body fills the stack's 150 mm, whose voxels are not those of the plane."""
