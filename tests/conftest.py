@@ -49,6 +49,14 @@ def pytest_runtest_setup(item):
         pytest.skip("BART is not installed")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _short_films():
+    """A report's film takes seconds to draw, and four frames show as much of its code as eighteen."""
+    from gpmotion.report import anatomy
+
+    anatomy._FRAMES = 4
+
+
 TINY = {"matrix": 28, "coils": 4, "snr": 40}
 TINY_CONFIG = """
 [bins]

@@ -18,7 +18,7 @@ from gpmotion.fitting.slab import slab_slopes
 from gpmotion.navigators.projections import navigator_directions
 from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.numerics.interpolation import resample
-from gpmotion.numerics.scales import gradient
+from gpmotion.numerics.scales import gradient, slope
 
 _STEP_DEG = 2.5  # turns are parabolas through this angle on either side
 _FLATTER = -0.7  # power of the waves' sizes: errors of the coil maps are rougher than drift is
@@ -51,10 +51,8 @@ def responses(setup: Setup, signal: SignalModel, mean: Array) -> Responses:
 
     inner = 1 - ends.sum(axis=0)
     shared = shared_slope(grid, image, signal.maps, inner)
-    map_slopes = np.stack([signal.at_nodes(gradient(grid, each)) for each in signal.maps], axis=1)
-    coils = signal.projections(shared * image)[0] + np.array(
-        [signal.projections([image], maps=each)[0, 0] for each in map_slopes]
-    )
+    by_axis = [signal.projections([image], maps=slope(grid, signal.maps, axis))[0, 0] for axis in range(3)]
+    coils = signal.projections(shared * image)[0] + np.tensordot(grid.direction, by_axis, 1)
     curve = np.tensordot(normal, gradient(grid, fading.sum(axis=0)), 1) * normal[2] ** 2 / 2
     shift = signal.changes(coils + np.multiply.outer(normal, signal.projections(fading)[0].sum(axis=0)))
     turned = (

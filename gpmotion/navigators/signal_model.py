@@ -2,10 +2,11 @@
 
 A small change δI of a coil's image changes its projection P = Σ I by δP, and the magnitude by
 Re(δP · P* / |P|). So the training scan need not have shown a change for the encoder to know it.
-All that weighs an image in a projection is smooth, so fine voxels are first shared out among coarser nodes.
+Across a navigator, all that weighs an image is smooth, so fine voxels are shared out among coarser nodes.
 """
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import interpolate, ndimage
@@ -20,9 +21,25 @@ from gpmotion.numerics.threads import parallel_map
 
 _AIR = 0.1  # of tissue's brightness
 _HALO_MM = 9.0  # around the body: room for it to turn
-_NODE_MM = 7.0  # at most, between the nodes from which a cubic follows the coil maps and the blur
+_NODE_MM = 7.0  # at most, between the nodes from which a cubic follows the coil maps
+_ACROSS_MM = 0.5  # along the navigator, at most, from voxel to voxel of an axis that runs across it
 _NEGLIGIBLE = 1e-4  # of a voxel, as one node's share
 _LEAST_BLUR = 0.6  # voxels; under a narrower blur they would show as ripples
+
+
+class _Nodes(NamedTuple):
+    """The voxels that stand for all in one navigator's projection."""
+
+    shares: list[Array]
+    """For ``separable``: from a volume to all nodes."""
+    near: Array
+    """(n,) the flat indices, among those, of the nodes near the body."""
+    voxels: Array
+    """(n, 3) their indices on the grid."""
+    members: list[Array]
+    """Which of the n lie in each thin slice across the navigator."""
+    blur: Array
+    """(n_slices, n_positions)"""
 
 
 class SignalModel:
@@ -32,22 +49,9 @@ class SignalModel:
         """``image`` is complex, with tissue about 1; (n_coils, n_maps) ``to_coils`` mixes the ``maps``."""
         self.grid, self.image, self.maps, self._to_coils = grid, image, maps, to_coils
         width = 2 * np.ceil(_HALO_MM / grid.spacing_mm).astype(int) + 1
-        body = ndimage.maximum_filter(ndimage.uniform_filter(np.abs(image), 3) > _AIR, width)
-        self._body, steps = body, np.where(2 * grid.spacing_mm <= _NODE_MM, 2, 1)
-        self._nodes = tuple(slice(None, None, step) for step in steps)
-        self._to_nodes = [_cubic_shares(size, step) for size, step in zip(grid.shape, steps, strict=True)]
-        near = separable([np.abs(each) for each in self._to_nodes], body.astype(np.float32)) > 0
-        self._voxels, self._index = np.flatnonzero(near), np.argwhere(near) * steps
+        self._body = ndimage.maximum_filter(ndimage.uniform_filter(np.abs(image), 3) > _AIR, width)
         self._setup, self.positions_mm = setup, projection_positions_mm(setup, BLUR_MM)
-        width_mm = max(BLUR_MM, _LEAST_BLUR * grid.spacing_mm.max())
-        self._slices = []
-        for along_mm in self.along_mm(self._index).T:
-            slices = np.round(along_mm - along_mm.min()).astype(np.int16)  # of a millimetre each
-            order = np.argsort(slices, kind="stable")
-            members = np.split(order, 1 + np.flatnonzero(np.diff(slices[order])))
-            middles_mm = np.array([along_mm[each].mean() for each in members])
-            blur = gaussian(self.positions_mm - middles_mm[:, None], width_mm)
-            self._slices.append((members, blur.astype(np.float32)))
+        self._nodes = [self._nodes_of(navigator) for navigator in range(len(setup.navigator_k))]
         resting = self.projections(image[None])[0, 0]
         self._level = np.abs(resting).mean(axis=-1, keepdims=True) + 1e-30
         self._features, self._phasor = np.abs(resting) / self._level, np.exp(-1j * np.angle(resting))
@@ -66,23 +70,29 @@ class SignalModel:
     ) -> Array:
         """(m, n, 3, n_coils, n_positions) of each of (n, *shape) images times each of m real weights.
 
-        ``weights`` gives their (k, m) float32 values at (k, 3) voxels.
-        Other ``maps`` may stand in, given :meth:`at_nodes`.
+        ``weights`` gives their (k, m) float32 values at (k, 3) voxels. Other ``maps`` may stand in.
         """
-        images = self._by_voxel(np.array([separable(self._to_nodes, self._body * each) for each in images]))
-        maps = self._by_voxel(self.at_nodes(self.maps) if maps is None else maps)
+        inside = (self._body * image for image in images)
+        shared = [
+            [separable(each.shares, image).ravel()[each.near] for each in self._nodes] for image in inside
+        ]
+        maps = self.maps if maps is None else maps
 
-        def one_slice(voxels: Array) -> Array:
-            products = (images[voxels, :, None] * maps[voxels, None]).astype(np.complex64, copy=False)
-            rows = weights(self._index[voxels]).T if weights else np.ones((1, len(voxels)), np.float32)
-            return rows @ products.reshape(len(voxels), -1).view(np.float32)
+        def one_navigator(navigator: int) -> Array:
+            _, _, index, members, blur = self._nodes[navigator]
+            values, coils = np.stack([each[navigator] for each in shared], -1), maps[:, *index.T].T
 
-        def one_navigator(index: int) -> Array:
-            members, blur = self._slices[index]
+            def one_slice(nodes: Array) -> Array:
+                products = (values[nodes, :, None] * coils[nodes, None]).astype(
+                    np.complex64, order="C", copy=False
+                )
+                rows = weights(index[nodes]).T if weights else np.ones((1, len(nodes)), np.float32)
+                return rows @ products.reshape(len(nodes), -1).view(np.float32)
+
             sums = np.tensordot(blur, np.array([one_slice(each) for each in members]), (0, 0))
-            return sums.view(np.complex64).reshape(len(sums), -1, images.shape[1], maps.shape[1])
+            return sums.view(np.complex64).reshape(len(sums), -1, len(shared), len(maps))
 
-        virtual = np.array(parallel_map(one_navigator, range(len(self._slices))))
+        virtual = np.array(parallel_map(one_navigator, range(len(self._nodes))))
         return (virtual @ self._to_coils.T).transpose(2, 3, 0, 4, 1)
 
     def changes(self, projections: Array) -> Array:
@@ -95,12 +105,21 @@ class SignalModel:
         magnitude = np.abs(projections)
         return magnitude / (magnitude.mean(axis=-1, keepdims=True) + 1e-30) - self._features
 
-    def at_nodes(self, volumes: Array) -> Array:
-        """(n, *nodes) of smooth (n, *shape) volumes."""
-        return volumes[:, *self._nodes].copy()
-
-    def _by_voxel(self, volumes: Array) -> Array:
-        return np.ascontiguousarray(volumes.reshape(len(volumes), -1)[:, self._voxels].T)
+    def _nodes_of(self, navigator: int) -> _Nodes:
+        grid = self.grid
+        per_voxel_mm = (self.along_mm(np.eye(3)) - self.along_mm(np.zeros(3)))[:, navigator]
+        steps = np.where((np.abs(per_voxel_mm) < _ACROSS_MM) & (2 * grid.spacing_mm <= _NODE_MM), 2, 1)
+        shares = list(map(_cubic_shares, grid.shape, steps))
+        near = separable([np.abs(each) for each in shares], self._body.astype(np.float32)) > 0
+        index = np.argwhere(near) * steps
+        along_mm = self.along_mm(index)[:, navigator]
+        slices = np.round(along_mm - along_mm.min()).astype(np.int16)  # of a millimetre each
+        order = np.argsort(slices, kind="stable")
+        members = np.split(order, 1 + np.flatnonzero(np.diff(slices[order])))
+        middles_mm = np.array([along_mm[each].mean() for each in members])
+        width_mm = max(BLUR_MM, _LEAST_BLUR * grid.spacing_mm.max())
+        blur = gaussian(self.positions_mm - middles_mm[:, None], width_mm)
+        return _Nodes(shares, np.flatnonzero(near), index, members, blur.astype(np.float32))
 
 
 def _cubic_shares(size: int, step: int) -> Array:

@@ -66,14 +66,25 @@ def gaussian_matrix(positions: Array, size: int, sigma: Array | float) -> Array:
     return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-def gradient(grid: Grid, volumes: Array) -> Array:
-    """(3, ..., *shape) per millimetre along L, P and S, of (..., *shape) volumes."""
+def slope(grid: Grid, volumes: Array, axis: int) -> Array:
+    """(..., *shape) per millimetre along one of the grid's own axes."""
     from gpmotion.numerics.filters import correlate  # slow to import, and tracking needs only the rest
 
-    result = np.zeros((3, *volumes.shape), np.complex64 if np.iscomplexobj(volumes) else np.float32)
+    taps, result = _DERIVATIVE / grid.spacing_mm[axis], np.empty(volumes.shape, _kind(volumes))
     for index in np.ndindex(volumes.shape[:-3]):
-        for axis, step_mm in enumerate(grid.spacing_mm):
-            slope = correlate(volumes[index], _DERIVATIVE / step_mm, axis, nearest=True)
-            for along in np.flatnonzero(grid.direction[:, axis]):
-                result[along, *index] += np.float32(grid.direction[along, axis]) * slope
+        result[index] = correlate(volumes[index], taps, axis, nearest=True)
     return result
+
+
+def gradient(grid: Grid, volumes: Array) -> Array:
+    """(3, ..., *shape) per millimetre along L, P and S, of (..., *shape) volumes."""
+    result = np.zeros((3, *volumes.shape), _kind(volumes))
+    for axis in range(3):
+        own = slope(grid, volumes, axis)
+        for along in np.flatnonzero(grid.direction[:, axis]):
+            result[along] += np.float32(grid.direction[along, axis]) * own
+    return result
+
+
+def _kind(volumes: Array) -> type:
+    return np.complex64 if np.iscomplexobj(volumes) else np.float32

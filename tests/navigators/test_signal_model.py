@@ -17,4 +17,4 @@ def test_an_edges_projection_is_that_of_its_voxels(tiny):
     along_mm = model.along_mm(np.argwhere(np.ones(image.shape)))
     blur = gaussian(model.positions_mm - along_mm.T[..., None], BLUR_MM)
     expected = (maps * edges).reshape(8, -1) @ blur
-    assert np.linalg.norm(model.projections([edges])[0, 0] - expected) < 0.003 * np.linalg.norm(expected)
+    assert np.linalg.norm(model.projections([edges])[0, 0] - expected) < 0.001 * np.linalg.norm(expected)
