@@ -120,17 +120,19 @@ class Detail:
         """(*cells, 3) the likeliest detail."""
         return self._solver(roughness)(force)
 
-    def variance(self, prior: Array, roughness: Array, n_samples: int, seed: int) -> Array:
+    def variance(
+        self, prior: Array, roughness: Array, n_samples: int, seed: int, wider: float = 1.0
+    ) -> Array:
         """(*cells, 3) of a field's error, with the sliding surface taken as known.
 
-        Each sample draws layers from their ``prior`` and detail of this ``roughness``, adds real noise, and
-        is fitted as the data were. What the fit misses is the error: noise and over-smoothing alike.
+        Each sample draws layers so much ``wider`` than their ``prior`` and detail of this ``roughness``, adds
+        real noise, and is fitted as the data were. What the fit misses is the error, of either cause.
         """
         solve, missed = self._solver(roughness), self._equations.missed(prior)
 
         def squared_error(sample: int) -> Array:
             rng = np.random.default_rng([seed, sample])
-            drawn = np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
+            drawn = wider * np.sqrt(prior) * rng.standard_normal(prior.shape, np.float32)
             noise = self._noise[sample % len(self._noise)]
             rough = roughness[..., None] * self._drawn(rng)
             left = self.on_cells(missed(drawn, self._by_side(self.seen(rough) + noise))) + rough

@@ -35,8 +35,8 @@ from gpmotion.recon.sense import Coils, Sense
 _COARSEST_MM = 8.0  # the rough steps halve the resolution, unless voxels would then be larger than this
 # Each entry is a Gauss-Newton step. "surface" then moves the sliding surface, and "soften" blurs it where the
 # images show shear; "curve" adds the field for amplitude² first, and softens too.
-_ROUGH = ("step", "surface", "step", "surface", "surface", "step")
-_FINE = ("surface", "surface", "soften", "curve", "soften")
+_ROUGH = ("step", "surface", "step", "surface", "step", "surface", "step", "step")
+_FINE = ("surface", "step", "surface", "soften", "curve", "soften")
 _SETTLING_STEPS = 2  # before the images correct the bins' states; earlier, the fields' error would leak in
 _PHASE_VOXELS = 1.2  # Gaussian blur of a bin's image, so that its phase is not that of the noise
 _SHADING_VOXELS = 2.0  # a smoother difference from the prediction is brightness, and no motion

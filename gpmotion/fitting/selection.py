@@ -26,7 +26,7 @@ from gpmotion.numerics.threads import parallel_map
 _HIGHEST_RANK = 8  # each field costs 24 MB of memory at 100³
 _MATTERS_MM = 0.15  # RMS over solid tissue, between a mode's extremes
 _SAMPLES = (8, 4)  # of the error: of the first field, and of each other one
-_MISJUDGED = 0.015  # of a field's length, along each axis: an error that no sample of noise shows
+_WIDER = (1.5, 1.0)  # than their prior are the layers drawn: a real first field is less smooth than that
 _DEEPER = 1.4  # fields must not fold in breaths this much deeper than the deepest bin
 _WIDEST_LOOP = 4.0  # nor at this many standard deviations of the hysteresis
 _TASK = "modes and uncertainty"
@@ -93,8 +93,7 @@ def select_modes(
 
 
 def _with_error(kept: Candidate, j: int) -> KeptMode:
-    variance = kept.fit.variance(kept.prior, kept.roughness, _SAMPLES[j > 0], seed=j)
-    variance += _MISJUDGED**2 * np.sum(kept.field**2, axis=-1, keepdims=True)
+    variance = kept.fit.variance(kept.prior, kept.roughness, _SAMPLES[j > 0], seed=j, wider=_WIDER[j > 0])
     return KeptMode(kept.name, kept.signal, kept.direct, kept.detail, variance)
 
 
