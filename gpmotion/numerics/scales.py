@@ -86,5 +86,5 @@ def gradient(grid: Grid, volumes: Array) -> Array:
     return result
 
 
-def _kind(volumes: Array) -> type:
+def _kind(volumes: Array) -> type[np.inexact]:
     return np.complex64 if np.iscomplexobj(volumes) else np.float32
