@@ -83,8 +83,10 @@ def find_signals(features: Features, surrogates: Surrogates, lowest_heart_hz: fl
     rest = np.zeros_like(features.scaled)
     rest[usual] = surrogates.unexplained(features.scaled[usual], usual)
     # What the surrogates miss of breathing itself is no new mode: the breathing coefficients will read it.
-    tangents, apart = np.linalg.qr(surrogates.tangents(features.scaled[usual], usual))[0], rest.copy()
-    apart[usual] -= (tangents @ (rest[usual][:, None] @ tangents).mT)[..., 0]
+    apart = rest.copy()
+    for rows, slopes in surrogates.tangents(features.scaled[usual], usual):
+        tangents = np.linalg.qr(slopes)[0]
+        apart[rows] -= (tangents @ (rest[rows][:, None] @ tangents).mT)[..., 0]
     least = _CLEAR * (1 + np.sqrt(rest.shape[1] / usual.sum())) ** 2  # the edge of Marchenko and Pastur's law
 
     names, known = [], np.ones((len(time_s), 1))

@@ -1,5 +1,6 @@
 """Breathing signals from the training scan's navigators. They only sort spokes, so need not be causal."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from types import EllipsisType
 
@@ -38,6 +39,7 @@ _FILTER_ORDER = 4  # of the Butterworth filter, which runs twice
 _IN_SLAB = 0.3  # of the feet-head profile's peak; below it the slab fades, and its ends do not move
 _SLAB_MARGIN = 3  # positions that are left out inside those ends
 _UPRIGHT = 0.5  # cosine to the feet-head axis; a stack of stars may have no projection so near to it
+_BLOCK = 256  # dynamics at a time, to bound temporary arrays
 _SKEWED = 0.2  # skewness of the amplitude that shows dwelling at one end
 
 
@@ -67,12 +69,16 @@ class Surrogates:
         design = np.c_[slow, self._polynomials()][chosen]
         return slow @ (np.linalg.pinv(design)[: slow.shape[1]] @ series[chosen])
 
-    def tangents(self, series: Array, chosen: Array) -> Array:
-        """(n, d, 2) the slope of (n, d) ``series`` along each surrogate, at each ``chosen`` dynamic."""
+    def tangents(self, series: Array, chosen: Array) -> Iterator[tuple[Array, Array]]:
+        """The slope of (n, d) ``series`` along each surrogate, for a few ``chosen`` dynamics at a time.
+
+        Each block is their (m,) indices and (m, d, 2) slopes.
+        """
         weights = np.linalg.lstsq(self._polynomials()[chosen], series)[0]
         steps = _NUDGE * np.eye(2)
         slopes = [(self._polynomials(step) - self._polynomials(-step)) / (2 * _NUDGE) for step in steps]
-        return np.stack([slope[chosen] @ weights for slope in slopes], axis=-1)
+        for rows in np.array_split(np.flatnonzero(chosen), len(series) // _BLOCK + 1):
+            yield rows, np.stack([slope[rows] @ weights for slope in slopes], axis=-1)
 
     def _polynomials(self, step: Array | float = 0.0) -> Array:
         """(n, 12) up to the fifth degree; the hysteresis is small, so each of its powers counts twice."""
