@@ -1,20 +1,21 @@
 """Large arrays under HDF5's standard shuffle and deflate filters, which any reader undoes by itself.
 
-The filters are applied here, because the library runs them on one thread. Each chunk is one component of one
-volume, so that neighbouring bytes are alike. A deflated stream carries its own checksum.
+The filters are applied here, because HDF5 runs them on one thread, and ISA-L deflates five times as fast as
+its zlib. Each chunk is one component of one volume, so that neighbouring bytes are alike. A deflated stream
+carries its own checksum.
 """
 
 import itertools
-import zlib
 from collections.abc import Iterator
 
 import h5py
 import numpy as np
+from isal import isal_zlib
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.threads import parallel_imap, parallel_map
 
-_LEVEL = 1  # higher ones save a tenth and take twice as long
+_LEVEL = 2  # the next takes four times as long, and saves nothing
 _FILTERS = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
 _MOST_COMPONENTS = 6  # a longer last axis is one of space
 _LEAST_CHUNK = 1 << 18  # elements; smaller volumes share a chunk
@@ -29,7 +30,7 @@ def write_packed(group: h5py.Group, name: str, array: Array) -> h5py.Dataset:
 
     def deflated(part: tuple[slice, ...]) -> bytes:
         values = np.ascontiguousarray(array[part]).reshape(-1, 1).view(np.uint8)
-        return zlib.compress(np.ascontiguousarray(values.T).data, _LEVEL)
+        return isal_zlib.compress(np.ascontiguousarray(values.T).data, _LEVEL)
 
     parts = list(_parts(array.shape, chunks))
     for part, stream in zip(parts, parallel_imap(deflated, parts), strict=True):
@@ -48,8 +49,8 @@ def read_array(dataset: h5py.Dataset) -> Array:
     def inflate(stored: tuple[tuple[slice, ...], bytes]) -> None:
         target = array[stored[0]]
         try:
-            planes = np.frombuffer(zlib.decompress(stored[1], bufsize=target.nbytes), np.uint8)
-        except zlib.error as error:
+            planes = np.frombuffer(isal_zlib.decompress(stored[1], bufsize=target.nbytes), np.uint8)
+        except isal_zlib.error as error:
             raise ValueError(f"{dataset.name} does not inflate") from error
         octets = target[..., None].view(np.uint8)
         for index, plane in enumerate(planes.reshape(array.itemsize, *target.shape)):

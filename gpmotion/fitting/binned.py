@@ -52,9 +52,14 @@ def choose_engine(options: ReconOptions, scratch: Path | None = None) -> Engine:
     return BuiltinEngine(options)
 
 
+def follows_slow_changes(config: Config) -> bool:
+    """Whether a model gets pose and drift, which need the joint fit's cavity and a gate in millimetres."""
+    return config.motion.refine and config.gate.criterion == "tolerance"
+
+
 def _require_supported(source: str, scan: Scan, config: Config) -> None:
     sequence = sequence_of(scan.setup)
-    if sequence.has_runs and not (config.motion.refine and config.gate.criterion == "tolerance"):
+    if sequence.has_runs and not follows_slow_changes(config):
         cause = (
             f"its sequence is {sequence.name}, and the paper's registration and gate need three navigators"
         )
@@ -65,31 +70,38 @@ class BinnedScan:
     """A scan sorted into bins. Its coil maps and bin images are kept in the work folder as they finish."""
 
     def __init__(
-        self, source: str, scan: Scan, config: Config, engine: Engine, work_dir: Path | None
+        self,
+        source: str,
+        scan: Scan,
+        config: Config,
+        engine: Engine,
+        work_dir: Path | None,
+        *,
+        images_only: bool = False,
     ) -> None:
+        """With ``images_only``, it has no ``features`` and no ``disturbances``."""
         _require_supported(source, scan, config)
+        self._has_runs = bool(scan.dynamics.runs)
         self.setup, self._dynamics = with_navigators(scan.setup, scan.dynamics)
         self.surrogates = find_surrogates(source, self.setup, self._dynamics, config.navigators)
         if len(scan.spokes.k) < _LEAST_SPOKES * config.bins.count:
             cause = f"{len(scan.spokes.k)} imaging spokes are too few for {config.bins.count} bins"
             raise InputError(source, cause, "Train on a longer imaging scan, about three minutes")
         self.bins = sort_spokes(scan.spokes.time_s, self.surrogates, config.bins)
-        self._features = ahead(
-            partial(training_features, self.setup, self.navigators, self.surrogates, self.bins)
-        )
+        if not images_only:
+            self._features = ahead(
+                partial(training_features, self.setup, self.navigators, self.surrogates, self.bins)
+            )
         self.calibration = None
         if config.recon.calibrate:  # in place
             _, self.calibration = calibrate(
-                scan.spokes, scan.setup.grid, scan.whitener, has_triplets=not scan.dynamics.runs
+                scan.spokes, scan.setup.grid, scan.whitener, has_triplets=not self._has_runs
             )
         density = sequence_of(scan.setup).density
         prepared = prepare(scan.spokes, scan.setup.grid, config.recon.virtual_coils, density)
-        self._has_runs = bool(scan.dynamics.runs)
-        if not self._has_runs:
-            disturbances = partial(model_disturbances, self.setup, *prepared.coil_images(scan.whitener))
-            self._disturbances = (ahead if config.navigators.compression == "supervised" else cache)(
-                disturbances
-            )
+        if not (self._has_runs or images_only):
+            coil_images = prepared.coil_images(scan.whitener)
+            self._disturbances = cache(partial(model_disturbances, self.setup, *coil_images))
         self.prepared = prepared.reduced(self.bins.members)
         self._engine, self.source = engine, source
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
@@ -140,7 +152,7 @@ class BinnedScan:
             _log.info("resuming: %d of %d bins are in the work folder", len(found), len(wanted))
         progress("reconstruction", len(found), len(wanted))
         if missing:
-            data = (self.prepared.kspace(self.bins.members[index]) for index in missing)
+            data = map(self.prepared.kspace, (self.bins.members[index] for index in missing))
             results = self._engine.reconstruct(data, maps, self.average_image(maps))
             for index, image in zip(missing, results, strict=True):
                 self._work.save(f"bin-{index}", image)

@@ -23,13 +23,14 @@ class Waves:
         self.sizes = np.sqrt(series.variance[orders] / series.variance[orders].sum())
         """(n_waves,) the RMS of each."""
         self._factors = [
-            each[:, order] for each, order in zip(series.matrices(grid.shape), orders, strict=True)
+            each.take(order, 1) for each, order in zip(series.matrices(grid.shape), orders, strict=True)
         ]
+        self._factors[0] *= self.sizes
 
     def __call__(self, index: Array) -> Array:
         """(n, n_waves) float32 at (n, 3) voxels."""
-        x, y, z = (factor[along] for factor, along in zip(self._factors, index.T, strict=True))
-        return x * y * z * self.sizes
+        x, y, z = (factor.take(along, 0) for factor, along in zip(self._factors, index.T, strict=True))
+        return x * y * z
 
 
 class Drift:

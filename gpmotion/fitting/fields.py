@@ -1,6 +1,7 @@
 """From the bins' images to a low-rank model of their motion, by either method."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.threads import ahead, parallel_imap
 from gpmotion.recon.preparation import Prepared
+
+if TYPE_CHECKING:
+    from gpmotion.fitting.registration import Demons
 
 _GUIDES = 4  # bins registered for the first guess
 
@@ -45,7 +49,7 @@ def fit_fields(
     The joint fit uses the ``images`` up. It calls ``meanwhile`` once it has memory and a thread to spare.
     """
     if not config.motion.refine:
-        return principal_components(_magnitude(images[0]), registered_mm)
+        return principal_components(images[0].magnitude(), registered_mm)
     grid, bins, stiffness = binned.prepared.grid, binned.bins, config.motion.stiffness
     signals = ahead(
         lambda: find_signals(binned.features, binned.surrogates, config.navigators.cardiac_band_hz[0])
@@ -65,7 +69,7 @@ def register_bins(grid: Grid, images: list[Compact], progress: Progress) -> Arra
     """(n_bins, *shape, 3) LPS millimetres from end-exhale to each bin."""
     demons = _demons(grid, images, coarse=False)
     fields_mm = np.zeros((len(images), *grid.shape, 3), np.float32)
-    for index, field_mm in enumerate(parallel_imap(demons, map(_magnitude, images[1:])), start=1):
+    for index, field_mm in enumerate(parallel_imap(demons, map(Compact.magnitude, images[1:])), start=1):
         fields_mm[index] = field_mm
         progress("registration", index, len(images) - 1)
     return fields_mm
@@ -81,21 +85,17 @@ def first_guess(grid: Grid, images: list[Compact], bins: Bins, progress: Progres
     leverage = np.cumsum(bins.sizes * amplitude**2)
     chosen = np.unique(np.searchsorted(leverage, (np.arange(_GUIDES) + 0.5) / _GUIDES * leverage[-1]))
     demons = _demons(grid, images, coarse=True)
-    slope_mm = np.zeros((*grid.shape, 3), np.float32)
-    for done, field_mm in enumerate(parallel_imap(demons, (_magnitude(images[index]) for index in chosen))):
-        slope_mm += np.float32(amplitude[chosen[done]] / np.sum(amplitude[chosen] ** 2)) * field_mm
-        progress("registration", done + 1, len(chosen))
-    return slope_mm
+    found = []
+    for field in parallel_imap(lambda index: demons.last_level(images[index].magnitude()), chosen):
+        found.append(field)
+        progress("registration", len(found), len(chosen))
+    return demons.combined(found, amplitude[chosen] / np.sum(amplitude[chosen] ** 2))
 
 
-def _demons(grid: Grid, images: list[Compact], *, coarse: bool) -> Callable[[Array], Array]:
+def _demons(grid: Grid, images: list[Compact], *, coarse: bool) -> "Demons":
     from gpmotion.fitting.registration import Demons  # SimpleITK takes 100 MB, which reconstruction needs
 
-    return Demons(grid, _magnitude(images[0]), coarse=coarse)
-
-
-def _magnitude(image: Compact) -> Array:
-    return np.abs(image.take())
+    return Demons(grid, images[0].magnitude(), coarse=coarse)
 
 
 def nominal_model(prepared: Prepared, fitted: LowRank, moving: Array) -> MotionModel:

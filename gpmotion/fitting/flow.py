@@ -16,7 +16,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.slab import even_slab
 from gpmotion.numerics.filters import correlate, gaussian, uniform
-from gpmotion.numerics.interpolation import resample
+from gpmotion.numerics.interpolation import resample, resample_planes
 from gpmotion.numerics.scales import pooled, stretched
 from gpmotion.numerics.threads import ahead, parallel_map
 
@@ -24,6 +24,7 @@ _BLUR = 0.45  # voxels; radial noise is strongest at the highest frequencies
 _SHADING_MM = 12.0
 _CELL_MM = 14.0  # at most
 _LEAST_NOISE = 0.005  # of tissue's brightness: no model of the images is better than this
+_PLANES = 6  # of all bins are pulled back and summed while they are in the cache
 _DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 
 
@@ -97,16 +98,19 @@ class BinStack:
 
     def align(self, basis: Array, columns: Array) -> Aligned:
         """Pull every bin back by (rank, *shape, 3) ``basis``, and regress on (n_bins, n) ``columns``."""
-        voxels = self.in_voxels(basis)
+        weights = (np.c_[np.ones(len(columns)), columns].T * self.share).astype(np.float32)
+        slopes, lit = np.empty((len(weights), *self.shape), np.float32), np.empty_like(self._slab)
+        coefficients = self.coefficients
 
-        def pull(index: int) -> None:
-            self._pulled[index] = self.pull(self.images[index], voxels, index)
+        def pull(planes: slice) -> None:
+            voxels = self.in_voxels(basis[:, planes])
+            resample_planes(self.images, voxels, coefficients, self._pulled, planes)
+            resample_planes(self._slab[None], voxels, coefficients[-1:], lit[None], planes)
+            pulled = self._pulled[:, planes].reshape(len(coefficients), -1)
+            np.matmul(weights, pulled, out=slopes[:, planes].reshape(len(weights), -1))
 
-        parallel_map(pull, range(len(self.images)))
-        weights = np.c_[np.ones(len(columns)), columns].T * self.share
-        valid = ahead(lambda: self.valid(voxels))
-        slopes = np.tensordot(weights.astype(np.float32), self._pulled, 1)
-        return Aligned(slopes[0], slopes[1:], valid())
+        parallel_map(pull, (slice(first, first + _PLANES) for first in range(0, self.shape[0], _PLANES)))
+        return Aligned(slopes[0], slopes[1:], self._slab * np.clip(lit, 0, 1))
 
     def valid(self, voxels: Array) -> Array:
         """``Aligned.valid`` for a basis :meth:`in_voxels`."""

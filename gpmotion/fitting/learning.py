@@ -13,21 +13,22 @@ from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.coefficients import Coefficients
-from gpmotion.navigators.compression import COMPRESSIONS
 from gpmotion.navigators.encoder import Encoder
-from gpmotion.navigators.examples import Examples, Targets
+from gpmotion.navigators.examples import EncoderFit, Examples, Targets
 
 _INTERVAL_95 = 1.96  # standard deviations
 _LEAST_NOISE = 1e-3  # of the coefficients' range; keeps the GP's covariance well conditioned
 
 
-def fit_encoder(examples: Examples, fitted: LowRank, moving: Array, config: Config) -> tuple[Encoder, Array]:
+def fit_encoder(
+    encoder_for: EncoderFit, examples: Examples, fitted: LowRank, moving: Array
+) -> tuple[Encoder, Array]:
     """The encoder, and the (n, n_inputs) inputs that it makes of the fault-free training dynamics."""
     samples = examples.navigators
     spread = np.sqrt(np.cov(fitted.binned[:, 0], aweights=examples.bins.sizes, ddof=0))
     motion_mm = float(spread * np.linalg.norm(fitted.basis[0, moving], axis=-1).mean())
     targets = Targets(fitted.binned, fitted.direct.reshape(len(samples), fitted.direct.shape[1]), motion_mm)
-    encoder = COMPRESSIONS[config.navigators.compression].fit(examples, targets, config.navigators)
+    encoder = encoder_for(targets)
     inputs = [encoder.encode(encoder.features(encoder.projections(each))).inputs for each in samples]
     return encoder, np.array(inputs)
 

@@ -40,6 +40,7 @@ _FINE = ("surface", "step", "surface", "soften", "curve", "soften")
 _SETTLING_STEPS = 2  # before the images correct the bins' states; earlier, the fields' error would leak in
 _PHASE_VOXELS = 1.2  # Gaussian blur of a bin's image, so that its phase is not that of the noise
 _SHADING_VOXELS = 2.0  # a smoother difference from the prediction is brightness, and no motion
+_PREDICTED_VOXELS = 0.02  # error of a predicted image's field; the residual makes up for it
 _TRUNCATE = 2.5  # standard deviations of those blurs; more only costs time
 
 
@@ -62,7 +63,7 @@ class JointFit:
         self._grid, self._bins, self._stiffness, self._progress = grid, bins, stiffness, progress
         self._factor = factor = 2 if 2 * grid.spacing_mm.max() <= _COARSEST_MM else 1
         self._n_done, share = 0, bins.sizes / bins.sizes.sum()
-        coarse = np.array(parallel_map(lambda each: pooled(np.abs(each.take()), factor) / factor**3, images))
+        coarse = np.array(parallel_map(lambda each: pooled(each.magnitude(), factor) / factor**3, images))
         design = orthonormal(bins.states, share)
         self.stack = BinStack(coarse, factor * grid.spacing_mm, grid.feet_head, share, design)
         first = pooled(first_mm, factor) @ (grid.direction / factor**3).astype(np.float32)
@@ -139,7 +140,7 @@ class JointFit:
 
 def _magnitudes(images: list[Compact], grid: Grid) -> Array:
     magnitudes = np.empty((len(images), *grid.shape), np.float32)
-    parallel_map(lambda index: np.abs(images[index].take(), out=magnitudes[index]), range(len(images)))
+    parallel_map(lambda index: np.copyto(magnitudes[index], images[index].magnitude()), range(len(images)))
     return magnitudes
 
 
@@ -159,7 +160,7 @@ def _redesign(layers: Layers, stack: BinStack, states: Array) -> None:
 
 def _prediction(image: Array, reference: Array, field: Array) -> tuple[Array, Array]:
     """``reference`` moved by a ``field`` in voxels and shaded like a complex ``image``; and its phase."""
-    predicted = resample(reference, invert(field)[None], np.ones(1, np.float32))
+    predicted = resample(reference, invert(field, _PREDICTED_VOXELS)[None], np.ones(1, np.float32))
     phase = gaussian(image, _PHASE_VOXELS, truncate=_TRUNCATE)
     phase *= 1 / np.maximum(np.abs(phase), 1e-9)
     shading = (image * phase.conj()).real - predicted

@@ -37,6 +37,18 @@ class Demons:
 
     def __call__(self, image: Array) -> Array:
         """The (*shape, 3) LPS millimetres by which the reference's tissue has moved in ``image``."""
+        return self._on_grid(self.last_level(image))
+
+    def combined(self, fields: list[sitk.Image], weights: Array) -> Array:
+        """(*shape, 3) the weighted sum of some results of :meth:`last_level`."""
+        summed = sitk.GetImageFromArray(
+            np.tensordot(weights, [sitk.GetArrayFromImage(each) for each in fields], 1), isVector=True
+        )
+        summed.CopyInformation(fields[0])
+        return self._on_grid(summed)
+
+    def last_level(self, image: Array) -> sitk.Image:
+        """The field at that level's resolution."""
         field = None
         for iterations, fixed, moving in zip(
             self._levels.values(), self._fixed, self._pyramid(image), strict=True
@@ -47,6 +59,10 @@ class Demons:
                 else _resampled(field, fixed)
             )
             field = _iterated(sitk.Image(fixed), moving, start, iterations)
+        assert field is not None
+        return field
+
+    def _on_grid(self, field: sitk.Image) -> Array:
         return from_itk(_resampled(field, sitk.Image(self._template)))[1].astype(np.float32)
 
     def _pyramid(self, image: Array) -> list[sitk.Image]:

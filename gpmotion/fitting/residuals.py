@@ -5,6 +5,7 @@ seconds at a time, the same spokes show it. Voxels of about 6 mm hold most of wh
 """
 
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from gpmotion.fitting.flow import Aligned, BinStack
 from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
-from gpmotion.numerics.threads import parallel_imap, parallel_map
+from gpmotion.numerics.threads import parallel_imap
 from gpmotion.recon.kspace import phasor, rescaled
 from gpmotion.recon.preparation import Prepared
 from gpmotion.recon.sense import Coils, Sense
@@ -28,6 +29,16 @@ _CLEAR = 1.5  # times the noise; a window's streaks are not quite those of its o
 _FAINT = 0.004  # per mm: a gradient that shows no motion
 
 
+class Windows(NamedTuple):
+    """The residuals a few seconds at a time, from ``start_s`` on."""
+
+    spokes: list[Array]
+    start_s: float
+    span_s: float
+    images: Array
+    """(2, n_windows, *cells) of their spokes, and of the noise in those."""
+
+
 class Residuals:
     """The spokes' residuals, for images whose voxels are ``factor`` times as long as the working grid's."""
 
@@ -40,9 +51,7 @@ class Residuals:
         self._coils = Coils(np.array([pooled(each, factor) for each in maps]) / factor**3)
         self._shape = tuple(size // factor for size in maps.shape[1:])
         self._n_coils = len(maps)
-        self._rows = np.zeros(
-            len(self._k), int
-        )  # bin after bin, so that memory is taken only as each is kept
+        self._rows = np.zeros(len(self._k), int)  # bin after bin: memory is taken only as each is kept
         self._rows[np.concatenate(members)] = np.arange(sum(map(len, members)))
         self._samples = Compact((*self._k.shape[:2], self._n_coils), np.int8)  # they are mostly noise
         self._weights = np.zeros(self._k.shape[:2], np.float32)  # times the spokes of its bin
@@ -76,40 +85,43 @@ class Residuals:
         summed = reduce(np.add, parallel_imap(slopes, range(len(self._members))))
         return gaussian(summed, (0, _BLUR, _BLUR, _BLUR))
 
-    def untracked_variance(self, stack: BinStack, deepest: Array, spokes: Array, signals: Array) -> Array:
+    def windows(self, spokes: Array) -> Windows:
+        """Of the ``spokes`` listed."""
+        time_s, phase = self.time_s[spokes], self._phases.mean(axis=0)
+        span_s = float(np.ptp(time_s))
+        starts_s = np.linspace(time_s[0], time_s[-1] - _WINDOW_S, min(int(span_s / _WINDOW_S), _MOST_WINDOWS))
+        edges = np.searchsorted(time_s, starts_s[:, None] + [0, _WINDOW_S])
+        members = [spokes[first:last] for first, last in edges if last - first > 1]
+        images = np.empty((2, len(members), *self._shape), np.float32)
+        for index, window in enumerate(members):
+            even, odd = ((self._image(half) * phase).real for half in self._halves(window))
+            images[:, index] = gaussian(np.array([even + odd, even - odd]) / 2, (0, 1, 1, 1))
+        return Windows(members, time_s[0], span_s, images)
+
+    def untracked_variance(self, stack: BinStack, deepest: Array, windows: Windows, signals: Array) -> Array:
         """(*cells) mm² per axis, of motion that follows neither breathing nor (n_spokes, m) ``signals``.
 
         It shows as change from one window of time to another, beyond that between a window's odd and even
-        sweeps, and is put in millimetres by the image's gradient. Only the ``spokes`` listed count.
+        sweeps, and is put in millimetres by the image's gradient.
         Breathing blurs the mean image, yet one deep breath shows the edges of the ``deepest`` bin sharp.
         """
-        time_s = self.time_s[spokes]
-        span_s = np.ptp(time_s)
-        starts_s = np.linspace(time_s[0], time_s[-1] - _WINDOW_S, min(int(span_s / _WINDOW_S), _MOST_WINDOWS))
-        edges = np.searchsorted(time_s, starts_s[:, None] + [0, _WINDOW_S])
-        windows = [spokes[first:last] for first, last in edges if last - first > 1]
-        phases = np.array([(self.time_s[each].mean() - time_s[0]) / span_s for each in windows])
+        spokes, start_s, span_s, images = windows
+        phases = np.array([(self.time_s[each].mean() - start_s) / span_s for each in spokes])
         slow = np.cos(np.pi * np.outer(phases, np.arange(int(2 * span_s * _SLOW_HZ) + 2)))
         states = np.zeros((len(self.time_s), stack.design.shape[1]))
         for members, state in zip(self._members, stack.design, strict=True):
             states[members] = state
-        known = np.c_[slow, np.array([np.c_[signals[each], states[each]].mean(axis=0) for each in windows])]
+        known = np.c_[slow, np.array([np.c_[signals[each], states[each]].mean(axis=0) for each in spokes])]
         contrasts = np.linalg.svd(known)[0][:, known.shape[1] :].T.astype(np.float32)
         if len(contrasts) < 2:
             return np.zeros(self._shape, np.float32)
-        phase = self._phases.mean(axis=0)
-
-        def change_and_noise(window: Array) -> Array:
-            even, odd = ((self._image(half) * phase).real for half in self._halves(window))
-            return gaussian(np.array([even + odd, even - odd]) / 2, (0, 1, 1, 1))
-
         mean = gaussian(stack.mean, np.sqrt(1 - _BLUR**2))
         whole = np.ones_like(mean)
         change, noise = (
             np.mean(
                 stack.unshaded(Aligned(mean, np.tensordot(contrasts, each, 1), whole), [(whole, 1.0)]) ** 2, 0
             )
-            for each in np.swapaxes(parallel_map(change_and_noise, windows), 0, 1)
+            for each in images
         )
         deepest = gaussian(deepest, np.sqrt(1 - _BLUR**2))
         gradients = (np.gradient(each, *stack.spacing_mm) for each in (mean, deepest))

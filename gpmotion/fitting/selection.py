@@ -21,7 +21,7 @@ from gpmotion.fitting.sliding import surface_variance
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.modes import Signals
 from gpmotion.numerics.scales import stretched
-from gpmotion.numerics.threads import parallel_map
+from gpmotion.numerics.threads import ahead, parallel_map
 
 _HIGHEST_RANK = 8  # each field costs 24 MB of memory at 100³
 _MATTERS_MM = 0.15  # RMS over solid tissue, between a mode's extremes
@@ -67,6 +67,7 @@ def select_modes(
 ) -> Selection:
     """Unless ``direct``, the encoder cannot read ``signals``, and none is kept."""
     layers, stack, residuals = joint.layers, joint.stack, joint.residuals
+    windows = ahead(lambda: residuals.windows(bins.typical))
     binned, reference = binned_candidates(joint, stiffness)
     progress(_TASK, 1, 3)
     mean, spacing_mm = residuals.coarse(stack.mean), residuals.factor * grid.spacing_mm
@@ -78,14 +79,14 @@ def select_modes(
     further = [each for each in binned[1:] + within if each.clear]
     worthy = [each for each in further if each.reach_mm >= _MATTERS_MM and (direct or not each.direct)]
     worthy = sorted(worthy, key=lambda each: -each.reach_mm)[: _HIGHEST_RANK - 1]
-    deepest, seen = residuals.coarse(stack.images[-1]), per_spoke[:, [each.clear for each in within]]
-    untracked = residuals.untracked_variance(coarse, deepest, bins.typical, seen)
-    floor = np.repeat(untracked[..., None], 3, axis=-1)
-    for dropped in (each for each in further if each not in worthy):
-        floor += dropped.field**2 + dropped.roughness[..., None] ** 2
     progress(_TASK, 2, 3)
     kept = binned[:1] + [each for each in further if each in worthy]
     modes = [_with_error(each, j) for j, each in enumerate(kept)]
+    deepest, seen = residuals.coarse(stack.images[-1]), per_spoke[:, [each.clear for each in within]]
+    untracked = residuals.untracked_variance(coarse, deepest, windows(), seen)
+    floor = np.repeat(untracked[..., None], 3, axis=-1)
+    for dropped in (each for each in further if each not in worthy):
+        floor += dropped.field**2 + dropped.roughness[..., None] ** 2
     progress(_TASK, 3, 3)
     return Selection(
         Layers(layers.series, np.array([each.terms for each in kept]), layers.inside), modes, reference, floor

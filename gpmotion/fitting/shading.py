@@ -10,7 +10,7 @@ from scipy import ndimage
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.numerics.scales import gradient, pooled, stretched
+from gpmotion.numerics.scales import gradient, pooled, slope, stretched
 
 _NOISE_MM, _RINGING = 3.0, 0.65  # Gaussian blur of the image; and in voxels at least, for coarse ones ring
 _SMOOTH_MM = 20.0  # shading's slope is about the same over this distance
@@ -23,7 +23,9 @@ def shared_slope(grid: Grid, image: Array, maps: Array, even: Array) -> Array:
 
     ``maps`` are (n_coils, *shape), and ``even`` marks the evenly excited slab.
     """
-    phase = sum((each.conj() * gradient(grid, each)).imag for each in maps)
+    coils = np.moveaxis(maps, 0, -1)
+    by_axis = [np.vecdot(coils, np.moveaxis(slope(grid, maps, axis), 0, -1)).imag for axis in range(3)]
+    phase = np.tensordot(grid.direction.astype(np.float32), by_axis, 1)
     return (_shading_slope(grid, np.abs(image), even) - 1j * phase).astype(np.complex64)
 
 
@@ -32,16 +34,16 @@ def _shading_slope(grid: Grid, brightness: Array, even: Array) -> Array:
     smooth = ndimage.gaussian_filter(
         brightness, np.maximum(_NOISE_MM / grid.spacing_mm, _RINGING), truncate=2.5
     )
-    slope, tissue = gradient(grid, np.log(smooth + 1e-3)), (smooth > TISSUE) * even**4
+    slopes, tissue = gradient(grid, np.log(smooth + 1e-3)), (smooth > TISSUE) * even**4
     factor = max(int(_SMOOTH_MM / 2 / grid.spacing_mm.max()), 1)
 
     def local(values: Array) -> Array:
         coarse, sigma = pooled(values, factor) / factor**3, _SMOOTH_MM / factor / grid.spacing_mm
         return ndimage.gaussian_filter(coarse, sigma, mode="constant")
 
-    found = np.zeros_like(slope)
+    found = np.zeros_like(slopes)
     for _ in range(_N_PASSES):
-        weight = (tissue / (1 + np.sum((slope - found) ** 2, axis=0) / _EDGE**2) ** 2).astype(np.float32)
+        weight = (tissue / (1 + np.sum((slopes - found) ** 2, axis=0) / _EDGE**2) ** 2).astype(np.float32)
         total = local(weight) + np.float32(1e-3)
-        found = np.array([stretched(local(weight * each) / total, grid.shape) for each in slope])
+        found = np.array([stretched(local(weight * each) / total, grid.shape) for each in slopes])
     return found

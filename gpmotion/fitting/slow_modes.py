@@ -9,12 +9,11 @@ from scipy import ndimage
 from gpmotion.core.arrays import Array
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.fitting.responses import Responses, drift_responses
+from gpmotion.fitting.responses import Responses
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.slow import DOUBT, DRIFT, SHIFT, TURN, TURNED, UPDATE, SlowModes, knots_mm
 from gpmotion.navigators.disturbances import Disturbances
 from gpmotion.navigators.features import Features
-from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.numerics.principal import principal_axes
 
@@ -62,22 +61,25 @@ def with_slow_modes(motion: MotionModel, image: Array, drift: Drift) -> tuple[Mo
 
 
 def slow_changes(
-    signal: SignalModel,
+    positions_mm: Array,
     computed: Responses,
-    drift: Drift,
+    drifted: Array,
     allowed: Drifts,
     features: Features,
     disturbances: Disturbances,
 ) -> SlowChanges:
-    """What the slow modes, and all that may be mistaken for them, do to three navigators."""
+    """What the slow modes, and all that may be mistaken for them, do to three navigators.
+
+    ``positions_mm`` are those of the projections, and ``drifted`` the ``drift_responses``.
+    """
     mixing, sizes_mm, spread = allowed
     mean = features.mean.reshape(computed.pose.shape[1:])
     pose, bend, slide = (each.reshape(len(each), -1) * features.scale for each in computed[:3])
     errors = [each.reshape(len(each), -1) * features.scale.astype(np.float32) for each in computed[3:]]
-    drifts = mixing @ drift_responses(signal, drift) * features.scale
+    drifts = mixing @ drifted * features.scale
     pockets = disturbances.pockets[:_N_POCKETS] * features.scale
     quick = np.r_[
-        _breathing(features, mean.shape, signal.positions_mm),
+        _breathing(features, mean.shape, positions_mm),
         disturbances.eddy * features.scale,
     ]
     certain = 100 * np.r_[quick, pose, bend, slide]

@@ -15,16 +15,14 @@ from gpmotion.core.limits import RUNS, Limits
 from gpmotion.core.progress import Progress
 from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.fitting import fields, learning, plausibility
-from gpmotion.fitting.binned import BinnedScan, choose_engine
-from gpmotion.fitting.drift import Drift
-from gpmotion.fitting.responses import Responses, responses
-from gpmotion.fitting.run_learning import learn_runs, with_drifts
-from gpmotion.fitting.slow_modes import slow_changes, with_slow_modes
+from gpmotion.fitting.binned import BinnedScan, choose_engine, follows_slow_changes
+from gpmotion.fitting.run_learning import learn_runs
+from gpmotion.fitting.slow_learning import SlowLearning
 from gpmotion.mrd.reader import read_scan
 from gpmotion.navigators.baseline import Baseline
+from gpmotion.navigators.compression import COMPRESSIONS
 from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.run_model import RunModel
-from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.threads import ahead
@@ -56,11 +54,13 @@ class Steps:
         config: Config,
         work_dir: Path | None,
         progress: Progress,
+        *,
+        images_only: bool = False,
     ) -> None:
         self._path, self._span_s, self._config = scan, span_s, config
-        self._work_dir, self._progress = work_dir, progress
+        self._work_dir, self._progress, self._images_only = work_dir, progress, images_only
         self._engine = choose_engine(config.recon, work_dir)
-        self._follows = config.motion.refine and config.gate.criterion == "tolerance"  # pose and drift
+        self._slow: SlowLearning | None = None
         self._encoder: Encoder | None = None
         self._runs: RunModel | None = None
         self._slow_changes: SlowChanges | None = None
@@ -73,7 +73,14 @@ class Steps:
 
     @_timed("binning")
     def sort_spokes_by_breathing(self) -> None:
-        self._binned = BinnedScan(str(self._path), self._scan, self._config, self._engine, self._work_dir)
+        self._binned = BinnedScan(
+            str(self._path),
+            self._scan,
+            self._config,
+            self._engine,
+            self._work_dir,
+            images_only=self._images_only,
+        )
         self._scan = replace(self._scan, spokes=self._binned.prepared.spokes)  # frees the physical coils'
 
     @_timed("coil maps")
@@ -84,8 +91,6 @@ class Steps:
     def reconstruct_bins(self) -> None:
         every = range(len(self._binned.bins.members))
         self._images = self._binned.images(self._maps, every, self._progress)
-        if self._follows:  # also when all bins were in the work folder: the joint fit frees the spokes
-            self._binned.average_image(self._maps)
 
     def reconstruct_share(self, index: int, count: int) -> list[int]:
         """Only every ``count``-th bin from ``index``, into the work folder; returns their numbers."""
@@ -95,54 +100,40 @@ class Steps:
 
     @_timed("registration")
     def register_to_exhale(self) -> None:
+        if follows_slow_changes(self._config):
+            self._slow = SlowLearning(self._scan, self._binned, self._maps)
+        if not self._scan.dynamics.runs:
+            compression = COMPRESSIONS[self._config.navigators.compression]
+            self._encoder_fit = ahead(partial(compression.start, self._binned, self._config.navigators))
         placed = self._binned.prepared.on_nominal_grid
-        shown = ahead(lambda: np.array([rounded_bin(placed(np.abs(each.take()))) for each in self._images]))
+        shown = ahead(lambda: np.array([rounded_bin(placed(each.magnitude())) for each in self._images]))
         self._registered_mm = fields.register(self._binned, self._images, self._config, self._progress)
         self._bin_images = shown()
 
     @_timed("motion model")
     def fit_motion_model(self) -> None:
         inputs = self._binned, self._maps, self._images, self._registered_mm
-        self._fitted = fields.fit_fields(*inputs, self._config, self._progress, self._start_on_pose)
+        meanwhile = self._slow.start_on_pose if self._slow else lambda: None
+        self._fitted = fields.fit_fields(*inputs, self._config, self._progress, meanwhile)
         del self._images, self._registered_mm
-
-    def _start_on_pose(self) -> None:
-        binned, scan, maps = self._binned, self._scan, self._maps
-        if scan.dynamics.runs or not self._follows:
-            return
-
-        def model_and_responses() -> tuple[SignalModel, Responses]:
-            grid, to_coils = binned.prepared.grid, binned.prepared.to_coils(scan.whitener)
-            signal = SignalModel(scan.setup, grid, binned.average_image(maps), maps, to_coils)
-            return signal, responses(
-                scan.setup, signal, binned.features.mean.reshape(3, scan.setup.n_coils, -1)
-            )
-
-        self._pose = ahead(model_and_responses)
-
-    @_timed("checks")
-    def check_plausibility(self) -> None:
-        self._moving = plausibility.moving_tissue(self._fitted)
-        self._jacobians = plausibility.jacobian_ranges(self._binned.prepared.grid, self._fitted)
-        sure = self._binned.surrogates.sure_of_exhale
-        self._warnings = plausibility.warnings_about(self._fitted, self._moving, self._jacobians, sure)
 
     @_timed("slow modes")
     def add_pose_and_drift(self) -> None:
         """The fields on the scan's own grid, with the slow modes if tracking follows those."""
-        binned, prepared, fitted = self._binned, self._binned.prepared, self._fitted
+        prepared, fitted = self._binned.prepared, self._fitted
+        self._moving = plausibility.moving_tissue(fitted)
         self._motion = fields.nominal_model(prepared, fitted, self._moving)
         self._image = prepared.on_nominal_grid(np.maximum(fitted.reference, 0))
         self._fitted = replace(fitted, basis_variance=np.empty(0))  # copied above
-        if not self._follows:
-            return
-        assert fitted.cavity is not None
-        cavity = prepared.on_nominal_grid(fitted.cavity, repeat_edges=True).astype(np.float32)
-        self._drift = drift = Drift(prepared.grid, fitted.cavity, slides=not self._scan.dynamics.runs)
-        self._motion, self._drifts = with_slow_modes(replace(self._motion, cavity=cavity), self._image, drift)
-        if not self._scan.dynamics.runs:
-            inputs = (*self._pose(), drift, self._drifts, binned.features, binned.disturbances)
-            self._changes = ahead(partial(slow_changes, *inputs))
+        if self._slow:
+            assert fitted.cavity is not None
+            self._motion = self._slow.completed(self._motion, self._image, fitted.cavity)
+
+    @_timed("checks")
+    def check_plausibility(self) -> None:
+        self._jacobians = plausibility.jacobian_ranges(self._binned.prepared.grid, self._fitted)
+        sure = self._binned.surrogates.sure_of_exhale
+        self._warnings = plausibility.warnings_about(self._fitted, self._moving, self._jacobians, sure)
 
     @_timed("navigators")
     def compress_navigators(self) -> None:
@@ -150,7 +141,7 @@ class Steps:
         if self._scan.dynamics.runs:
             self._runs, self._encoded = learn_runs(binned, self._scan, self._maps, fitted, moving)
         else:
-            self._encoder, self._encoded = learning.fit_encoder(binned, fitted, moving, self._config)
+            self._encoder, self._encoded = learning.fit_encoder(self._encoder_fit(), binned, fitted, moving)
 
     @_timed("GP fit")
     def fit_gaussian_processes(self) -> None:
@@ -165,21 +156,24 @@ class Steps:
                 self._motion, self._fitted, self._binned, self._breathing, self._gp
             )
 
+    @_timed("motion model")
+    def round_volumes(self) -> None:
+        round_motion(self._motion, self._breathing.mean)
+        round_reference(self._image)
+
     @_timed("slow modes")
     def model_slow_changes(self) -> None:
         """What the slow modes do to the readouts."""
-        if self._runs:
-            self._runs = with_drifts(self._runs, self._binned, self._maps, self._drift, self._drifts)
+        if self._slow and self._runs:
+            self._runs = self._slow.in_runs(self._runs)
             self._baseline = Baseline.of_offset(np.zeros(6), np.zeros((2, *self._runs.grid.shape)))
-        elif self._follows:
-            self._slow_changes = self._changes()
+        elif self._slow:
+            self._slow_changes = self._slow.in_navigators()
             self._baseline = Baseline.of_training(len(self._binned.features.mean))
 
     def model(self) -> Model:
         """What the steps have made."""
         scan = self._scan
-        round_motion(self._motion, self._breathing.mean)
-        round_reference(self._image)
         reference = Reference(
             self._image, scan.spokes.time_s[self._binned.bins.members[0]], scan.frame_of_reference_uid
         )

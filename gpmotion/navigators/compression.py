@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gpmotion.core.config.schema import NavigatorOptions
-from gpmotion.navigators.encoder import Encoder
-from gpmotion.navigators.examples import Examples, Targets
+from gpmotion.navigators.examples import EncoderFit, Examples
 from gpmotion.navigators.principal import principal_encoder
 from gpmotion.navigators.supervised import supervised_encoder
 
@@ -13,7 +12,8 @@ from gpmotion.navigators.supervised import supervised_encoder
 class Compression(NamedTuple):
     """One way from the navigators to the GP's inputs."""
 
-    fit: Callable[[Examples, Targets, NavigatorOptions], Encoder]
+    start: Callable[[Examples, NavigatorOptions], EncoderFit]
+    """Does all that needs no motion model."""
     reads_direct: bool
     """Whether its last inputs estimate ``Targets.direct``. If not, the model keeps no such mode."""
 

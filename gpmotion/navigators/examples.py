@@ -1,11 +1,13 @@
 """What an encoder learns from: the training scan's navigators, and the motion that went with them."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.disturbances import Disturbances
+from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.features import Features
 from gpmotion.navigators.surrogate import Surrogates
 
@@ -38,3 +40,6 @@ class Targets(NamedTuple):
     """(n_dynamics, m) coefficients of those that they average away."""
     motion_mm: float
     """RMS breathing motion of the moving tissue, which puts the misfit in millimetres."""
+
+
+EncoderFit = Callable[[Targets], Encoder]

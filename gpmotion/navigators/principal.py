@@ -4,14 +4,14 @@ import numpy as np
 
 from gpmotion.core.config.schema import NavigatorOptions
 from gpmotion.navigators.encoder import Encoder, levelled
-from gpmotion.navigators.examples import Examples, Targets
+from gpmotion.navigators.examples import EncoderFit, Examples, Targets
 from gpmotion.navigators.projections import cardiac_mask, projection_matrix, unit_gain
 
 _BLUR_MM = 15.0  # else the sharp skin of the chest outweighs the diaphragm in the first component
 _LEAST_INPUTS = 4  # the paper's number of components
 
 
-def principal_encoder(examples: Examples, targets: Targets, options: NavigatorOptions) -> Encoder:
+def principal_encoder(examples: Examples, options: NavigatorOptions) -> EncoderFit:
     """The paper's: mask the heartbeat, then keep max(4, rank + 1) principal components of the bins."""
     samples, time_s = examples.navigators, examples.surrogates.time_s
     transform = unit_gain(projection_matrix(examples.setup, _BLUR_MM), samples)
@@ -21,8 +21,12 @@ def principal_encoder(examples: Examples, targets: Targets, options: NavigatorOp
     level = by_navigator / by_navigator.sum(axis=1, keepdims=True)
     features = levelled(projections, level)
     mean = features.mean(axis=0)
-    n_inputs = max(_LEAST_INPUTS, targets.binned.shape[1] + 1)
     binned = examples.bins.averaging @ (features - mean) * calm
-    components = np.linalg.svd(binned, full_matrices=False)[2][:n_inputs]
-    readout = np.r_[components / np.std(binned @ components[0]), np.zeros((3, len(mean)))]
-    return Encoder(transform, level, mean, calm.astype(float), readout, len(components), 0.0, 0.0)
+    axes = np.linalg.svd(binned, full_matrices=False)[2]
+
+    def encoder(targets: Targets) -> Encoder:
+        components = axes[: max(_LEAST_INPUTS, targets.binned.shape[1] + 1)]
+        readout = np.r_[components / np.std(binned @ components[0]), np.zeros((3, len(mean)))]
+        return Encoder(transform, level, mean, calm.astype(float), readout, len(components), 0.0, 0.0)
+
+    return encoder

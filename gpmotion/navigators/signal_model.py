@@ -30,13 +30,13 @@ _LEAST_BLUR = 0.6  # voxels; under a narrower blur they would show as ripples
 class _Nodes(NamedTuple):
     """The voxels that stand for all in one navigator's projection."""
 
-    shares: list[Array]
+    shares: list[Array | None]
     """For ``separable``: from a volume to all nodes."""
     near: Array
     """(n,) the flat indices, among those, of the nodes near the body."""
     voxels: Array
     """(n, 3) their indices on the grid."""
-    members: list[Array]
+    members: list[slice]
     """Which of the n lie in each thin slice across the navigator."""
     blur: Array
     """(n_slices, n_positions)"""
@@ -73,21 +73,21 @@ class SignalModel:
         ``weights`` gives their (k, m) float32 values at (k, 3) voxels. Other ``maps`` may stand in.
         """
         inside = (self._body * image for image in images)
-        shared = [
-            [separable(each.shares, image).ravel()[each.near] for each in self._nodes] for image in inside
-        ]
+        shared = [[separable(each.shares, image).take(each.near) for each in self._nodes] for image in inside]
         maps = self.maps if maps is None else maps
+        by_voxel = np.moveaxis(maps, 0, -1).reshape(-1, len(maps))
 
         def one_navigator(navigator: int) -> Array:
             _, _, index, members, blur = self._nodes[navigator]
-            values, coils = np.stack([each[navigator] for each in shared], -1), maps[:, *index.T].T
+            values = np.array([each[navigator] for each in shared], np.complex64)
+            voxels = np.ravel_multi_index(tuple(index.T), self.grid.shape)
 
-            def one_slice(nodes: Array) -> Array:
-                products = (values[nodes, :, None] * coils[nodes, None]).astype(
-                    np.complex64, order="C", copy=False
-                )
-                rows = weights(index[nodes]).T if weights else np.ones((1, len(nodes)), np.float32)
-                return rows @ products.reshape(len(nodes), -1).view(np.float32)
+            def one_slice(nodes: slice) -> Array:
+                coils = by_voxel[voxels[nodes]].astype(np.complex64, copy=False)
+                if weights is None:
+                    return (values[:, nodes] @ coils).reshape(1, -1).view(np.float32)
+                products = values[:, nodes].T.repeat(len(maps), axis=1) * np.tile(coils, len(values))
+                return weights(index[nodes]).T @ products.view(np.float32)
 
             sums = np.tensordot(blur, np.array([one_slice(each) for each in members]), (0, 0))
             return sums.view(np.complex64).reshape(len(sums), -1, len(shared), len(maps))
@@ -109,17 +109,26 @@ class SignalModel:
         grid = self.grid
         per_voxel_mm = (self.along_mm(np.eye(3)) - self.along_mm(np.zeros(3)))[:, navigator]
         steps = np.where((np.abs(per_voxel_mm) < _ACROSS_MM) & (2 * grid.spacing_mm <= _NODE_MM), 2, 1)
-        shares = list(map(_cubic_shares, grid.shape, steps))
-        near = separable([np.abs(each) for each in shares], self._body.astype(np.float32)) > 0
+        shares = [
+            _cubic_shares(size, step) if step > 1 else None
+            for size, step in zip(grid.shape, steps, strict=True)
+        ]
+        near = (
+            separable(
+                [each if each is None else np.abs(each) for each in shares], self._body.astype(np.float32)
+            )
+            > 0
+        )
         index = np.argwhere(near) * steps
         along_mm = self.along_mm(index)[:, navigator]
         slices = np.round(along_mm - along_mm.min()).astype(np.int16)  # of a millimetre each
         order = np.argsort(slices, kind="stable")
-        members = np.split(order, 1 + np.flatnonzero(np.diff(slices[order])))
-        middles_mm = np.array([along_mm[each].mean() for each in members])
+        edges = [0, *(1 + np.flatnonzero(np.diff(slices[order]))), len(order)]
+        members = list(map(slice, edges, edges[1:]))
+        middles_mm = np.array([along_mm[order[each]].mean() for each in members])
         width_mm = max(BLUR_MM, _LEAST_BLUR * grid.spacing_mm.max())
         blur = gaussian(self.positions_mm - middles_mm[:, None], width_mm)
-        return _Nodes(shares, np.flatnonzero(near), index, members, blur.astype(np.float32))
+        return _Nodes(shares, np.flatnonzero(near)[order], index[order], members, blur.astype(np.float32))
 
 
 def _cubic_shares(size: int, step: int) -> Array:

@@ -21,7 +21,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.schema import NavigatorOptions
 from gpmotion.core.scan import Setup
 from gpmotion.navigators.encoder import MISFIT_MM, Encoder, Tolerant
-from gpmotion.navigators.examples import Examples, Targets
+from gpmotion.navigators.examples import EncoderFit, Examples, Targets
 from gpmotion.navigators.features import BLUR_MM, Features
 from gpmotion.navigators.projections import navigator_directions, projection_positions_mm
 from gpmotion.numerics.principal import principal_axes
@@ -55,26 +55,33 @@ class _Fit(NamedTuple):
         return self.scale * np.sqrt(np.maximum(np.sum(changes**2, axis=1) - explained, 0))
 
 
-def supervised_encoder(examples: Examples, targets: Targets, options: NavigatorOptions) -> Encoder:
-    """Fit both readouts, and measure on held-out pockets how far each can be led astray."""
+def supervised_encoder(examples: Examples, options: NavigatorOptions) -> EncoderFit:
+    """Both readouts."""
     setup, features = examples.setup, examples.features
     shifts = _shift_templates(setup, features) * features.scale
     eddy, pockets = (each * features.scale for each in examples.disturbances)
     directions = setup.grid.direction @ navigator_directions(setup)[1:].T
-    trial, pockets = pockets[:_HELD_OUT], pockets[_HELD_OUT:]
+    trial, pockets = pockets[:_HELD_OUT].copy(), pockets[_HELD_OUT:]
     axes = principal_axes(pockets, min(_POCKET_DIRECTIONS, pockets.shape[1] // 2))
     power = _POCKETS_AT_ONCE * np.mean((pockets @ axes) ** 2, axis=0)
 
     def whitened(rows: Array) -> Array:
         return rows - rows @ axes * (1 - 1 / np.sqrt(1 + power)) @ axes.T
 
-    plain = _fit(examples, targets, features.scaled, features.axes, eddy, shifts, directions)
-    scaled, eddy, shifts = map(whitened, (features.scaled, eddy, shifts))
+    as_seen, scaled = (features.scaled, features.axes, eddy, shifts), whitened(features.scaled)
     main = principal_axes(scaled[features.usual], features.n_components)
-    fit = _fit(examples, targets, scaled, main, eddy, shifts, directions)
-    explained = np.r_[whitened(fit.explained), (axes * np.sqrt(power / (1 + power))).T]
-    tolerant = fit._replace(rows=whitened(fit.rows), explained=explained)
 
+    def encoder(targets: Targets) -> Encoder:
+        plain = _fit(examples, targets, *as_seen, directions)
+        fit = _fit(examples, targets, scaled, main, whitened(eddy), whitened(shifts), directions)
+        explained = np.r_[whitened(fit.explained), (axes * np.sqrt(power / (1 + power))).T]
+        return _encoder(features, plain, fit._replace(rows=whitened(fit.rows), explained=explained), trial)
+
+    return encoder
+
+
+def _encoder(features: Features, plain: _Fit, tolerant: _Fit, trial: Array) -> Encoder:
+    """The held-out pockets of the ``trial`` show how far each readout can be led astray."""
     n_inputs = len(plain.rows) - 3
     size = _rms(plain.misfits(trial)) + 1e-9
     # Of the plain squared misfit, the tolerant readout keeps `leftover` for a pocket and more for motion.

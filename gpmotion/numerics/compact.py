@@ -39,6 +39,10 @@ class Compact:
         self.fill(values, np.arange(len(values)), rows, slice(None), factors)
         return values
 
+    def magnitude(self) -> Array:
+        """(...) float32 of all values."""
+        return np.abs(self.take())
+
     def fill(
         self, values: Array, at: Array, rows: Array | slice, columns: slice, factors: Array | complex
     ) -> None:

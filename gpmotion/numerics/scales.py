@@ -1,25 +1,31 @@
 """Moving volumes between resolutions. Grids share their outer faces; axes after the third ride along."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 
+_NARROW = 2  # columns, up to which one product with a wider matrix is quicker than many small ones
 _DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
 
 
-def separable(matrices: list[Array], values: Array) -> Array:
-    """Apply one matrix to each of the first three axes, in the order that keeps the products long."""
-    if values.dtype == np.complex64 and all(each.dtype == np.float32 for each in matrices):
+def separable(matrices: Sequence[Array | None], values: Array) -> Array:
+    """Apply one matrix, or none, to each of the first three axes, in the order that keeps products long."""
+    given = {axis: matrix for axis, matrix in enumerate(matrices) if matrix is not None}
+    if values.dtype == np.complex64 and all(each.dtype == np.float32 for each in given.values()):
         parts = np.ascontiguousarray(values)[..., None].view(np.float32)
         return separable(matrices, parts).view(np.complex64)[..., 0]
-    growing = matrices[0].shape[0] > matrices[0].shape[1]
-    for axis in (2, 1, 0) if growing else (0, 1, 2):
+    growing = 0 in given and len(given[0]) > len(values)
+    for axis, matrix in sorted(given.items(), reverse=growing):
         before, size, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
         flat = values.reshape(math.prod(before), size, -1)
-        product = matrices[axis] @ flat if after else flat[..., 0] @ matrices[axis].T
+        if (width := flat.shape[2]) > _NARROW:
+            product = matrix @ flat
+        else:
+            product = flat.reshape(len(flat), -1) @ np.kron(matrix.T, np.eye(width, dtype=matrix.dtype))
         values = product.reshape(*before, -1, *after)
     return values
 
@@ -31,9 +37,12 @@ def pooled(values: Array, factor: int) -> Array:
             np.linspace(0, size, size // factor + 1)[:, None] - np.arange(size) for size in values.shape[:3]
         ]
         return separable([np.diff(np.clip(each, 0, 1), axis=0).astype(np.float32) for each in edges], values)
+    values = values.astype(np.float32) if values.dtype == bool else values
     for axis in range(3):
-        along = np.moveaxis(values, axis, 0)
-        values = np.moveaxis(np.asarray(sum(along[offset::factor] for offset in range(factor))), 0, axis)
+        first, *others = (values[(slice(None),) * axis + (slice(n, None, factor),)] for n in range(factor))
+        values = first + (others.pop() if others else 0)
+        for other in others:
+            values += other
     return values
 
 
@@ -70,21 +79,17 @@ def slope(grid: Grid, volumes: Array, axis: int) -> Array:
     """(..., *shape) per millimetre along one of the grid's own axes."""
     from gpmotion.numerics.filters import correlate  # slow to import, and tracking needs only the rest
 
-    taps, result = _DERIVATIVE / grid.spacing_mm[axis], np.empty(volumes.shape, _kind(volumes))
-    for index in np.ndindex(volumes.shape[:-3]):
-        result[index] = correlate(volumes[index], taps, axis, nearest=True)
-    return result
+    extra = tuple(range(volumes.ndim - 3))  # they go last, where coil maps have them in memory
+    last = np.moveaxis(volumes, extra, [3 + each for each in extra])
+    result = correlate(last, _DERIVATIVE / grid.spacing_mm[axis], axis, nearest=True)
+    return np.moveaxis(result, [3 + each for each in extra], extra)
 
 
 def gradient(grid: Grid, volumes: Array) -> Array:
     """(3, ..., *shape) per millimetre along L, P and S, of (..., *shape) volumes."""
-    result = np.zeros((3, *volumes.shape), _kind(volumes))
+    result = np.zeros((3, *volumes.shape), np.complex64 if np.iscomplexobj(volumes) else np.float32)
     for axis in range(3):
         own = slope(grid, volumes, axis)
         for along in np.flatnonzero(grid.direction[:, axis]):
             result[along] += np.float32(grid.direction[along, axis]) * own
     return result
-
-
-def _kind(volumes: Array) -> type[np.inexact]:
-    return np.complex64 if np.iscomplexobj(volumes) else np.float32

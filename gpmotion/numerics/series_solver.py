@@ -81,11 +81,12 @@ class Solver:
         root = np.sqrt(scaling[chosen])
         block = self._block(np.array(np.unravel_index(chosen, prior.shape)), root)
         block[np.diag_indices(count)] = 1 + _RIDGE
-        factor = linalg.cho_factor(block.T, overwrite_a=True, check_finite=False)
+        upper, _ = linalg.cho_factor(block.T, overwrite_a=True, check_finite=False)
 
         def precondition(residual: Array) -> Array:
             scaled = scaling * residual
-            scaled[chosen] = root * linalg.cho_solve(factor, root * residual[chosen], check_finite=False)
+            half = linalg.blas.strsv(upper, root * residual[chosen], trans=1)  # ``cho_solve`` is far slower
+            scaled[chosen] = root * linalg.blas.strsv(upper, half)
             return scaled
 
         return precondition

@@ -54,15 +54,16 @@ def parallel_imap(
 ) -> Iterator[Result]:
     """Map over threads, in order, taking items only as they are needed.
 
-    ``function`` must release the GIL and use one thread itself. ``stop`` is called at the end, however that
-    comes, to cut short the calls that nobody waits for any more.
+    ``function`` must release the GIL and use one thread itself. It alone holds its item, and so can free it.
+    ``stop`` is called at the end, however that comes, to cut short the calls that nobody waits for any more.
     """
     workers = workers or n_threads()
     pool = ThreadPoolExecutor(workers)
     running: deque[Future[Result]] = deque()
     try:
         for item in items:
-            running.append(pool.submit(function, item))
+            running.append(pool.submit(lambda held: function(held.pop()), [item]))
+            del item
             if len(running) > workers:
                 yield running.popleft().result()
         while running:

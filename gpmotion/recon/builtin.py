@@ -36,15 +36,15 @@ class BuiltinEngine:
         if iterations > _REPLACED and min(start.shape) >= _LEAST_HALVED and not np.mod(start.shape, 4).any():
             iterations, halved = iterations - _REPLACED, Halved(maps, start)
 
-        def solve(held: list[KSpace]) -> Array:
-            first, data = start, held.pop()  # so that the queue does not keep it
+        def solve(data: KSpace) -> Array:
+            first = start
             if halved:  # an orthonormal wavelet's coefficients shrink with the root of the number of voxels
                 first = halved.completed(_solve(halved.sense(data), weight / 8**0.5, halved.start, _HALVED))
             sense = Sense(data, coils)
             del data
             return _solve(sense, weight, first, iterations)
 
-        return parallel_imap(solve, map(lambda data: [data], bins))  # noqa: C417  # a generator keeps its last
+        return parallel_imap(solve, bins)
 
 
 def _solve(sense: Sense, weight: float, start: Array, iterations: int) -> Array:

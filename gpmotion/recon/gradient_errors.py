@@ -23,6 +23,7 @@ import numpy as np
 from scipy import linalg
 
 from gpmotion.core.arrays import Array
+from gpmotion.numerics.threads import parallel_imap
 from gpmotion.recon.centre import SUPPLE, CentreSeries, EchoWindow
 
 LONGEST_DELAY = 3  # samples
@@ -165,11 +166,10 @@ class _Linearised:
         step = window.of(steps).reshape(-1, 3)
         left_over = np.repeat(length * runs.previous, k.shape[1], axis=0)
         terms = np.repeat(gain_terms(runs.direction, runs.previous), k.shape[1], axis=0)
-        self._normal = np.diag(usual**-2.0)
-        self._scores = np.zeros((runs.n_runs, len(usual)))
-        jacobian = np.empty((len(samples), _GAINS.stop), complex)
-        for coil, weight in enumerate(weights):
-            slope = -slopes[..., coil]
+
+        def of_coil(coil: int) -> tuple[Array, Array]:
+            slope, weight = -slopes[..., coil], weights[coil]
+            jacobian = np.empty((len(samples), _GAINS.stop), complex)
             jacobian[:, _DIAGONAL] = slope * step
             jacobian[:, _LEFT_OVER] = (slope[..., None] * left_over[:, None]).reshape(-1, 9)
             for column, (i, j) in enumerate(_PAIRS[3:], 3):
@@ -181,8 +181,15 @@ class _Linearised:
             normal = adjoint.T @ jacobian - absorbed.T @ moments
             scores = residual[:, None, :, coil] @ adjoint.reshape(runs.n_runs, -1, jacobian.shape[1])
             scores = scores[:, 0] - run_moments[..., coil] @ absorbed
-            self._normal += (weight.conj().T @ normal @ weight).real / scatter[coil]
-            self._scores += (scores @ weight.conj()).real / scatter[coil]
+            return (weight.conj().T @ normal @ weight).real, (scores @ weight.conj()).real
+
+        self._normal = np.diag(usual**-2.0)
+        self._scores = np.zeros((runs.n_runs, len(usual)))
+        for (normal, scores), variance in zip(
+            parallel_imap(of_coil, range(len(weights))), scatter, strict=True
+        ):
+            self._normal += normal / variance
+            self._scores += scores / variance
         self._right = self._scores.sum(axis=0) + self._normal @ parameters - parameters / usual**2
 
     def solve(self, free: Array) -> tuple[Array, Array]:

@@ -22,9 +22,13 @@ class Halved:
 
     def sense(self, data: KSpace) -> Sense:
         """Of the samples that such an image holds."""
-        inner = np.einsum("nsi,nsi->ns", data.k, data.k) < 0.25**2
-        k, samples, weights = 2 * data.k[inner], data.samples.mT[inner] / 8, 8 * data.weights[inner]
-        return Sense(KSpace(self.start.shape, k[None], samples.T[None], weights[None]), self._coils)
+        inner = np.flatnonzero(np.einsum("nsi,nsi->ns", data.k, data.k) < 0.25**2)
+        k, samples, weights = (
+            each.reshape(data.weights.size, -1).take(inner, axis=0)
+            for each in (data.k, data.samples.mT, data.weights)
+        )
+        samples *= 1 / 8
+        return Sense(KSpace(self.start.shape, 2 * k[None], samples.T[None], 8 * weights.T), self._coils)
 
     def completed(self, image: Array) -> Array:
         """(*shape) the start, changed as ``image`` is from the halved one."""

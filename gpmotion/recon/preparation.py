@@ -128,7 +128,7 @@ class Prepared:
         return reduce(np.add, parallel_imap(part, blocks))
 
     def coil_maps(self, engine: Engine) -> Array:
-        """(n_virtual_coils, *shape) from the centres of all spokes."""
+        """(n_virtual_coils, *shape) from the centres of the spokes."""
         images = self.from_all_spokes(calibration_images, _MAP_CYCLES / self.grid.fov_mm.min(), coarse=True)
         return engine.coil_maps(images, self.shape)
 

@@ -44,11 +44,12 @@ def train(
         steps.reconstruct_bins()
         steps.register_to_exhale()
         steps.fit_motion_model()
-        steps.check_plausibility()
         steps.add_pose_and_drift()
+        steps.check_plausibility()
         steps.compress_navigators()
         steps.fit_gaussian_processes()
         steps.measure_uncertainty()
+        steps.round_volumes()
         steps.model_slow_changes()
 
     model, training = steps.model(), steps.evidence()
@@ -75,7 +76,9 @@ def train_part(
     progress: Progress = silent,
 ) -> list[int]:
     """Reconstruct every ``count``-th bin from ``index`` into ``work_dir``, for :func:`train` to find."""
-    steps = Steps(Path(scan), (start_s, stop_s), _settings(config, recon), Path(work_dir), progress)
+    steps = Steps(
+        Path(scan), (start_s, stop_s), _settings(config, recon), Path(work_dir), progress, images_only=True
+    )
     with threadpool_limits(1, "blas"):
         steps.read_scan()
         steps.sort_spokes_by_breathing()

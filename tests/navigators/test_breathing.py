@@ -1,6 +1,7 @@
 """Projections, surrogates, bins, modes and encoders, on analytic navigators of Gaussian blobs."""
 
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import get_args
 
@@ -184,7 +185,7 @@ def test_the_configuration_names_every_encoder():
 
 
 def test_a_new_encoder_is_one_entry(monkeypatch):
-    def least_squares(examples, targets, options):
+    def least_squares(examples, targets):
         transform, level = projection_matrix(examples.setup, 10.0), np.ones((3, 24))
         seen = levelled(np.abs(examples.navigators @ transform), level)
         mean = seen.mean(axis=0)
@@ -192,7 +193,11 @@ def test_a_new_encoder_is_one_entry(monkeypatch):
         readout = np.r_[weights.T, np.zeros((3, len(mean)))]
         return Encoder(transform, level, mean, np.ones_like(mean), readout, 1, 0.0, 0.0)
 
-    monkeypatch.setitem(COMPRESSIONS, "toy", Compression(least_squares, reads_direct=False))
+    monkeypatch.setitem(
+        COMPRESSIONS,
+        "toy",
+        Compression(lambda examples, _: partial(least_squares, examples), reads_direct=False),
+    )
     config = CONFIG.model_copy(
         update={"navigators": CONFIG.navigators.model_copy(update={"compression": "toy"})}
     )
@@ -201,5 +206,10 @@ def test_a_new_encoder_is_one_entry(monkeypatch):
     examples = SimpleNamespace(setup=SETUP, navigators=scan.samples, bins=bins)
     field = np.ones((1, 2, 2, 2, 3))
     fitted = LowRank(None, field, bins.averaging @ depth_mm[:, None], None, None, None, ["amplitude"])
-    _, inputs = fit_encoder(examples, fitted, np.ones((2, 2, 2), bool), config)
+    _, inputs = fit_encoder(
+        COMPRESSIONS[config.navigators.compression].start(examples, config.navigators),
+        examples,
+        fitted,
+        np.ones((2, 2, 2), bool),
+    )
     np.testing.assert_allclose(inputs[:, 0], depth_mm, atol=0.3)

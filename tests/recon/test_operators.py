@@ -65,3 +65,15 @@ def test_samples_off_the_grid_are_refused(bad):
 def test_maps_of_another_size_are_refused(other):
     with pytest.raises(ValueError, match="do not belong"):
         Sense(problem(*CASES[0])[0], Coils(problem(*other)[1]))
+
+
+def test_only_the_rim_of_a_large_grid_is_gridded_less_well():
+    shape, k = (108, 8, 8), np.random.default_rng(0).uniform(-0.5, 0.5, (20, 10, 3)).astype(np.float32)
+    sense = Sense(
+        KSpace(shape, k, np.zeros((20, 1, 10), "c8"), np.ones((20, 10), "f4")), Coils(np.ones((1, *shape)))
+    )
+    for x, limit in ((0, 0.05), (3, 0.015), (30, 0.01), (104, 0.015)):
+        image = np.zeros(shape, np.complex64)
+        image[x, 4, 4] = 1
+        found = sense.as_spokes(sense.forward(image), 20, slice(None))[..., 0]
+        assert relative_error(found, np.exp(-2j * np.pi * k[..., 0] * (x - 54))) < limit
