@@ -10,6 +10,7 @@ count = 6
 engine = "builtin"
 iterations = 2
 bart_iterations = 2
+calibrate = false
 
 [motion]
 refine = false

@@ -1,6 +1,7 @@
 """Shared set-up. The suite runs in two processes, so each keeps to one thread."""
 
 import fcntl
+import gc
 import os
 import shutil
 from types import SimpleNamespace
@@ -40,6 +41,12 @@ def pytest_collection_modifyitems(items):
         return path.name != "test_pipeline.py", not is_light, path.name not in SLOWEST
 
     items.sort(key=lambda item: turn(item.path))
+
+
+def pytest_collection_finish():
+    """As in the command line, the libraries are not searched for garbage again and again."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 def pytest_runtest_setup(item):

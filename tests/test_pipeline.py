@@ -50,7 +50,7 @@ def test_a_coronal_scan_is_tracked_in_patient_coordinates(coronal, tmp_path, bas
     here = {"cwd": tmp_path}
     training = ("train", coronal.scan, "-o", "model.h5", "--config", "c.toml", "--to", 40)
     if base == "default":  # with every bin from a cluster job
-        run(*(training := (*training, "--work-dir", "work")), "--part", "0/1", fresh=True, **here)
+        run(*(training := (*training, "--work-dir", "work")), "--part", "0/1", **here)
     trained = run(*training, **here)
     assert ("8 of 8 bins are in the work folder" in trained.stderr) == (base == "default")
     assert "WARNING" not in trained.stderr and "built-in" in trained.stderr

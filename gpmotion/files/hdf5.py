@@ -163,7 +163,8 @@ def _text_checksum(file: h5py.File) -> int:
     """CRC-32 of the text attributes of the root and of every group."""
     groups, texts = [file], []
     for group in groups:
-        groups.extend(item for item in group.values() if isinstance(item, h5py.Group))
+        kinds = {name: h5py.h5o.get_info(group.id, name).type for name in group.id}  # opens no dataset
+        groups.extend(group[name] for name, kind in kinds.items() if kind == h5py.h5o.TYPE_GROUP)
         texts += [(group.name, name, text) for name, text in group.attrs.items() if isinstance(text, str)]
     return zlib.crc32(json.dumps(sorted(texts)).encode())
 

@@ -22,15 +22,19 @@ _LEAST_CHUNK = 1 << 18  # elements; smaller volumes share a chunk
 
 
 def write_packed(group: h5py.Group, name: str, array: Array) -> h5py.Dataset:
-    """A new dataset that holds ``array`` exactly."""
+    """A new dataset that holds ``array`` exactly. Its items have one, two or four bytes."""
     chunks = _chunks(array.shape)
     dataset = group.create_dataset(
         name, array.shape, array.dtype, chunks=chunks, shuffle=True, compression=_LEVEL
     )
 
     def deflated(part: tuple[slice, ...]) -> bytes:
-        values = np.ascontiguousarray(array[part]).reshape(-1, 1).view(np.uint8)
-        return isal_zlib.compress(np.ascontiguousarray(values.T).data, _LEVEL)
+        words = np.array(array[part], order="C").view(f"<u{array.itemsize}")
+        planes = np.empty((array.itemsize, *words.shape), np.uint8)
+        for plane in planes:
+            plane[...] = words
+            words >>= 8
+        return isal_zlib.compress(planes.data, _LEVEL)
 
     parts = list(_parts(array.shape, chunks))
     for part, stream in zip(parts, parallel_imap(deflated, parts), strict=True):
@@ -42,7 +46,7 @@ def read_array(dataset: h5py.Dataset) -> Array:
     """All of any dataset; quickly, if :func:`write_packed` made it."""
     settings, chunks = dataset.id.get_create_plist(), dataset.chunks
     filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
-    if filters != _FILTERS or chunks != _chunks(dataset.shape):
+    if filters != _FILTERS or dataset.dtype.itemsize not in (1, 2, 4) or chunks != _chunks(dataset.shape):
         return dataset[()]
     array = np.empty(dataset.shape, dataset.dtype)
 
@@ -52,9 +56,12 @@ def read_array(dataset: h5py.Dataset) -> Array:
             planes = np.frombuffer(isal_zlib.decompress(stored[1], bufsize=target.nbytes), np.uint8)
         except isal_zlib.error as error:
             raise ValueError(f"{dataset.name} does not inflate") from error
-        octets = target[..., None].view(np.uint8)
-        for index, plane in enumerate(planes.reshape(array.itemsize, *target.shape)):
-            octets[..., index] = plane
+        highest, *lower = planes.reshape(array.itemsize, *target.shape)[::-1]
+        words = highest.astype(f"<u{array.itemsize}")  # shifts are vectorised, and copies of single bytes not
+        for plane in lower:
+            words <<= 8
+            words |= plane
+        target[...] = words.view(array.dtype)
 
     def streams() -> Iterator[tuple[tuple[slice, ...], bytes]]:
         for part in _parts(array.shape, chunks):
