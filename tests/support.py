@@ -33,13 +33,13 @@ def _forked(arguments, cwd):
         return subprocess.CompletedProcess(arguments, int(_forks().stdout.readline()), out.read(), err.read())
 
 
-def run(*arguments, status=0, cwd=".", fresh=False, **options):
+def run(*arguments, status=0, cwd=".", **options):
     """Run the real command line, check its exit status and return the finished process.
 
-    The process is a fork of :mod:`tests.forks`, unless it must be ``fresh`` or has ``subprocess``'s options.
+    The process is a fork of :mod:`tests.forks`, unless it has ``subprocess``'s options.
     """
     words = list(map(str, arguments))
-    if fresh or options:
+    if options:
         done = subprocess.run([*GPMOTION, *words], capture_output=True, text=True, cwd=cwd, **options)
     else:
         done = _forked(words, cwd)

@@ -103,4 +103,5 @@ def find_signals(features: Features, surrogates: Surrogates, lowest_heart_hz: fl
             if min(signal.var(), np.var(band @ axis)) > least:
                 names.append(mode.name)
                 known = np.c_[known, signal / signal.std()]
+        del band  # before the next is made
     return Signals(names, time_s, known[:, 1:])

@@ -39,7 +39,7 @@ _FILTER_ORDER = 4  # of the Butterworth filter, which runs twice
 _IN_SLAB = 0.3  # of the feet-head profile's peak; below it the slab fades, and its ends do not move
 _SLAB_MARGIN = 3  # positions that are left out inside those ends
 _UPRIGHT = 0.5  # cosine to the feet-head axis; a stack of stars may have no projection so near to it
-_BLOCK = 256  # dynamics at a time, to bound temporary arrays
+_BLOCK = 256  # dynamics or series at a time, to bound temporary arrays
 _SKEWED = 0.2  # skewness of the amplitude that shows dwelling at one end
 
 
@@ -161,10 +161,14 @@ def without_heartbeat(time_s: Array, series: Array, lowest_hz: float) -> Array:
     if lowest_hz >= 0.5 / period_s:
         return series
     ticks = np.arange(time_s[0], time_s[-1] + period_s, period_s)
-    even = interpolate.make_interp_spline(time_s, series, k=1)(ticks)
     low_pass = signal.butter(_FILTER_ORDER, lowest_hz, fs=1 / period_s, output="sos")
-    smooth = signal.sosfiltfilt(low_pass, even, axis=0)
-    return interpolate.make_interp_spline(ticks, smooth, k=1)(time_s)
+    columns = series.reshape(len(series), -1)
+    result = np.empty(columns.shape)
+    for some in (slice(first, first + _BLOCK) for first in range(0, columns.shape[1], _BLOCK)):
+        even = interpolate.make_interp_spline(time_s, columns[:, some], k=1)(ticks)
+        smooth = signal.sosfiltfilt(low_pass, even, axis=0)
+        result[:, some] = interpolate.make_interp_spline(ticks, smooth, k=1)(time_s)
+    return result.reshape(series.shape)
 
 
 def _inhale_sign(amplitude: Array, mean: Array, slopes: Array, positions_mm: Array) -> tuple[float, bool]:

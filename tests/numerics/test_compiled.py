@@ -27,7 +27,9 @@ def test_the_cache_hides_no_change_to_a_called_file_and_keeps_processors_apart(t
         source = f"from gpmotion.numerics.compiled import inner\n@inner\ndef value(): return {value}"
         (package / "called.py").write_text(source)
         command = [sys.executable, "-B", "-m", "gpmotion.caller"]
-        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": ""} | variables, text=True).strip()
+        return subprocess.check_output(
+            command, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": ""} | variables, text=True
+        ).strip()
 
     assert [run(1), run(1, NUMBA_CPU_NAME="generic"), run(1), run(2)] == ["1 0", "1 0", "1 1", "2 0"]
     assert len(list(package.rglob("*.nbi"))) == 3  # the processors share no index, so they cannot race
