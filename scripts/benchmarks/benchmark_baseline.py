@@ -8,22 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmark_bench import NAVIGATORS_S, WARM_UP, Bench, Case, median_cost, run_gpmotion, show
+from benchmark_bench import NAVIGATORS_S, WARM_UP, Bench, Case, show
 from benchmark_inference import WHOLE_DYNAMIC, time_dynamics
 
 from gpmotion.core.errors import GpmotionError
 
 _ROUNDS = 3  # in which the two take turns, since a shared host's speed wanders
-
-
-def _mirrored(bench: Bench, scan: Path) -> Path:
-    """The same scan in the baseline's own cache, since it cannot read our models."""
-    folder = bench.cache / "baseline" / scan.parent.name
-    folder.mkdir(parents=True, exist_ok=True)
-    for name in ("scan.h5", "truth.h5"):
-        (folder / name).unlink(missing_ok=True)
-        (folder / name).symlink_to(scan.with_name(name))
-    return folder / "scan.h5"
 
 
 def _dynamic_ms(bench: Bench, checkout: Path) -> float:
@@ -46,19 +36,10 @@ def _dynamic_ms(bench: Bench, checkout: Path) -> float:
 
 def _round(bench: Bench, checkout: Path | None, case: Case) -> list[float]:
     """Train's seconds and gigabytes, the model's megabytes, infer's seconds and a dynamic's milliseconds."""
-    scan, navigators = bench.scan(case), bench.navigators()
-    if checkout:
-        scan, navigators = _mirrored(bench, scan), _mirrored(bench, navigators)
-    model, threads = (
-        scan.with_name(f"model-{Path(bench.config).stem}-builtin.h5"),
-        ("--threads", case.threads),
-    )
-    options = ("-o", model, "--config", bench.config, "--recon", "builtin", *threads)
-    training = run_gpmotion("train", scan, *options, checkout=checkout)
+    model, training = bench.run_train(case, "builtin", bench.config, checkout=checkout)
     if case != bench.case:
         return list(training)
-    output = ("-o", navigators.with_name("motion.h5"), *threads)
-    tracking = median_cost("infer", model, navigators, *output, checkout=checkout)
+    tracking = bench.infer(checkout)
     dynamic_ms = _dynamic_ms(bench, checkout) if checkout else float(np.median(time_dynamics(bench).whole_ms))
     return [*training, model.stat().st_size / 1e6, tracking.seconds, dynamic_ms]
 

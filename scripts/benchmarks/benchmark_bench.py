@@ -132,26 +132,30 @@ class Bench:
     def train(self, case: Case, engine: str = "builtin", config: str | None = None) -> Trained:
         """Time ``train``, once in a run."""
         key = (case, engine, config := config or self.config)
-        if (
-            case.sequence,
-            config,
-        ) not in self._warm:  # the first training after installing compiles the loops
+        if (case.sequence, config) not in self._warm:  # the first training compiles the loops
             self._warm.add((case.sequence, config))
             self._train(replace(WARM_UP, sequence=case.sequence), "builtin", config)
         if key not in self._trained:
             self._trained[key] = self._train(*key)
         return self._trained[key]
 
-    def infer(self) -> Cost:
-        """Time ``infer`` on the navigators."""
-        scan = self.navigators()
+    def infer(self, checkout: Path | None = None) -> Cost:
+        """Time ``infer`` on the navigators: ours, or that of another ``checkout`` with its own model."""
+        scan = self._for(checkout, self.navigators())
+        model = self._model_path(self.case, "builtin", self.config, checkout) if checkout else self.model()
         output = ("-o", scan.with_name("motion.h5"), "--threads", self.case.threads)
-        return median_cost("infer", self.model(), scan, *output)
+        return median_cost("infer", model, scan, *output, checkout=checkout)
+
+    def run_train(
+        self, case: Case, engine: str, config: str, *more: object, checkout: Path | None = None
+    ) -> tuple[Path, Cost]:
+        """Time ``train`` anew, with any ``more`` options; the path is the model's."""
+        model, scan = self._model_path(case, engine, config, checkout), self._for(checkout, self.scan(case))
+        options = ("--config", config, "--recon", engine, "--threads", case.threads, *more)
+        return model, run_gpmotion("train", scan, "-o", model, *options, checkout=checkout)
 
     def _train(self, case: Case, engine: str, config: str) -> Trained:
-        model = self._model_path(case, engine, config)
-        options = ("--config", config, "--recon", engine, "--threads", case.threads)
-        cost = run_gpmotion("train", self.scan(case), "-o", model, *options)
+        model, cost = self.run_train(case, engine, config)
         return Trained(model, cost, load_training(model, images=False).timings_s)
 
     def model(self) -> Path:
@@ -159,5 +163,16 @@ class Bench:
         model = self._model_path(self.case, "builtin", self.config)
         return model if model.exists() else self.train(self.case).model
 
-    def _model_path(self, case: Case, engine: str, config: str) -> Path:
-        return self.scan(case).with_name(f"model-{Path(config).stem}-{engine}.h5")
+    def _model_path(self, case: Case, engine: str, config: str, checkout: Path | None = None) -> Path:
+        return self._for(checkout, self.scan(case)).with_name(f"model-{Path(config).stem}-{engine}.h5")
+
+    def _for(self, checkout: Path | None, scan: Path) -> Path:
+        """Another checkout gets the same scan in a cache of its own, since it cannot read our models."""
+        if checkout is None:
+            return scan
+        folder = self.cache / "baseline" / scan.parent.name
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in ("scan.h5", "truth.h5"):
+            (folder / name).unlink(missing_ok=True)
+            (folder / name).symlink_to(scan.with_name(name))
+        return folder / "scan.h5"

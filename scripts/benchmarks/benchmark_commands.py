@@ -6,7 +6,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from benchmark_bench import NAVIGATORS_S, Bench, Case, figure, median_cost, run_gpmotion, show
+from benchmark_bench import NAVIGATORS_S, Bench, Case, figure, median_cost, show
 
 from gpmotion.recon.bart import find_bart
 
@@ -99,11 +99,11 @@ def minutes(bench: Bench) -> None:
 
 def longest(bench: Bench) -> None:
     """Thirty minutes of triplets: as train reads them by itself, and all of them."""
-    scan, rows = bench.scan(replace(bench.case, duration_s=1800)), []
-    options = ("-o", scan.with_name("model.h5"), "--config", bench.config, "--recon", "builtin")
-    for span in ((), ("--to", "1800")):
-        cost = run_gpmotion("train", scan, *options, "--threads", bench.case.threads, *span)
-        rows.append((" ".join(span) or "none", *cost))
+    case, spans = replace(bench.case, duration_s=1800), ((), ("--to", "1800"))
+    rows = [
+        (" ".join(span) or "none", *bench.run_train(case, "builtin", bench.config, *span)[1])
+        for span in spans
+    ]
     show("Thirty minutes (target: ≤ 3 GB)", ["Range", "`train`, s", "Peak GB"], rows)
 
 

@@ -16,3 +16,13 @@ def test_the_axes_are_the_leading_singular_vectors(monkeypatch, shape, count, la
     series = (left / (1 + np.arange(len(right))) ** 2 @ right).astype(np.float32)
     axes = principal.principal_axes(series, count)
     np.testing.assert_allclose(np.abs(right[:count] @ axes), np.eye(count), atol=1e-3)
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_more_axes_than_the_series_have_are_orthonormal_and_repeat(rank):
+    rng = np.random.default_rng(0)
+    series = rng.standard_normal((220, rank)) @ rng.standard_normal((rank, 200))
+    axes = principal.principal_axes(series, 4)
+    np.testing.assert_allclose(axes.T @ axes, np.eye(4), atol=1e-9)
+    np.testing.assert_allclose(series @ axes @ axes.T, series, atol=1e-9)
+    np.testing.assert_array_equal(axes, principal.principal_axes(series, 4))
