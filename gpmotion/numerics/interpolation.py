@@ -38,10 +38,7 @@ def resample_planes(volumes: Array, basis: Array, coefficients: Array, moved: Ar
         raise ValueError(f"fields of {basis.shape} cannot move a volume of {volumes.shape[1:]}")
     if min(volumes.shape[1:]) < _TAPS:
         volumes = np.pad(volumes, [(0, 0), *((0, max(_TAPS - n, 0)) for n in volumes.shape[1:])], "edge")
-    volumes, basis, coefficients = (
-        np.ascontiguousarray(x, np.float32) for x in (volumes, basis, coefficients)
-    )
-    _resample(volumes, basis, coefficients, moved, first)
+    _resample(*(np.ascontiguousarray(x, np.float32) for x in (volumes, basis, coefficients)), moved, first)
 
 
 @compiled()
@@ -74,6 +71,9 @@ def _resample(volumes: Array, basis: Array, coefficients: Array, moved: Array, f
                         coefficient = coefficients[n, j]
                         for k in range(count):
                             positions[k] += coefficient * shifts[j, axis, at + np.uintp(k)]
+                    last = np.float32(moved.shape[1 + axis] - 1)
+                    for k in range(count):
+                        positions[k] = min(max(positions[k], np.float32(0)), last)
                     _place(positions, count, sizes[axis], strides[axis], starts, taps[_TAPS * axis :])
                 _convolve(volumes[n], starts, taps, count, positions)
                 for k in range(count):
@@ -85,10 +85,8 @@ def _place(positions: Array, count: int, size: int, stride: int, starts: Array, 
     """Keys' cubic convolution along one axis. Taps beyond a face go to the voxel at that face."""
     zero, half, one, last = np.float32(0), np.float32(0.5), np.float32(1), np.float32(size - 1)
     for k in range(count):
-        positions[k] = min(max(positions[k], zero), last)
-        starts[k] += np.int32(min(max(np.floor(positions[k]) - one, zero), last - np.float32(3))) * np.int32(
-            stride
-        )
+        lowest = min(max(np.floor(positions[k]) - one, zero), np.float32(size - _TAPS))
+        starts[k] += np.int32(lowest) * np.int32(stride)
     for k in range(count):
         low = min(np.floor(positions[k]), last - one)
         t, s = positions[k] - low, one - (positions[k] - low)

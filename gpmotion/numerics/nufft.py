@@ -24,7 +24,7 @@ COILS = LANES // 2
 _WIDTH = 4
 _OVERSAMPLING = 1.25
 _BETA = np.pi * np.sqrt((_WIDTH / _OVERSAMPLING * (_OVERSAMPLING - 0.5)) ** 2 - 0.8)
-_RIM = 36  # one voxel in so many, at each face, may go without it: there lies air, and it is off by up to 4%
+_RIM = 36  # one voxel in so many, at each face, is mostly air: it may lack the oversampling, and be 5% off
 _STEPS = 1024  # of the kernel's table, per cell
 
 _distance = np.arange(_STEPS + 1)[:, None] / _STEPS + 1 - np.arange(_WIDTH)

@@ -98,8 +98,8 @@ def minutes(bench: Bench) -> None:
 
 
 def longest(bench: Bench) -> None:
-    """Thirty minutes of triplets: as train reads them by itself, and all of them."""
-    case, spans = replace(bench.case, duration_s=1800), ((), ("--to", "1800"))
+    """Thirty minutes of triplets: all of them, and as train reads them by itself."""
+    case, spans = replace(bench.case, duration_s=1800), (("--to", "1800"), ())
     rows = [
         (" ".join(span) or "none", *bench.run_train(case, "builtin", bench.config, *span)[1])
         for span in spans

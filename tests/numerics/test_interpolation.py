@@ -18,7 +18,7 @@ def keys(volume, positions):
     return result
 
 
-@pytest.mark.parametrize("shape", [(4, 4, 4), (5, 7, 19), (9, 6, 8)])
+@pytest.mark.parametrize("shape", [(6, 2, 3), (4, 4, 4), (5, 7, 19), (9, 6, 8)])
 @pytest.mark.parametrize("roughness", [0, 0.05, 5])
 def test_every_voxel_is_keys_cubic_however_rough_the_field_and_beyond_the_faces(shape, roughness):
     rng = np.random.default_rng(0)
@@ -31,12 +31,6 @@ def test_every_voxel_is_keys_cubic_however_rough_the_field_and_beyond_the_faces(
         expected = keys(volume, np.moveaxis(np.indices(shape), 0, -1) + np.tensordot(row, basis, 1))
         np.testing.assert_allclose(found, expected, atol=2e-5)
         np.testing.assert_array_equal(resample(volume, basis, row), found)
-
-
-def test_a_volume_thinner_than_the_kernel_moves_too():
-    volume = np.random.default_rng(0).random((6, 2, 3), np.float32)
-    moved = resample(volume, np.broadcast_to([1.0, 0, 0], (1, 6, 2, 3, 3)), np.ones(1))
-    np.testing.assert_allclose(moved, volume[[1, 2, 3, 4, 5, 5]], atol=1e-6)
 
 
 def test_a_field_that_is_not_finite_spoils_only_its_own_voxels():

@@ -20,8 +20,8 @@ def test_the_axes_are_the_leading_singular_vectors(monkeypatch, shape, count, la
 
 @pytest.mark.parametrize("rank", [0, 2])
 def test_more_axes_than_the_series_have_are_orthonormal_and_repeat(rank):
-    rng = np.random.default_rng(0)
-    series = rng.standard_normal((220, rank)) @ rng.standard_normal((rank, 200))
+    series = np.zeros((220, 200))
+    series[:, :rank] = np.random.default_rng(0).standard_normal((220, rank))
     axes = principal.principal_axes(series, 4)
     np.testing.assert_allclose(axes.T @ axes, np.eye(4), atol=1e-9)
     np.testing.assert_allclose(series @ axes @ axes.T, series, atol=1e-9)
