@@ -1,6 +1,7 @@
 """From the bins' images to a low-rank model of their motion, by either method."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpmotion.core.progress import Progress
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.lowrank import LowRank, principal_components
 from gpmotion.fitting.refinement import JointFit
+from gpmotion.fitting.residuals import Residuals, Windows
 from gpmotion.fitting.selection import assembled, select_modes
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.bins import Bins
@@ -46,7 +48,7 @@ def fit_fields(
 ) -> LowRank:
     """The paper's PCA of the registrations, or the joint fit with the modes that the data choose.
 
-    The joint fit uses the ``images`` up. It calls ``meanwhile`` once it has memory and a thread to spare.
+    The joint fit uses the ``images`` up. It runs ``meanwhile`` on a spare thread, once it has the memory.
     """
     if not config.motion.refine:
         return principal_components(images[0].magnitude(), registered_mm)
@@ -56,11 +58,16 @@ def fit_fields(
     )
     joint = JointFit(grid, images, registered_mm, bins, stiffness, progress)
     joint.regrid(binned, maps, images)
-    meanwhile()
+
+    def spare_work(residuals: Residuals) -> Windows:
+        meanwhile()
+        return residuals.windows(bins.typical)
+
+    windows = ahead(partial(spare_work, joint.residuals))
     joint.finely()
     readable = COMPRESSIONS[config.navigators.compression].reads_direct
-    selection = select_modes(grid, joint, bins, signals(), stiffness, progress, direct=readable)
-    del joint  # its images make room for the fields
+    selection = select_modes(grid, joint, signals(), windows, stiffness, progress, direct=readable)
+    del joint, windows  # their images make room for the fields
     return_freed_memory()
     return assembled(grid, selection, bins)
 

@@ -4,6 +4,7 @@ A candidate is kept if it stands clear of noise and moves tissue enough to matte
 kept counts in the uncertainty.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,12 @@ from gpmotion.fitting.folding import unfolded
 from gpmotion.fitting.layers import Layers
 from gpmotion.fitting.lowrank import TISSUE, LowRank
 from gpmotion.fitting.refinement import JointFit
+from gpmotion.fitting.residuals import Windows
 from gpmotion.fitting.sliding import surface_variance
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.modes import Signals
 from gpmotion.numerics.scales import stretched
-from gpmotion.numerics.threads import ahead, parallel_map
+from gpmotion.numerics.threads import parallel_map
 
 _HIGHEST_RANK = 8  # each field costs 24 MB of memory at 100³
 _MATTERS_MM = 0.15  # RMS over solid tissue, between a mode's extremes
@@ -58,8 +60,8 @@ class Selection(NamedTuple):
 def select_modes(
     grid: Grid,
     joint: JointFit,
-    bins: Bins,
     signals: Signals,
+    windows: Callable[[], Windows],
     stiffness: float,
     progress: Progress,
     *,
@@ -67,7 +69,6 @@ def select_modes(
 ) -> Selection:
     """Unless ``direct``, the encoder cannot read ``signals``, and none is kept."""
     layers, stack, residuals = joint.layers, joint.stack, joint.residuals
-    windows = ahead(lambda: residuals.windows(bins.typical))
     binned, reference = binned_candidates(joint, stiffness)
     progress(_TASK, 1, 3)
     mean, spacing_mm = residuals.coarse(stack.mean), residuals.factor * grid.spacing_mm

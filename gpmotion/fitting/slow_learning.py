@@ -8,7 +8,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Scan
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.drift import Drift
-from gpmotion.fitting.responses import Responses, drift_responses, responses
+from gpmotion.fitting.responses import drift_responses, responses
 from gpmotion.fitting.run_learning import with_drifts
 from gpmotion.fitting.slow_modes import slow_changes, with_slow_modes
 from gpmotion.motion.model import MotionModel
@@ -25,21 +25,28 @@ class SlowLearning:
         self._scan, self._binned, self._maps, self._average = scan, binned, maps, binned.average_image(maps)
         self._has_triplets = not scan.dynamics.runs
 
-    def start_on_pose(self) -> None:
+    def learn_pose(self) -> None:
+        """How triplets respond to it."""
         if self._has_triplets:
-            self._pose = ahead(self._pose_responses)
+            setup, prepared = self._scan.setup, self._binned.prepared
+            to_coils = prepared.to_coils(self._scan.whitener)
+            self._signal = SignalModel(setup, prepared.grid, self._average, self._maps, to_coils)
+            self._pose = responses(
+                setup, self._signal, self._binned.features.mean.reshape(3, setup.n_coils, -1)
+            )
 
     def completed(self, motion: MotionModel, image: Array, cavity: Array) -> MotionModel:
         """``motion`` with the slow modes. ``image`` is its reference; ``cavity`` lies on the working grid."""
         binned = self._binned
         self._drift = drift = Drift(binned.prepared.grid, cavity, slides=self._has_triplets)
-        drifted = ahead(lambda: drift_responses(self._pose()[0], drift)) if self._has_triplets else None
+        drifted = ahead(lambda: drift_responses(self._signal, drift)) if self._has_triplets else None
         placed = binned.prepared.on_nominal_grid(cavity, repeat_edges=True).astype(np.float32)
         motion, self._drifts = with_slow_modes(replace(motion, cavity=placed), image, drift)
         if drifted:
-            signal, computed = self._pose()
             inputs = (self._drifts, binned.features, binned.disturbances)
-            self._changes = ahead(lambda: slow_changes(signal.positions_mm, computed, drifted(), *inputs))
+            self._changes = ahead(
+                lambda: slow_changes(self._signal.positions_mm, self._pose, drifted(), *inputs)
+            )
         return motion
 
     def in_navigators(self) -> SlowChanges:
@@ -47,9 +54,3 @@ class SlowLearning:
 
     def in_runs(self, runs: RunModel) -> RunModel:
         return with_drifts(runs, self._binned, self._maps, self._drift, self._drifts)
-
-    def _pose_responses(self) -> tuple[SignalModel, Responses]:
-        setup, prepared = self._scan.setup, self._binned.prepared
-        to_coils = prepared.to_coils(self._scan.whitener)
-        signal = SignalModel(setup, prepared.grid, self._average, self._maps, to_coils)
-        return signal, responses(setup, signal, self._binned.features.mean.reshape(3, setup.n_coils, -1))

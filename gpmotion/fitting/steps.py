@@ -82,6 +82,9 @@ class Steps:
             images_only=self._images_only,
         )
         self._scan = replace(self._scan, spokes=self._binned.prepared.spokes)  # frees the physical coils'
+        if not (self._scan.dynamics.runs or self._images_only):
+            compression = COMPRESSIONS[self._config.navigators.compression]
+            self._encoder_fit = ahead(partial(compression.start, self._binned, self._config.navigators))
 
     @_timed("coil maps")
     def estimate_coil_maps(self) -> None:
@@ -102,9 +105,6 @@ class Steps:
     def register_to_exhale(self) -> None:
         if follows_slow_changes(self._config):
             self._slow = SlowLearning(self._scan, self._binned, self._maps)
-        if not self._scan.dynamics.runs:
-            compression = COMPRESSIONS[self._config.navigators.compression]
-            self._encoder_fit = ahead(partial(compression.start, self._binned, self._config.navigators))
         placed = self._binned.prepared.on_nominal_grid
         shown = ahead(lambda: np.array([rounded_bin(placed(each.magnitude())) for each in self._images]))
         self._registered_mm = fields.register(self._binned, self._images, self._config, self._progress)
@@ -113,7 +113,7 @@ class Steps:
     @_timed("motion model")
     def fit_motion_model(self) -> None:
         inputs = self._binned, self._maps, self._images, self._registered_mm
-        meanwhile = self._slow.start_on_pose if self._slow else lambda: None
+        meanwhile = self._slow.learn_pose if self._slow else lambda: None
         self._fitted = fields.fit_fields(*inputs, self._config, self._progress, meanwhile)
         del self._images, self._registered_mm
 

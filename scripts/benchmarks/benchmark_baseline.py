@@ -13,7 +13,7 @@ from benchmark_inference import WHOLE_DYNAMIC, time_dynamics
 
 from gpmotion.core.errors import GpmotionError
 
-_ROUNDS = 3  # in which the two take turns, since a shared host's speed wanders
+_ROUNDS = 5  # in which the two take turns, since a shared host's speed wanders
 
 
 def _dynamic_ms(bench: Bench, checkout: Path) -> float:
