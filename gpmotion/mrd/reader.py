@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gpmotion.core.config.scan import ScanOptions
@@ -16,8 +16,9 @@ from gpmotion.mrd.recent import RecentReadouts
 from gpmotion.mrd.runs import run_bytes
 from gpmotion.mrd.source import Source, open_source
 from gpmotion.mrd.span import Span
+from gpmotion.numerics.prefetch import prefetched
 
-_BLOCK_BYTES = 4 << 20
+_BLOCK_BYTES = 1 << 20
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +61,21 @@ class DynamicsReader:
         """SHA-256 of the scan's dynamics, up to the last one in the range."""
         self.measurement = ""
         """As ``Scan.measurement``."""
+
+    @contextmanager
+    def ahead(self) -> Iterator[Iterator[Dynamics]]:
+        """The same blocks, which a second process begins to read at once if a core is allowed for it."""
+        if self._recent:
+            yield iter(self)
+            return
+
+        def noted(rows: Iterator[tuple[Dynamics, str, str]]) -> Iterator[Dynamics]:
+            for block, self.identity, self.measurement in rows:
+                yield block
+
+        named = ((block, self.identity, self.measurement) for block in self)
+        with prefetched(named, f"reads {self._path}") as rows:
+            yield noted(rows)
 
     def _count_readouts(self, source: Source) -> int:
         """From the first with signal to the last, with the lost ones."""

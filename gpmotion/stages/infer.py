@@ -1,12 +1,16 @@
 """Navigators to motion coefficients."""
 
+from collections.abc import Iterator
 from itertools import repeat
 from pathlib import Path
 
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import Estimates, Motion, load_motion, save_motion
+from gpmotion.core.arrays import Array
 from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Dynamics, Run
 from gpmotion.files.atomic import check_output
 from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.refreshing.batch import BatchRefresher, as_recorded
@@ -53,25 +57,16 @@ def infer(
     reader = DynamicsReader(Path(scan), options, trained.setup, start_s, stop_s, recent)
 
     refreshes = recorded.refreshes if recorded else ()
-    dynamics = (
-        dynamic
-        for block in reader
-        for dynamic in zip(
-            block.time_s.tolist(),
-            block.samples,
-            block.fault.tolist(),
-            block.runs or repeat(None),
-            strict=False,
+    with reader.ahead() as blocks:
+        dynamics = as_recorded(_dynamics(blocks), trained, refreshes, tracker.adopt)
+        rows = (tracker.update(*each) for each in dynamics)
+        estimates = Estimates.collect(
+            refresher.follow(rows) if refresher else rows,
+            trained.motion.rank,
+            average,
+            horizon_s,
+            trained.setup.delay_s,
         )
-    )
-    rows = (tracker.update(*each) for each in as_recorded(dynamics, trained, refreshes, tracker.adopt))
-    estimates = Estimates.collect(
-        refresher.follow(rows) if refresher else rows,
-        trained.motion.rank,
-        average,
-        horizon_s,
-        trained.setup.delay_s,
-    )
     if recorded and reader.identity != recorded.provenance.inputs.get("scan"):
         remedy = "Give the scan that was tracked, and its --config if it had one"
         raise InputError(scan, f"{refresh_as} did not come from this scan", remedy)
@@ -79,3 +74,9 @@ def infer(
     return save_motion(
         Path(output), trained, inputs, estimates, refreshes=refresher.refreshes if refresher else refreshes
     )
+
+
+def _dynamics(blocks: Iterator[Dynamics]) -> Iterator[tuple[float, Array, Reason, Run | None]]:
+    for block in blocks:
+        runs = block.runs or repeat(None)
+        yield from zip(block.time_s.tolist(), block.samples, block.fault.tolist(), runs, strict=False)

@@ -1,0 +1,107 @@
+"""Running an iterator ahead in a forked process, for work that would hold Python's lock in a thread."""
+
+import gc
+import logging
+import os
+import pickle
+import signal
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, NoReturn, TypeVar
+
+from gpmotion.core.errors import GpmotionError
+from gpmotion.numerics.deep_pipe import deep_pipe
+from gpmotion.numerics.threads import n_threads
+
+Item = TypeVar("Item")
+
+_ITEM, _RECORD, _ERROR, _END = range(4)
+
+
+@contextmanager
+def prefetched(items: Iterable[Item], task: str) -> Iterator[Iterator[Item]]:
+    """The same items, log records and exception, in the same order. All of them must pickle.
+
+    Whatever else iterating changes stays in the process, which an error message names by its ``task``. If
+    only one thread is allowed, or forking is unsafe or fails, the items are made here as they are asked for.
+    """
+    with ExitStack() as stack:
+        source = iter(items)
+        if n_threads() > 1 and _is_only_thread():
+            with suppress(OSError):
+                source = _received(_fork(source, stack), task)
+        yield source
+
+
+def _is_only_thread() -> bool:
+    """As far as Linux shows. A fork would copy the locks of other threads, and nobody would release them."""
+    tasks = Path("/proc/self/task")
+    return tasks.is_dir() and len(list(tasks.iterdir())) == 1
+
+
+def _fork(items: Iterator[object], stack: ExitStack) -> IO[bytes]:
+    reading, writing = deep_pipe()
+    stack.enter_context(reading)
+    with writing:
+        if not (child := os.fork()):
+            _produce(items, reading, writing)
+        stack.callback(_stop, child)
+    return reading
+
+
+def _stop(child: int) -> None:
+    with suppress(ProcessLookupError, ChildProcessError):  # if SIGCHLD is ignored, it needs no waiting for
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+
+
+def _produce(items: Iterator[object], reading: IO[bytes], writing: IO[bytes]) -> NoReturn:
+    """The child's side. It must neither return to its parent's code nor clean up its parent's objects."""
+    try:
+        gc.freeze()
+        reading.close()  # so that writing fails if the parent is killed
+        logger = logging.getLogger("gpmotion")
+        logger.handlers, logger.propagate = [_Forwarder(writing)], False
+        try:
+            for item in items:
+                _send(writing, _ITEM, item)
+            _send(writing, _END, None)
+        except Exception as error:
+            if not isinstance(error, GpmotionError):
+                error.add_note(traceback.format_exc())
+            _send(writing, _ERROR, error)
+    finally:
+        os._exit(0)
+
+
+class _Forwarder(logging.Handler):
+    def __init__(self, pipe: IO[bytes]) -> None:
+        super().__init__()
+        self._pipe = pipe
+
+    def emit(self, record: logging.LogRecord) -> None:
+        record.msg, record.args, record.exc_info = self.format(record), None, None
+        _send(self._pipe, _RECORD, record)
+
+
+def _send(pipe: IO[bytes], kind: int, content: object) -> None:
+    pickle.dump((kind, content), pipe, pickle.HIGHEST_PROTOCOL)
+    pipe.flush()
+
+
+def _received(pipe: IO[bytes], task: str) -> Iterator[Item]:
+    while True:
+        try:
+            kind, content = pickle.load(pipe)
+        except (EOFError, pickle.UnpicklingError):
+            raise GpmotionError(f"the process that {task} was killed or crashed") from None
+        if kind == _ITEM:
+            yield content
+        elif kind == _RECORD:
+            logging.getLogger(content.name).handle(content)
+        elif kind == _ERROR:
+            raise content
+        else:
+            return
