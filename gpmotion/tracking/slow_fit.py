@@ -70,8 +70,8 @@ class Variances:
 def _alike(changes: SlowChanges) -> Array:
     """(n_pockets, n_pockets) float32."""
     pockets = changes.pockets / (np.linalg.norm(changes.pockets, axis=1, keepdims=True) + 1e-9)
-    alike = np.maximum(pockets @ pockets.T, 0.25) ** _ALIKE  # the floor keeps clear of subnormal numbers
-    return alike.astype(np.float32)
+    cosines = np.maximum(pockets @ pockets.T, 0.25)  # the floor keeps clear of subnormal numbers
+    return np.exp(_ALIKE * np.log(cosines))  # both are vectorised, and a power is not
 
 
 class SlowFit:
@@ -135,9 +135,9 @@ class SlowFit:
         error = np.tensordot(sizes, changes.pose_error, 1)
         lasting += error
         rough = squares.sum() * (_ROUGH_ERROR / self._encoder.misfit_scale) ** 2
-        lasting[np.diag_indices_from(lasting)] += variances.white + rough
+        lasting.flat[:: len(lasting) + 1] += variances.white + rough
         total = lasting + changes.quick
-        total[np.diag_indices_from(total)] += 1 / len(samples)
+        total.flat[:: len(total) + 1] += 1 / len(samples)
         whitener = whitening(total)
         pull = whitener @ (measured + linearised) @ whitener
 
@@ -159,18 +159,20 @@ class SlowFit:
 
     def _learn(self, variances: Variances, pull: Array, whitener: Array, slopes: Array, error: Array) -> None:
         """Each variance grows by the ratio of the pull on its term to the pull that it expects."""
-        changes = self._changes
+        changes, single = self._changes, whitener.astype(np.float32)
+        precision = (single.T @ single).astype(float)  # its traces below are good to about 0.1%
 
         def pulls(rows: Array) -> tuple[Array, Array]:
             return (rows @ pull.astype(rows.dtype)) ** 2, whitened_squares(rows, whitener) + 1e-12
 
+        def ratio(covariance: Array) -> float:
+            return pull @ covariance @ pull / (np.vdot(precision, covariance) + 1e-12)
+
         variances.pose = np.maximum(variances.pose * np.divide(*pulls(slopes)), _LEAST_POSE**2)
-        found, expected = pulls(changes.drift)
-        variances.drift = max(variances.drift * found.sum() / expected.sum(), _LEAST_DRIFT_MM**2)
-        variances.white = max(variances.white * (pull @ pull) / np.vdot(whitener, whitener), _LEAST_WHITE**2)
+        variances.drift = max(variances.drift * ratio(self._drift), _LEAST_DRIFT_MM**2)
+        variances.white = max(variances.white * (pull @ pull) / precision.trace(), _LEAST_WHITE**2)
         if not variances.move:  # until then, the unknown movement would pass for pockets
-            ratio = pull @ error @ pull / (np.vdot(whitener.T @ whitener, error) + 1e-12)
-            variances.error = min(max(variances.error * ratio, 1.0), _FIRST_ERROR**4)
+            variances.error = min(max(variances.error * ratio(error), 1.0), _FIRST_ERROR**4)
             found, expected = (
                 self._alike @ (variances.pockets * each).astype("f4") for each in pulls(changes.pockets)
             )
