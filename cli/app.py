@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Sequence
 from importlib import import_module
 from types import FrameType
 from typing import Annotated
@@ -21,14 +22,19 @@ COMMANDS = (
     "export", "dose", "serve", "replay",
 )  # fmt: skip
 
-app = typer.Typer(
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for _name in COMMANDS:
-    app.command(_name)(import_module(f"gpmotion.cli.{_name}").command)
+
+def build_app(commands: Sequence[str] = COMMANDS) -> typer.Typer:
+    """The program with these of its commands."""
+    app = typer.Typer(
+        callback=_program,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name in commands:
+        app.command(name)(import_module(f"gpmotion.cli.{name}").command)
+    return app
 
 
 def _show_version(wanted: bool) -> None:
@@ -37,7 +43,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _program(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
@@ -65,9 +70,11 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a job log may be ASCII
     gc.set_threshold(10_000)  # the default searches the libraries for garbage again and again as they load
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # it would look into every installed package
     start_logging()
+    named = [name for name in sys.argv[1:2] if name in COMMANDS]  # the others need not be loaded then
     try:
-        app(prog_name="gpmotion")
+        build_app(named or COMMANDS)(prog_name="gpmotion")
     except GpmotionError as error:
         show_error(str(error))
         sys.exit(error.exit_status)

@@ -155,7 +155,7 @@ def test_the_demo_draws_and_reports(tmp_path):
 
 def test_help_has_an_example_for_each_command_and_imports_nothing_numerical():
     script = (
-        "import sys\nfrom gpmotion.cli.app import COMMANDS, app\n"
+        "import sys\nfrom gpmotion.cli.app import COMMANDS, build_app\napp = build_app()\n"
         "for name in COMMANDS: app([name, '--help'], standalone_mode=False)\n"
         "sys.exit(' '.join({'numpy', 'scipy', 'h5py', 'numba', 'SimpleITK'} & set(sys.modules)) or 0)"
     )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from gpmotion.cli.app import app
+from gpmotion.cli.app import build_app
 
 from gpmotion import load_motion
 from gpmotion.artifacts.evaluation import load_evaluation
@@ -27,7 +27,7 @@ def follow_tutorial(capsys):
             continue
         for line in code.replace("\\\n", "").splitlines():
             program, *arguments = shlex.split(re.sub(r"--matrix \d+", f"--matrix {MATRIX}", line))
-            assert program == "gpmotion" and not app(arguments, standalone_mode=False), line
+            assert program == "gpmotion" and not build_app()(arguments, standalone_mode=False), line
             printed.setdefault(arguments[0], []).append(capsys.readouterr().out)
     return printed
 

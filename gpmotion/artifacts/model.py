@@ -4,9 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-
-from gpmotion.core.arrays import Array, Unit, since
+from gpmotion.core.arrays import Array, Unit, since, usual_step
 from gpmotion.core.calibration import Calibration
 from gpmotion.core.config.schema import Config
 from gpmotion.core.limits import FORMAT_1, Limits
@@ -45,7 +43,7 @@ class Breathing:
     @property
     def period_s(self) -> float:
         """The usual time from one dynamic to the next."""
-        return float(np.median(np.diff(self.time_s)))
+        return usual_step(self.time_s)
 
 
 @dataclass(frozen=True, eq=False)

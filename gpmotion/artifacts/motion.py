@@ -9,7 +9,7 @@ import numpy as np
 
 from gpmotion.artifacts.correction import Refresh
 from gpmotion.artifacts.model import Model
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit, usual_step
 from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Estimate, Verdict
 from gpmotion.core.reasons import Reason
@@ -49,7 +49,7 @@ class Estimates:
         formats = [float, vector, vector, float, (float, (3,)), np.uint8]
         table = np.fromiter(rows, np.dtype(list(zip(Estimate._fields, formats, strict=True))))
         columns = {name: table[name].copy() for name in Estimate._fields}
-        period_s = float(np.median(np.diff(table["time_s"]))) if len(table) > 1 else 0.0
+        period_s = usual_step(table["time_s"]) if len(table) > 1 else 0.0
         delay_s += (average - 1) / 2 * period_s
         return cls(**columns, average=average, delay_s=delay_s, horizon_s=horizon_s)
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import statistics
 from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
@@ -18,6 +19,11 @@ class Unit(NamedTuple):
 def since(version: int, default: Any) -> Any:
     """A dataclass field that files before format ``version`` lack; ``default`` is what they meant."""
     return dataclasses.field(default_factory=lambda: copy.copy(default), metadata={"since": version})
+
+
+def usual_step(values: Array) -> float:
+    """The median step along (n,) values, such as times. NumPy's median would import its masked arrays."""
+    return statistics.median((values[1:] - values[:-1]).tolist())
 
 
 class Rows(Protocol):

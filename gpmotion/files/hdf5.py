@@ -98,7 +98,7 @@ def _dataset(group: h5py.Group, name: str, array: np.ndarray, compress: str | No
         return write_packed(group, name, array)
     chunks, filters = (1, *array.shape[1:]) if array.ndim > 3 else None, {}
     if compress == "columns":
-        filters = {"compression": "gzip", "shuffle": array.itemsize < 8}
+        filters = {"compression": "gzip", "compression_opts": 1, "shuffle": array.itemsize < 8}
         if array.ndim == 2:  # most columns seldom change
             chunks = (min(len(array), 1 << 15), 1)
     return group.create_dataset(name, data=array, chunks=chunks, fletcher32=True, **filters)
@@ -122,7 +122,8 @@ def read_record(group: h5py.Group, kind: type[Record], *, hollow: bool = False) 
         if isinstance(hint, type) and dataclasses.is_dataclass(hint):
             values[name] = read_record(group[name], hint, hollow=hollow)
         elif name in group:
-            values[name] = _blank(group[name]) if hollow and group[name].ndim > 2 else read_array(group[name])
+            dataset = group[name]
+            values[name] = _blank(dataset) if hollow and dataset.ndim > 2 else read_array(dataset)
         elif hint in (str, int, float, bool):
             values[name] = hint(group.attrs[name])
         elif isinstance(hint, type) and issubclass(hint, BaseModel):

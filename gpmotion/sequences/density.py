@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy  # its subpackages are slow to import, and load on first use
 
 from gpmotion.core.arrays import Array
 from gpmotion.sequences.radial import spoke_directions
@@ -155,10 +154,12 @@ def _solid_angles(directions: Array, *, both_ends: bool) -> Array:
 
 def _ramp(radius: Array, step: Array) -> Array:
     """The radius, as filtered back-projection has it for a projection of finite length: not 0 at k = 0."""
+    from scipy.special import sici  # tracking starts without SciPy
+
     near = radius < _RAMP_SAMPLES * step
     angle = np.pi * radius[near] / step[near]
     ramp = radius.copy()
-    ramp[near] = 2 * step[near] / np.pi**2 * (np.cos(angle) + angle * scipy.special.sici(angle)[0])
+    ramp[near] = 2 * step[near] / np.pi**2 * (np.cos(angle) + angle * sici(angle)[0])
     return ramp
 
 

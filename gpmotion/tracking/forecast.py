@@ -23,9 +23,8 @@ from collections import deque
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import scipy  # its subpackages are slow to import, and load on first use
 
-from gpmotion.core.arrays import Array
+from gpmotion.core.arrays import Array, usual_step
 
 if TYPE_CHECKING:
     from gpmotion.artifacts.model import Breathing
@@ -74,11 +73,13 @@ def _robust_ridge(features: Array, target: Array) -> tuple[Array, Array]:
 
 def _resampled(time_s: Array, mean: Array, stretch: Array, offsets_s: Array) -> Array:
     """(n, rank, m) the (n, rank) series at (m,) offsets from each time, held at the ends of its stretch."""
+    from scipy.interpolate import make_interp_spline  # tracking starts without SciPy
+
     values = np.repeat(mean[..., None], len(offsets_s), axis=-1)
     for rows in np.split(np.arange(len(time_s)), np.flatnonzero(np.diff(stretch)) + 1):
         if len(rows) > _SPLINE_DEGREE:
             own_s, level = time_s[rows], mean[rows[0]]
-            spline = scipy.interpolate.make_interp_spline(own_s, mean[rows] - level, _SPLINE_DEGREE)
+            spline = make_interp_spline(own_s, mean[rows] - level, _SPLINE_DEGREE)
             values[rows] = (level + spline(np.clip(own_s[:, None] + offsets_s, own_s[0], own_s[-1]))).mT
     return values
 
@@ -140,7 +141,7 @@ class Forecaster:
         usable = np.isfinite(breathing.mean).all(axis=1)
         time_s, mean = breathing.time_s[usable], breathing.mean[usable].astype(float)
         rank = mean.shape[1]
-        period_s = float(np.median(np.diff(time_s)))
+        period_s = usual_step(time_s)
         self._horizon_s = horizon_s
         self._step_s = period_s * max(1, round(_STEP_S / period_s))
         self._lags_s = _LAGS * self._step_s

@@ -1,5 +1,8 @@
 """The tracker on the tiny subject: causal, blind to gain and phase, and wary of broken input."""
 
+import os
+import re
+
 import numpy as np
 import pytest
 
@@ -7,6 +10,7 @@ from gpmotion import infer, load_model, load_motion, reject
 from gpmotion.core.reasons import Reason
 from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.tracking.tracker import Tracker
+from tests.support import run
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +34,16 @@ def test_cutting_a_scan_short_changes_no_earlier_result(tiny, tmp_path, options)
     whole, part = results(None), results(2.5)
     assert 150 < len(part) < len(whole)
     np.testing.assert_array_equal(part, whole[: len(part)])
+
+
+def test_reading_ahead_changes_nothing_and_needs_no_slow_import(tiny, tmp_path):
+    command = ("infer", tiny.model, tiny.test_scan, "-o", tmp_path / "motion.h5", "--threads", 2)
+    imports = run(*command, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    ahead, plain = (load_motion(each).provenance for each in (tmp_path / "motion.h5", tiny.motion))
+    assert (ahead.identity, ahead.inputs) == (plain.identity, plain.inputs)
+    modules = set(re.findall(r"\| +([\w.]+)", imports))
+    assert "h5py" in modules and not modules & {"scipy", "numba", "SimpleITK", "numpy.ma", "rich"}
+    assert str(tiny.test_scan) in run(*command, "--from", 100, status=2).stderr
 
 
 def test_averaging_reports_the_delay_that_it_adds(tiny, tmp_path):
