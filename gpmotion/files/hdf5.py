@@ -11,7 +11,6 @@ import io
 import json
 import os
 import shlex
-import struct
 import sys
 import typing
 import zlib
@@ -28,6 +27,7 @@ from gpmotion import __version__
 from gpmotion.core.config.schema import Config
 from gpmotion.core.errors import InputError
 from gpmotion.files.atomic import writing
+from gpmotion.files.heaps import open_hdf5
 from gpmotion.files.packed import read_array, write_packed
 
 FORMAT_VERSION = 2
@@ -170,30 +170,12 @@ def _text_checksum(file: h5py.File) -> int:
     return zlib.crc32(json.dumps(sorted(texts)).encode())
 
 
-def _open(path: Path) -> h5py.File:
-    """Open to read, unless the heap at the file's start, which holds the text, would make HDF5 loop forever.
-
-    A heap is a list of objects, and HDF5 steps over each by its size even if that is, or wraps to, zero.
-    """
-    with path.open("rb") as file:
-        head = file.read(1 << 16)
-    if (start := head.find(b"GCOL\1\0\0\0")) >= 0:
-        end = min(start + int.from_bytes(head[start + 8 : start + 16], "little"), len(head))
-        position = start + 16
-        while position + 16 <= end:
-            used, size = struct.unpack_from("<H6xQ", head, position)
-            if not (used or size) or size >= 1 << 32:
-                raise ValueError("its heap is broken")
-            position += 16 + size + -size % 8 if used else size
-    return h5py.File(path, "r", locking=False)
-
-
 def artifact_kind(path: Path) -> str | None:
     """The kind of artifact in ``path``, or ``None`` for any other file."""
     try:
         if not path.is_file():  # reading a pipe would consume it
             return None
-        with _open(path) as file:
+        with open_hdf5(path) as file:
             return str(file.attrs["kind"]) if "format_version" in file.attrs else None
     except _DAMAGE:
         return None
@@ -208,7 +190,7 @@ def open_artifact(path: Path, kind: str) -> Iterator[h5py.File]:
             raise InputError(path, "this is not a file" if path.exists() else "no such file", remedy)
         if not os.access(path, os.R_OK):
             raise InputError(path, "you may not read this file", "Check its permissions")
-        with _open(path) as file:
+        with open_hdf5(path) as file:
             if "format_version" not in file.attrs:
                 raise InputError(path, f"this is not a gpmotion {kind} file", remedy)
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
+from gpmotion.files.heaps import open_hdf5
 from gpmotion.mrd.acquisition import Acquisition, check_limits
 from gpmotion.mrd.stream import MAX_TEXT_BYTES, read_messages, starts_like_stream
 
@@ -84,7 +85,7 @@ def open_source(path: str | Path, group: str | None = None) -> Iterator[Source]:
 
 def _open_hdf5(path: Path) -> h5py.File:
     try:
-        return h5py.File(path, "r", locking=False)
+        return open_hdf5(path)
     except OSError:  # HDF5 refuses a file that this process holds with other flags, or that is being written
         try:
             return h5py.File(path, "r")

@@ -1,6 +1,7 @@
 """Seeded properties of the readers."""
 
 import io
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpmotion.mrd.assembler import Assembler
 from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.stream import CLOSE_MESSAGE, acquisition_message, header_message, read_messages
 from tests.mrd.scans import HEADER, TR_S, dynamics, read, scan, write, write_stream
+from tests.support import run
 
 SEEDED = settings(
     derandomize=True, max_examples=40, deadline=None, database=None, phases=[Phase.explicit, Phase.generate]
@@ -113,6 +115,15 @@ def test_a_damaged_stream_gives_sound_numbers_or_a_refusal(folder, stream, base,
     with suppress(InputError):
         time_s, samples, _ = dynamics(path, base.setup)
         assert np.isfinite(samples).all() and np.all(np.diff(time_s) > TR_S)
+
+
+@pytest.mark.parametrize("offset", [16, 2048, 5000], ids=["first object", "first read", "rest of the heap"])
+def test_zeros_in_a_heap_are_refused_and_not_stepped_through_forever(folder, hdf5, offset):
+    """In a process of its own, since nothing could interrupt that loop."""
+    starts = [each.start() for each in re.finditer(b"GCOL", hdf5)]
+    start = max(starts, key=lambda at: int.from_bytes(hdf5[at + 8 : at + 16], "little")) + offset
+    (path := folder / "zeros.h5").write_bytes(hdf5[:start] + bytes(2000) + hdf5[start + 2000 :])
+    assert "its heap is broken" in run("inspect", path, status=2, timeout=60).stderr
 
 
 @pytest.mark.parametrize("marker", [b"GCOL", b"TREE", b"HEAP", b"SNOD"])
