@@ -159,20 +159,19 @@ class SlowFit:
 
     def _learn(self, variances: Variances, pull: Array, whitener: Array, slopes: Array, error: Array) -> None:
         """Each variance grows by the ratio of the pull on its term to the pull that it expects."""
-        changes, single = self._changes, whitener.astype(np.float32)
-        precision = (single.T @ single).astype(float)  # its traces below are good to about 0.1%
+        changes = self._changes
 
         def pulls(rows: Array) -> tuple[Array, Array]:
             return (rows @ pull.astype(rows.dtype)) ** 2, whitened_squares(rows, whitener) + 1e-12
 
-        def ratio(covariance: Array) -> float:
-            return pull @ covariance @ pull / (np.vdot(precision, covariance) + 1e-12)
-
         variances.pose = np.maximum(variances.pose * np.divide(*pulls(slopes)), _LEAST_POSE**2)
-        variances.drift = max(variances.drift * ratio(self._drift), _LEAST_DRIFT_MM**2)
-        variances.white = max(variances.white * (pull @ pull) / precision.trace(), _LEAST_WHITE**2)
+        found, expected = pulls(changes.drift)
+        variances.drift = max(variances.drift * found.sum() / expected.sum(), _LEAST_DRIFT_MM**2)
+        variances.white = max(variances.white * (pull @ pull) / np.vdot(whitener, whitener), _LEAST_WHITE**2)
         if not variances.move:  # until then, the unknown movement would pass for pockets
-            variances.error = min(max(variances.error * ratio(error), 1.0), _FIRST_ERROR**4)
+            # These terms cancel, and in single precision their sum could fail toward less doubt.
+            ratio = pull @ error @ pull / (np.vdot(whitener.T @ whitener, error) + 1e-12)
+            variances.error = min(max(variances.error * ratio, 1.0), _FIRST_ERROR**4)
             found, expected = (
                 self._alike @ (variances.pockets * each).astype("f4") for each in pulls(changes.pockets)
             )
