@@ -1,9 +1,10 @@
 """The multi-coil non-uniform Fourier transform of the built-in engine.
 
-Kaiser-Bessel gridding (Beatty et al. 2005), accurate to about 1%. It is written here, and not taken from
-FINUFFT, to keep eight coils side by side in memory: one sample's weights then serve them all in one vector
-instruction. The oversampled grid never exists as a whole. The images are transformed along their first axis,
-and then plane by plane into a ring of four planes, which stays in the cache while its samples are served.
+Kaiser-Bessel gridding (Beatty et al. 2005), accurate to about 1% inside the image's rim. It is written here,
+and not taken from FINUFFT, to keep eight coils side by side in memory: one sample's weights then serve them
+all in one vector instruction. The oversampled grid never exists as a whole. The images are transformed along
+their first axis, and then plane by plane into a ring of four planes, which stays in the cache while its
+samples are served.
 """
 
 from functools import lru_cache
@@ -24,7 +25,9 @@ COILS = LANES // 2
 _WIDTH = 4
 _OVERSAMPLING = 1.25
 _BETA = np.pi * np.sqrt((_WIDTH / _OVERSAMPLING * (_OVERSAMPLING - 0.5)) ** 2 - 0.8)
-_RIM = 36  # one voxel in so many, at each face, is mostly air: it may lack the oversampling, and be 5% off
+_RIM = (
+    36  # one voxel in so many, at each face, is air or a slab's end: it lacks oversampling and may be 5% off
+)
 _STEPS = 1024  # of the kernel's table, per cell
 
 _distance = np.arange(_STEPS + 1)[:, None] / _STEPS + 1 - np.arange(_WIDTH)

@@ -8,6 +8,7 @@ import signal
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, NoReturn, TypeVar
 
@@ -44,10 +45,16 @@ def _is_only_thread() -> bool:
 def _fork(items: Iterator[object], stack: ExitStack) -> IO[bytes]:
     reading, writing = deep_pipe()
     stack.enter_context(reading)
-    with writing:
+    # The child keeps these blocked: the parent alone handles them, and then ends the child.
+    handled = [each for each in signal.valid_signals() if callable(signal.getsignal(each))]
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, handled)
+    try:
         if not (child := os.fork()):
             _produce(items, reading, writing)
         stack.callback(_stop, child)
+    finally:
+        writing.close()
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
     return reading
 
 
@@ -62,8 +69,7 @@ def _produce(items: Iterator[object], reading: IO[bytes], writing: IO[bytes]) ->
     try:
         gc.freeze()
         reading.close()  # so that writing fails if the parent is killed
-        logger = logging.getLogger("gpmotion")
-        logger.handlers, logger.propagate = [_Forwarder(writing)], False
+        logging.Logger.handle = staticmethod(partial(_forward, writing))  # type: ignore[method-assign]
         try:
             for item in items:
                 _send(writing, _ITEM, item)
@@ -76,14 +82,10 @@ def _produce(items: Iterator[object], reading: IO[bytes], writing: IO[bytes]) ->
         os._exit(0)
 
 
-class _Forwarder(logging.Handler):
-    def __init__(self, pipe: IO[bytes]) -> None:
-        super().__init__()
-        self._pipe = pipe
-
-    def emit(self, record: logging.LogRecord) -> None:
-        record.msg, record.args, record.exc_info = self.format(record), None, None
-        _send(self._pipe, _RECORD, record)
+def _forward(pipe: IO[bytes], record: logging.LogRecord) -> None:
+    """In place of every logger's filters and handlers, which run in the parent."""
+    record.msg, record.args, record.exc_info = logging.Formatter().format(record), None, None
+    _send(pipe, _RECORD, record)
 
 
 def _send(pipe: IO[bytes], kind: int, content: object) -> None:
@@ -96,7 +98,8 @@ def _received(pipe: IO[bytes], task: str) -> Iterator[Item]:
         try:
             kind, content = pickle.load(pipe)
         except (EOFError, pickle.UnpicklingError):
-            raise GpmotionError(f"the process that {task} was killed or crashed") from None
+            cause = f"the process that {task} was killed or crashed"
+            raise GpmotionError(f"{cause}. Try again; --threads 1 does without it.") from None
         if kind == _ITEM:
             yield content
         elif kind == _RECORD:

@@ -12,7 +12,7 @@ from tests.processes import eventually, is_running
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 
 PRELUDE = """
-import itertools, logging, os, random, signal, threading
+import logging, os, random, signal, sys, threading
 from gpmotion.core.errors import GpmotionError, InputError
 from gpmotion.numerics.prefetch import prefetched
 signal.signal(signal.SIGPIPE, signal.SIG_DFL)
@@ -68,6 +68,7 @@ def test_log_records_and_an_error_come_once_and_in_their_place():
         seen, handler = [], logging.Handler()
         handler.emit = lambda record: seen.append(f"{record.levelname} {record.getMessage()}")
         logging.getLogger().addHandler(handler)
+        logging.getLogger("gpmotion.mrd").addHandler(logging.StreamHandler(sys.stdout))
         def items():
             yield "first"
             logging.getLogger("gpmotion.mrd").warning("%s of %d", "100%", 7)
@@ -80,7 +81,7 @@ def test_log_records_and_an_error_come_once_and_in_their_place():
         except InputError as error:
             print(*seen, error.remedy, sep="\\n")
     """
-    assert output(script) == ["first", "WARNING 100% of 7", "second", "Copy it"]
+    assert output(script) == ["100% of 7", "first", "WARNING 100% of 7", "second", "Copy it"]
 
 
 def test_a_bug_keeps_its_traceback():
@@ -106,7 +107,18 @@ def test_a_killed_process_is_an_error_and_not_the_end(size):
         except GpmotionError as error:
             print(error)
     """
-    assert output(script) == ["the process that counts was killed or crashed"]
+    assert output(script)[0].startswith("the process that counts was killed or crashed")
+
+
+def test_a_signal_to_both_processes_is_handled_once():
+    script = """
+        os.setsid()
+        signal.signal(signal.SIGTERM, lambda *_: print("handled", flush=True))
+        with prefetched(makers(), "counts") as found:
+            os.killpg(0, signal.SIGTERM)
+            print(len({next(found) for _ in range(500)}))
+    """
+    assert output(script) == ["handled", "1"]
 
 
 def test_the_process_does_not_outlive_a_killed_parent():
