@@ -26,13 +26,13 @@ from gpmotion.recon.bart import BartEngine, find_bart
 
 
 def live(bench: Bench) -> None:
-    """Reply latency and memory of serve at the scanner's pace."""
-    facts = measure_live(bench.model(), bench.navigators(), bench.live_s).facts()
+    """Reply latency and memory of serve at the scanner's pace, for a patient who keeps moving."""
+    facts = measure_live(bench.model(), bench.navigators(restless=True), bench.live_s).facts()
     show(f"Live replies over {bench.live_s:g} s (target: slowest < 14.4 ms)", ["What", "Result"], facts)
 
 
 def refresh(bench: Bench) -> None:
-    """The same with --refresh, on the interleaved scan."""
+    """Reply latency and memory with --refresh, on the interleaved scan."""
     facts = measure_live(bench.model(), bench.navigators(), bench.live_s, bench.scan(bench.case)).facts()
     show(f"Live replies over {bench.live_s:g} s, while refreshing", ["What", "Result"], facts)
 

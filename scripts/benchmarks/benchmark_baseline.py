@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmark_bench import NAVIGATORS_S, WARM_UP, Bench, Case, show
+from benchmark_bench import LONG_NAVIGATORS_S, NAVIGATORS_S, WARM_UP, Bench, Case, show
 from benchmark_inference import WHOLE_DYNAMIC, time_dynamics
 
 from gpmotion.core.errors import GpmotionError
 
 _ROUNDS = 5  # in which the two take turns, since a shared host's speed wanders
+_LENGTHS_S = (NAVIGATORS_S, LONG_NAVIGATORS_S)
 
 
 def _dynamic_ms(bench: Bench, checkout: Path) -> float:
@@ -39,9 +40,9 @@ def _round(bench: Bench, checkout: Path | None, case: Case) -> list[float]:
     model, training = bench.run_train(case, "builtin", bench.config, checkout=checkout)
     if case != bench.case:
         return list(training)
-    tracking = bench.infer(checkout)
+    tracking_s = [bench.infer(each, checkout).seconds for each in _LENGTHS_S]
     dynamic_ms = _dynamic_ms(bench, checkout) if checkout else float(np.median(time_dynamics(bench).whole_ms))
-    return [*training, model.stat().st_size / 1e6, tracking.seconds, dynamic_ms]
+    return [*training, model.stat().st_size / 1e6, *tracking_s, dynamic_ms]
 
 
 def summary(bench: Bench) -> None:
@@ -54,7 +55,7 @@ def summary(bench: Bench) -> None:
         "Whole `train`, s": "≤ 2/3 of commit 3c8dcc4's",
         "Its peak memory, GB": "≤ 1.5",
         "The model file, MB": "≤ 50",
-        f"Whole `infer` on {NAVIGATORS_S:g} s of navigators, s": f"≤ {NAVIGATORS_S / 30:g}",
+        **{f"Whole `infer` on {each:g} s of navigators, s": f"≤ {each / 30:g}" for each in _LENGTHS_S},
         "Triplet to verdict, median ms": "≤ 0.15",
     }
     columns: dict[str, list[Any]] = {"Measure": list(measures), "Now": list(np.median(rounds[:, 0], axis=0))}

@@ -15,8 +15,16 @@ from gpmotion.artifacts.model import load_training
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import GpmotionError
 
-NAVIGATORS_S = 30.0
+NAVIGATORS_S, LONG_NAVIGATORS_S = 30.0, 180.0
 _REPEATS = 5
+_RESTLESS = (
+    "--move",
+    "186:4,-3,3",
+    "--cough",
+    "194",
+    "--move",
+    "202:0,0,-6,2",
+)  # a later scan starts at 180 s
 
 # A child's peak memory starts from that of its parent, so a small process stands between it and us.
 _STOPWATCH = """
@@ -116,18 +124,19 @@ class Bench:
     _trained: dict[tuple[Case, str, str], Trained] = field(default_factory=dict)
     _warm: set[tuple[str, str]] = field(default_factory=set)
 
-    def scan(self, case: Case, mode: str = "interleaved") -> Path:
+    def scan(self, case: Case, mode: str = "interleaved", *, restless: bool = False) -> Path:
         """The scan of a case, beside its ``truth.h5``; simulated on first use."""
-        kind = mode if case.sequence == "triplets" else case.sequence
+        kind = "restless-" * restless + (mode if case.sequence == "triplets" else case.sequence)
         folder = self.cache / f"{kind}-{case.matrix}-{case.coils}coils-{case.duration_s:g}s"
         if not (folder / "truth.h5").exists():
             sizes = ("--matrix", case.matrix, "--coils", case.coils, "--duration", case.duration_s)
-            run_gpmotion("simulate", "-o", folder, "--mode", mode, "--sequence", case.sequence, *sizes)
+            how = ("--mode", mode, "--sequence", case.sequence, *(_RESTLESS if restless else ()))
+            run_gpmotion("simulate", "-o", folder, *how, *sizes)
         return folder / "scan.h5"
 
-    def navigators(self) -> Path:
-        """A scan of the same subject with navigators only."""
-        return self.scan(replace(self.case, duration_s=NAVIGATORS_S), "navigators")
+    def navigators(self, duration_s: float = NAVIGATORS_S, *, restless: bool = False) -> Path:
+        """A scan of the same subject with navigators only. A ``restless`` one moves twice and coughs."""
+        return self.scan(replace(self.case, duration_s=duration_s), "navigators", restless=restless)
 
     def train(self, case: Case, engine: str = "builtin", config: str | None = None) -> Trained:
         """Time ``train``, once in a run."""
@@ -139,9 +148,9 @@ class Bench:
             self._trained[key] = self._train(*key)
         return self._trained[key]
 
-    def infer(self, checkout: Path | None = None) -> Cost:
+    def infer(self, duration_s: float, checkout: Path | None = None) -> Cost:
         """Time ``infer`` on the navigators: ours, or that of another ``checkout`` with its own model."""
-        scan = self._for(checkout, self.navigators())
+        scan = self._for(checkout, self.navigators(duration_s))
         model = self._model_path(self.case, "builtin", self.config, checkout) if checkout else self.model()
         output = ("-o", scan.with_name("motion.h5"), "--threads", self.case.threads)
         return median_cost("infer", model, scan, *output, checkout=checkout)

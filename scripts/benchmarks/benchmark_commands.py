@@ -6,7 +6,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from benchmark_bench import NAVIGATORS_S, Bench, Case, figure, median_cost, show
+from benchmark_bench import LONG_NAVIGATORS_S, NAVIGATORS_S, Bench, Case, figure, median_cost, show
 
 from gpmotion.recon.bart import find_bart
 
@@ -52,12 +52,12 @@ def engines(bench: Bench) -> None:
 
 
 def infer(bench: Bench) -> None:
-    """Whole infer on 30 s of navigators."""
-    cost = bench.infer()
+    """Whole infer on a short and a long scan of navigators."""
+    costs = {each: bench.infer(each) for each in (NAVIGATORS_S, LONG_NAVIGATORS_S)}
     show(
-        f"`infer` on {NAVIGATORS_S:g} s of navigators ({bench.case.matrix}³, {bench.case.coils} coils)",
-        ["Whole process, s", "Times the scanner's pace", "Target", "Peak GB"],
-        [[cost.seconds, NAVIGATORS_S / cost.seconds, "≥ 30", cost.peak_gb]],
+        f"`infer` on navigators ({bench.case.matrix}³, {bench.case.coils} coils)",
+        ["Scan, s", "Whole process, s", "Times the scanner's pace", "Target", "Peak GB"],
+        [[each, cost.seconds, each / cost.seconds, "≥ 30", cost.peak_gb] for each, cost in costs.items()],
     )
 
 
