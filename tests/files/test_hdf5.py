@@ -1,6 +1,8 @@
 """A damaged artifact is refused or, where the damage hit padding, read exactly as it was written."""
 
 import dataclasses
+import subprocess
+import sys
 from typing import Annotated
 
 import h5py
@@ -66,6 +68,14 @@ def test_damage_anywhere_is_never_misread(path, damage):
         except InputError:
             refused += 1
     assert refused > 30
+
+
+def test_a_file_that_is_never_closed_does_not_crash_the_exit(path):
+    script = (
+        "import ctypes, sys; from gpmotion.files.heaps import open_hdf5\n"
+        "ctypes.pythonapi.Py_IncRef(ctypes.py_object(open_hdf5(sys.argv[1])))"
+    )
+    assert subprocess.run([sys.executable, "-c", script, path]).returncode == 0
 
 
 def test_wrong_kind_newer_version_and_no_file(path):

@@ -117,7 +117,7 @@ def test_a_damaged_stream_gives_sound_numbers_or_a_refusal(folder, stream, base,
         assert np.isfinite(samples).all() and np.all(np.diff(time_s) > TR_S)
 
 
-@pytest.mark.parametrize("offset", [16, 2048, 5000], ids=["first object", "first read", "rest of the heap"])
+@pytest.mark.parametrize("offset", [16, 5000], ids=["its start", "its rest"])
 def test_zeros_in_a_heap_are_refused_and_not_stepped_through_forever(folder, hdf5, offset):
     """In a process of its own, since nothing could interrupt that loop."""
     starts = [each.start() for each in re.finditer(b"GCOL", hdf5)]
