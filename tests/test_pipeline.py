@@ -141,7 +141,9 @@ def test_a_motion_file_of_another_kind_or_model_is_refused(tiny, coronal, tmp_pa
     assert not list(tmp_path.iterdir())
 
 
-def test_the_demo_draws_and_reports(tmp_path):
+def test_the_demo_draws_and_reports(tmp_path, tiny_config, monkeypatch):
+    monkeypatch.setattr("gpmotion.stages.demo.train", partial(gpmotion.train, config=tiny_config))
+    monkeypatch.setattr("gpmotion.stages.demo.simulate", partial(simulate, coils=TINY["coils"]))
     result = demo(tmp_path, matrix=20, training_s=35, test_s=6)
     assert result.picture.read_bytes().startswith(b"\x89PNG") and "<html" in result.report.read_text()
     assert "The whole treatment" in result.report.read_text()

@@ -2,6 +2,8 @@
 
 import io
 import re
+import subprocess
+import sys
 from contextlib import suppress
 
 import numpy as np
@@ -16,7 +18,6 @@ from gpmotion.mrd.assembler import Assembler
 from gpmotion.mrd.clock import Clock
 from gpmotion.mrd.stream import CLOSE_MESSAGE, acquisition_message, header_message, read_messages
 from tests.mrd.scans import HEADER, TR_S, dynamics, read, scan, write, write_stream
-from tests.support import run
 
 SEEDED = settings(
     derandomize=True, max_examples=40, deadline=None, database=None, phases=[Phase.explicit, Phase.generate]
@@ -123,7 +124,9 @@ def test_zeros_in_a_heap_are_refused_and_not_stepped_through_forever(folder, hdf
     starts = [each.start() for each in re.finditer(b"GCOL", hdf5)]
     start = max(starts, key=lambda at: int.from_bytes(hdf5[at + 8 : at + 16], "little")) + offset
     (path := folder / "zeros.h5").write_bytes(hdf5[:start] + bytes(2000) + hdf5[start + 2000 :])
-    assert "its heap is broken" in run("inspect", path, status=2, timeout=60).stderr
+    script = "import sys, gpmotion.mrd.source as s\nwith s.open_source(sys.argv[1]) as scan: list(scan)"
+    done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, timeout=60)
+    assert re.search("InputError: .* damaged .its heap is broken", done.stderr)
 
 
 @pytest.mark.parametrize("marker", [b"GCOL", b"TREE", b"HEAP", b"SNOD"])
