@@ -1,5 +1,6 @@
 """One connection: one scan, with a tracker and a gate of its own."""
 
+import gc
 import logging
 import math
 import re
@@ -35,6 +36,7 @@ _RUN_UP_S = 2.0  # of dummy or imaging readouts before the first dynamic is over
 _LONGEST_PERIOD_S = 0.5  # from one dynamic to the next; a longer step is a pause, unless training had such
 _VANISHED_S = 60.0  # of stall, after which the client is given up
 _POLL_S = 0.1
+_NEARLY_DUE = 0.8  # of the new objects that start a garbage collection
 _ADVISING = 64  # the latest verdicts, which decide between an update and training again
 
 
@@ -168,6 +170,8 @@ class Session:
         self._tracker.catch_up()
         if self._refresher and (found := self._refresher.step(estimate, verdict)):
             self._adopt(*found)
+        elif gc.get_count()[0] > _NEARLY_DUE * gc.get_threshold()[0]:
+            gc.collect(1)  # now, and not at any moment: a refresh's readouts take milliseconds to walk
 
     def _adopt(self, start_s: float, stop_s: float, ready: ReadyCorrection) -> None:
         """Right after a reply, when the next is furthest off."""

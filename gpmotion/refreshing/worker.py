@@ -42,7 +42,12 @@ class Worker:
         self._lock, self._closed = threading.Lock(), False
 
     def __enter__(self) -> Self:
-        self._thread.submit(self._start)  # if it fails, so does the first job, which says why
+        # Sending the model would delay the first replies. If this fails, so does the first job, and says why.
+        try:
+            self._thread.submit(self._start).exception()
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *error: object) -> None:

@@ -54,7 +54,8 @@ class LiveResult:
         def latency(playback: Playback) -> str:
             figures = ", ".join(f"{name} {ms:.2f} ms" for name, ms in playback.latency_ms().items())
             late = sum(each > _DYNAMIC_S for each in playback.latencies_s)
-            return f"{figures}; {late} of {len(playback.latencies_s)} over {1e3 * _DYNAMIC_S:g} ms"
+            count, slowest = len(playback.latencies_s), np.argmax(playback.latencies_s)
+            return f"{figures} at reply {slowest}; {late} of {count} over {1e3 * _DYNAMIC_S:g} ms"
 
         first, last = self.memory_mb[0], self.memory_mb[-1]
         return [
