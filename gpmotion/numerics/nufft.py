@@ -25,9 +25,8 @@ COILS = LANES // 2
 _WIDTH = 4
 _OVERSAMPLING = 1.25
 _BETA = np.pi * np.sqrt((_WIDTH / _OVERSAMPLING * (_OVERSAMPLING - 0.5)) ** 2 - 0.8)
-_RIM = (
-    36  # one voxel in so many, at each face, is air or a slab's end: it lacks oversampling and may be 5% off
-)
+# One voxel in so many, at each face, is air or a slab's end: it lacks oversampling and may be 5% off.
+_RIM = 36
 _STEPS = 1024  # of the kernel's table, per cell
 
 _distance = np.arange(_STEPS + 1)[:, None] / _STEPS + 1 - np.arange(_WIDTH)

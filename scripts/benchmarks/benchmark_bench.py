@@ -17,14 +17,8 @@ from gpmotion.core.errors import GpmotionError
 
 NAVIGATORS_S, LONG_NAVIGATORS_S = 30.0, 180.0
 _REPEATS = 5
-_RESTLESS = (
-    "--move",
-    "186:4,-3,3",
-    "--cough",
-    "194",
-    "--move",
-    "202:0,0,-6,2",
-)  # a later scan starts at 180 s
+# A later scan starts at 180 s.
+_RESTLESS = ("--move", "186:4,-3,3", "--cough", "194", "--move", "202:0,0,-6,2")
 
 # A child's peak memory starts from that of its parent, so a small process stands between it and us.
 _STOPWATCH = """
