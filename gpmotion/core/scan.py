@@ -5,8 +5,10 @@ in cycles per millimetre along the grid's array axes. Times are seconds from the
 noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
+
+import numpy as np
 
 from gpmotion.core.arrays import Array, Rows, Unit, since
 from gpmotion.core.geometry import Grid
@@ -132,6 +134,7 @@ class Setup:
 class Run(NamedTuple):
     """The centres of one dynamic's readouts, out to ``RUN_REACH``, where these change from one to the next.
 
+    With a triplet, they are the imaging spokes since the last one, for 0.25 s at most; there may be none.
     Readouts may differ in how many of their samples lie within reach; ``inside`` marks those.
     """
 
@@ -156,7 +159,13 @@ class Dynamics:
     fault: Array
     """(n,) uint8 ``Reason``: ``OK``, or the fault that the reader found, which zeroes the row."""
     runs: tuple[Run, ...] = ()
-    """One for each dynamic, if the sequence ``has_runs``. A faulty dynamic's has no readouts."""
+    """The reader gives one for each dynamic. If the sequence ``has_runs``, a faulty one's has no readouts."""
+    polarity: Array = field(default_factory=lambda: np.empty((0, 0), np.int8))
+    """(n, n_navigators) int8: -1 if played in time against ``Setup.navigator_k``; else, or if unknown, 1."""
+
+    def __post_init__(self) -> None:
+        if not self.polarity.size:
+            object.__setattr__(self, "polarity", np.ones(self.samples.shape[:2], np.int8))
 
 
 @dataclass(frozen=True, eq=False)

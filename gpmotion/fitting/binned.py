@@ -81,7 +81,7 @@ class BinnedScan:
     ) -> None:
         """With ``images_only``, it has no ``features`` and no ``disturbances``."""
         _require_supported(source, scan, config)
-        self._has_runs = bool(scan.dynamics.runs)
+        self._has_runs = sequence_of(scan.setup).has_runs
         self.setup, self._dynamics = with_navigators(scan.setup, scan.dynamics)
         self.surrogates = find_surrogates(source, self.setup, self._dynamics, config.navigators)
         if len(scan.spokes.k) < _LEAST_SPOKES * config.bins.count:

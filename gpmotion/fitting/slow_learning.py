@@ -16,6 +16,7 @@ from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.signal_model import SignalModel
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.numerics.threads import ahead
+from gpmotion.sequences.known import sequence_of
 
 
 class SlowLearning:
@@ -23,7 +24,7 @@ class SlowLearning:
 
     def __init__(self, scan: Scan, binned: BinnedScan, maps: Array) -> None:
         self._scan, self._binned, self._maps, self._average = scan, binned, maps, binned.average_image(maps)
-        self._has_triplets = not scan.dynamics.runs
+        self._has_triplets = not sequence_of(scan.setup).has_runs
 
     def learn_pose(self) -> None:
         """How triplets respond to it."""

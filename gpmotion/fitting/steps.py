@@ -26,6 +26,7 @@ from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.numerics.threads import ahead
+from gpmotion.sequences.known import sequence_of
 
 _Step = Callable[["Steps"], None]
 
@@ -82,7 +83,7 @@ class Steps:
             images_only=self._images_only,
         )
         self._scan = replace(self._scan, spokes=self._binned.prepared.spokes)  # frees the physical coils'
-        if not (self._scan.dynamics.runs or self._images_only):
+        if not (sequence_of(self._scan.setup).has_runs or self._images_only):
             compression = COMPRESSIONS[self._config.navigators.compression]
             self._encoder_fit = ahead(partial(compression.start, self._binned, self._config.navigators))
 
@@ -138,7 +139,7 @@ class Steps:
     @_timed("navigators")
     def compress_navigators(self) -> None:
         binned, fitted, moving = self._binned, self._fitted, self._moving
-        if self._scan.dynamics.runs:
+        if sequence_of(self._scan.setup).has_runs:
             self._runs, self._encoded = learn_runs(binned, self._scan, self._maps, fitted, moving)
         else:
             self._encoder, self._encoded = learning.fit_encoder(self._encoder_fit(), binned, fitted, moving)

@@ -29,10 +29,11 @@ from gpmotion.mrd.missing_dynamics import Losses, RunLosses
 from gpmotion.mrd.partitions import PartitionColumn
 from gpmotion.mrd.placement import grid_difference, settle_grid
 from gpmotion.mrd.repeats import RepeatCheck
-from gpmotion.mrd.runs import RunMaker, blank
+from gpmotion.mrd.runs import RunMaker, no_run
 from gpmotion.mrd.sequence_check import SequenceCheck
 from gpmotion.mrd.trajectory_unit import unit_scales
-from gpmotion.sequences.interface import Expectation, Finder, Found, MismatchError
+from gpmotion.mrd.triplet_spokes import TripletSpokes
+from gpmotion.sequences.interface import Expectation, Finder, Found, MismatchError, Reversal
 from gpmotion.sequences.known import sequence_of
 
 _MATCH_MODEL = "Use a scan with the training scan's coils, readout and geometry, or train a model on this one"
@@ -49,7 +50,8 @@ class Dynamic(NamedTuple):
     time_s: float
     samples: Array
     fault: Reason
-    run: Run | None = None
+    run: Run
+    polarity: tuple[int, ...]
 
 
 class OtherSequenceError(InputError):
@@ -58,9 +60,9 @@ class OtherSequenceError(InputError):
 
 def gather(dynamics: list[Dynamic]) -> Dynamics:
     """Stack one or more dynamics."""
-    time_s, samples, faults, runs = zip(*dynamics, strict=True)
+    time_s, samples, faults, runs, polarity = zip(*dynamics, strict=True)
     return Dynamics(
-        np.array(time_s), np.array(samples), np.array(faults, np.uint8), tuple(filter(None, runs))
+        np.array(time_s), np.array(samples), np.array(faults, np.uint8), runs, np.array(polarity, np.int8)
     )
 
 
@@ -75,10 +77,13 @@ class Assembler:
         expected: Setup,
         order: tuple[int, ...] | None = None,
         count_readouts: Callable[[], int] | None = None,
+        *,
+        is_turned: bool = False,
     ) -> None:
         """``order`` is for a training scan, whose set-up has no signature yet.
 
         ``count_readouts`` gives a file's length, on which the directions of a phyllotaxis may depend.
+        ``is_turned``: the samples of readouts that are flagged as reversed have been turned round.
         """
         self._order = expected.signature.order if expected.signature else order
         self._remedy = _MATCH_MODEL if order is None else _KEEP_STILL
@@ -101,14 +106,18 @@ class Assembler:
         self._check = DynamicCheck(expected) if count else None
         self._repeats = RepeatCheck(*self._shape)
         self._runs = RunMaker(expected, options, self.clock.tr_s) if self._sequence.has_runs else None
+        self._spokes = None if self._runs else TripletSpokes(expected, options, self.clock.tr_s)
         self._kind = SequenceCheck(expected)
         self._turns = bool(expected.layout and expected.layout.turns_reversed)
         self.ignores_flags = bool(expected.layout and expected.layout.ignores_flags)
         self._partitions, self._tracer = None, None
         if (layout := expected.layout) and options.trajectory and layout.ordering:
             self._tracer = LaterTracer(expected, self._header, options, count_readouts)
+            is_turned = layout.ordering.reversal_shift is not None
         elif layout and layout.stack_axis == 2:
             self._partitions = PartitionColumn(self._header, options, is_counted=layout.counts_partitions)
+        is_turned |= self._turns
+        self._reversal = Reversal(is_turned, is_turned) if layout or order is not None else None
         self._finder: Finder | None = None
         self._digest = hashlib.sha256()
         self._pose = b""
@@ -183,7 +192,11 @@ class Assembler:
             return None
         self.fits = True
         self.losses.readout(self.clock.count, self._finder.is_navigator)
-        return self._dynamic(found) if found else None
+        if found:
+            return self._dynamic(found)
+        if self._spokes and not (self._finder.is_navigator or readout.is_auxiliary):
+            self._spokes.add(readout)
+        return None
 
     @property
     def concerns(self) -> list[str]:
@@ -261,7 +274,9 @@ class Assembler:
             scales = [scale for unit in units for scale in unit_scales(grid, self._header, unit).values()]
             signature = self._setup.signature
             likeness = Likeness(self._setup, signature.mean) if signature and signature.order else None
-            expected = Expectation(self._setup, self._options, scales, self._order, likeness, self.clock.tr_s)
+            expected = Expectation(
+                self._setup, self._options, scales, self._order, likeness, self.clock.tr_s, self._reversal
+            )
             self._finder = self._sequence.finder(expected)
         elif n_columns:
             raise MismatchError(f"it holds 2D data: its trajectory has {n_columns} columns")
@@ -279,19 +294,21 @@ class Assembler:
 
     def _dynamic(self, found: Found) -> Dynamic:
         navigators, clock = found.navigators, self.clock
-        samples = np.empty(self._shape, np.complex64)
+        samples, polarity = np.empty(self._shape, np.complex64), [1] * len(navigators)
         for navigator in navigators:
-            samples[navigator.axis] = navigator.samples
+            samples[navigator.axis], polarity[navigator.axis] = navigator.samples, navigator.polarity
         fault = self._check(samples) if self._check else Reason.OK
         lost = clock.end_dynamic() if navigators else 0
         if self._runs:
-            run, slot, run_fault = self._runs(found)
+            run, slot, run_fault = self._runs(found, self._reversal)
             slot, fault = slot + lost, fault or run_fault
-            run = blank(run) if fault else run
+            run = no_run(self._setup.n_coils) if fault else run
             for part in (np.float64(slot), run.k, run.samples):
                 self._digest.update(part.data)
         else:
-            run, slots = None, sum(each.slot for each in navigators) + len(navigators) * lost
+            assert self._spokes
+            run = self._spokes.take(found)
+            slots = sum(each.slot for each in navigators) + len(navigators) * lost
             slot = slots / len(navigators)
             fault = fault or (Reason.REPEATED if self._repeats(samples) else Reason.OK)
             self._digest.update(slots.to_bytes(8, "little"))
@@ -299,6 +316,6 @@ class Assembler:
         if fault:
             samples[...] = 0
         self.losses.dynamic(clock.count if navigators else max(clock.count - round(clock.slot - slot), 0))
-        self._digest.update(samples.tobytes() if run else samples.data)
+        self._digest.update(samples.tobytes() if self._runs else samples.data)
         self.n_dynamics += 1
-        return Dynamic(slot * clock.tr_s, samples, fault, run)
+        return Dynamic(slot * clock.tr_s, samples, fault, run, tuple(polarity))

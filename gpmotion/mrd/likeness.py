@@ -10,6 +10,7 @@ from gpmotion.core.scan import Setup, Signature
 from gpmotion.mrd.faults import DynamicCheck, coil_power, cycles_per_fov
 from gpmotion.sequences.interface import Found, MismatchError, Navigator, Readout
 from gpmotion.sequences.navigator_runs import FLIP_MARGIN, shifted
+from gpmotion.sequences.polarity import Polarities
 from gpmotion.sequences.radial import spoke_directions
 
 _REACH = 6.0  # cycles per field of view: far enough to tell directions apart, near enough to ignore breathing
@@ -94,7 +95,8 @@ class LikenessFinder:
         self._signature = signature
         self._likeness = Likeness(setup, signature.mean)
         self._check = DynamicCheck(setup)
-        self._recent: deque[tuple[Array, Array, int]] = deque(maxlen=len(signature.order))
+        self._polarities = Polarities()
+        self._recent: deque[tuple[Array, Array, Readout]] = deque(maxlen=len(signature.order))
 
     def push(self, readout: Readout) -> Found | None:
         """The dynamic that this readout completes."""
@@ -109,14 +111,14 @@ class LikenessFinder:
         )
         match = self._likeness(readings)
         match[1:] -= FLIP_MARGIN
-        self._recent.append((readings, match, slot))
-        if len(self._recent) < count or slot - self._recent[0][2] != count - 1:
+        self._recent.append((readings, match, readout))
+        if len(self._recent) < count or slot - self._recent[0][2].slot != count - 1:
             return None
         navigators, n_alike = [], 0
-        for axis, (readings, match, slot) in zip(self._signature.order, self._recent, strict=True):
+        for axis, (readings, match, each) in zip(self._signature.order, self._recent, strict=True):
             best = match[:, axis].argmax()
             n_alike += bool(match[best, axis] >= self._signature.least_match)
-            navigators.append(Navigator(axis, readings[best], slot))
+            navigators.append(Navigator(axis, readings[best], each.slot, -1 if best else 1))
         if n_alike <= count / 2:
             return None
         ordered = np.stack([each.samples for each in sorted(navigators, key=lambda each: each.axis)])
@@ -125,5 +127,9 @@ class LikenessFinder:
             if n_alike < count:
                 return None
             self._likeness.follow(ordered)
+        navigators = [
+            each._replace(polarity=self._polarities(each.axis, each.polarity, stored.is_reversed))
+            for each, (_, _, stored) in zip(navigators, self._recent, strict=True)
+        ]
         self._recent.clear()
         return Found(navigators)

@@ -93,7 +93,7 @@ def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Surve
             if last_s is not None:
                 census.intervals[round((dynamic.time_s - last_s) / tr_s)] += 1
             last_s = dynamic.time_s
-            if assembler and dynamic.run:
+            if assembler and survey and survey.setup.layout:
                 census.delays[round((assembler.time_s - last_s) / tr_s, 1)] += 1
             if assembler and not assembler.is_navigator:  # known by likeness, only now
                 count = len(dynamic.samples)

@@ -1,6 +1,7 @@
 """From the readouts of a dynamic to its ``Run``: their centres, copied out, and their fault."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import RUN_REACH, Run, Setup
 from gpmotion.mrd.repeats import ReadoutRepeats
 from gpmotion.mrd.run_faults import RunCheck, partition_heights, star_coordinates
-from gpmotion.sequences.interface import Found
+from gpmotion.sequences.interface import Found, Readout, Reversal
 from gpmotion.sequences.radial import SENSELESS_K, delayed
 
 _SQUARED_REACH = (1.0001 * RUN_REACH) ** 2  # a sample right on the edge is inside, whatever its rounding
@@ -25,13 +26,26 @@ class MadeRun(NamedTuple):
     fault: Reason
 
 
-def blank(run: Run) -> Run:
-    """What is left of a faulty dynamic's run: no readouts."""
-    return Run(*(each[:0].copy() for each in run))
+@lru_cache(8)
+def no_run(n_coils: int) -> Run:
+    """A run without readouts."""
+    k, samples = np.empty((0, 2, 3), np.float32), np.empty((0, n_coils, 2), np.complex64)
+    return Run(k, samples, np.empty((0, 2), bool), np.empty(0))
 
 
-def run_bytes(run: Run | None) -> int:
-    return sum(each.nbytes for each in run or ())
+def run_bytes(run: Run) -> int:
+    return run.k.nbytes + run.samples.nbytes + run.inside.nbytes + run.offset_s.nbytes
+
+
+def stacked(readouts: Iterable[Readout], reversal: Reversal | None) -> Iterator[tuple[Array, Array, Array]]:
+    """Copies of the k, samples and slots of each stretch of equally long readouts, in the order of time."""
+    for _, alike in groupby(readouts, lambda each: len(each.k)):  # a navigator may be longer
+        k, samples, slots, _, is_reversed = map(np.array, zip(*alike, strict=True))
+        if reversal and reversal.turns_k:
+            k[is_reversed] = k[is_reversed, ::-1]
+        if reversal and reversal.turns_samples:
+            samples[is_reversed] = samples[is_reversed, :, ::-1]
+        yield k, samples, slots
 
 
 def negate_partitions(setup: Setup, run: Run) -> None:
@@ -48,19 +62,19 @@ class RunMaker:
         self._setup, self._options, self._tr_s = setup, options, tr_s
         self._check, self._repeats = RunCheck(setup), ReadoutRepeats()
 
-    def __call__(self, found: Found) -> MadeRun:
+    def __call__(self, found: Found, reversal: Reversal | None) -> MadeRun:
+        """``reversal`` holds unless the navigators have shown another."""
         assert found.scale is not None
         parts, fault = [], Reason.OK
-        for _, alike in groupby(found.run, lambda each: len(each.k)):  # a navigator may be longer
-            k, samples, slots = map(np.array, zip(*(each[:3] for each in alike), strict=True))
+        for k, samples, slots in stacked(found.run, found.reversal or reversal):
             reach = np.abs(k).max(axis=(1, 2))
             if not (reach.min() > 0 and reach.max() < SENSELESS_K):
                 k, fault = np.zeros_like(k), Reason.NON_FINITE
             k = delayed((k * found.scale).astype(np.float32), self._options)
             fault = fault or self._check(k, samples)
             fault = fault or (Reason.REPEATED if self._repeats(samples) else Reason.OK)
-            parts.append(_central(k, samples, slots))
-        run = parts[0] if len(parts) == 1 else _joined(parts)
+            parts.append(central(k, samples, slots))
+        run = joined(parts)
         if not fault and self._setup.layout and self._setup.layout.negates_partitions:
             negate_partitions(self._setup, run)
         slot = float(np.mean(run.offset_s if len(run.k) else [each.slot for each in found.run]))
@@ -68,7 +82,7 @@ class RunMaker:
         return MadeRun(run, slot, fault or (Reason.OK if len(run.k) else Reason.NO_SIGNAL))
 
 
-def _central(k: Array, samples: Array, slots: Array) -> Run:
+def central(k: Array, samples: Array, offsets: Array) -> Run:
     """The window of each of (m, n_samples) readouts that holds its samples within reach, if it has any."""
     inside = np.einsum("msi,msi->ms", k, k) <= _SQUARED_REACH
     counts = inside.sum(axis=1)
@@ -76,11 +90,13 @@ def _central(k: Array, samples: Array, slots: Array) -> Run:
     starts = np.minimum(inside.argmax(axis=1)[rows], k.shape[1] - width)
     window = rows[:, None], starts[:, None] + np.arange(width)
     cut = np.ascontiguousarray(samples.transpose(0, 2, 1)[window].transpose(0, 2, 1))
-    return Run(k[window], cut, inside[window], slots[rows])
+    return Run(k[window], cut, inside[window], offsets[rows])
 
 
-def _joined(parts: Iterable[Run]) -> Run:
-    parts = list(parts)
+def joined(parts: list[Run]) -> Run:
+    """One run of them all, as wide as the widest."""
+    if len(parts) == 1:
+        return parts[0]
     width = max(part.inside.shape[1] for part in parts)
 
     def widened(array: Array, axis: int) -> Array:

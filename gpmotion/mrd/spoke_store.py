@@ -10,7 +10,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.files.spool import spool_or_array
-from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.acquisition import REVERSE, Acquisition
 from gpmotion.numerics.threads import ahead
 from gpmotion.sequences.radial import PARALLEL, golden_means_direction, spoke_directions
 
@@ -59,6 +59,8 @@ class SpokeStore:
             raise InputError(source, cause, "Train on a part of it, with --from and --to") from None
         self.time_s: list[float] = []
         """Of each row. They are in order after ``finish``."""
+        self.reversed_s: list[float] = []
+        """The times of those that are flagged as reversed."""
         self.dwell_us = 0.0
         self.n_offered = 0
         self._length = max(min(round(_STRETCH_S / tr_s), capacity // _LEAST_STRETCHES), 1)
@@ -90,6 +92,8 @@ class SpokeStore:
                 self._await_room()
                 later = slice(row + self._stride, row + 2 * self._stride)
                 self._await_room = ahead(partial(_touch, self.samples[later], self.k[later]))
+        if acquisition.flags & REVERSE:
+            self.reversed_s.append(time_s)
         self._stretches.setdefault(self._rank, []).append(row)
         self.samples[row], self.k[row], self.dwell_us = samples, k, acquisition.dwell_us
 

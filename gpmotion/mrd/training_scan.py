@@ -4,7 +4,9 @@ import hashlib
 import logging
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +26,7 @@ from gpmotion.mrd.faults import DynamicCheck, cycles_per_fov
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import measure_signature
 from gpmotion.mrd.partitions import with_partitions
-from gpmotion.mrd.runs import blank
+from gpmotion.mrd.runs import no_run
 from gpmotion.mrd.scan_setup import Survey, survey_scan
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
@@ -57,6 +59,7 @@ class Reading:
     survey: Survey | None = None
     assumptions: list[str] = field(default_factory=list)
     any_reversed: bool = False
+    doubts_reversed: bool = False
     run_up: str = ""
     """The name of a sequence that turned out only to lead up to the scan's own."""
     budget: Budget = field(default_factory=Budget)
@@ -72,21 +75,29 @@ def read_training_scan(
     # A stored trajectory should follow the stored samples and a supplied one the nominal direction; where
     # the data deny that, reversed readouts are read the other way.
     flip, source = options.trajectory is not None, OneEcho(source, options.echo)
+    read, refusal = partial(_read, source, options, span, reading, progress), None
     try:
         try:
-            return _read(source, options, span, reading, progress, flip)
+            scan = read(flip)
         except OtherSequenceError:
             assert reading.survey is not None
             reading.run_up = sequence_of(reading.survey.setup).name
-        return _read(source, options, span, reading, progress, flip)
+            scan = read(flip)
+        if not reading.doubts_reversed:
+            return scan
+        del scan  # two would not fit in memory
     except _MisfitError as error:
         if not reading.any_reversed:
             raise
         refusal = error.with_traceback(None)
-    try:
-        return _read(source, options, span, reading, progress, not flip)
-    except _MisfitError:
+    with suppress(_MisfitError):
+        scan = read(not flip)
+        if refusal or not reading.doubts_reversed:
+            return scan
+        del scan
+    if refusal:
         raise refusal from None
+    return read(flip)
 
 
 def _read(
@@ -105,7 +116,7 @@ def _read(
     reading.survey = survey = survey_scan(source.name, header, readouts(), traced, reading.run_up)
     noise, centre = NoiseReadouts(survey.setup.n_coils), survey.centre_partition
     placed = readouts() if centre is None else with_partitions(readouts(), centre)
-    dynamics, store, delay_s = _collect(source, placed, traced, survey, span, noise, reading, progress)
+    dynamics, store, delay_s = _collect(source, placed, traced, survey, span, noise, reading, progress, flip)
     if not noise.readouts:
         for acquisition in source.other_noise():
             noise.add(acquisition)
@@ -130,12 +141,14 @@ def _read(
     identity = ahead(lambda: _identity(setup, dynamics, spokes))
     assert setup.signature is not None
     central, problem = central_spokes(setup, spokes)
-    fit = None if problem else measure_fit(setup, central, whitener @ setup.signature.mean)
+    is_reversed = np.isin(central.time_s, store.reversed_s)
+    fit = None if problem else measure_fit(setup, central, whitener @ setup.signature.mean, is_reversed)
     if problem := problem or (fit.problem if fit else None):
         cause = f"the data do not fit the trajectory: {problem}"
         raise _MisfitError(source.name, cause, _misfit_remedy(options))
     if supplied.is_per_voxel if supplied else is_per_voxel(survey.unit):
         check_body_size(source.name, setup, central, header, options)
+    reading.doubts_reversed = bool(fit and fit.doubts_reversed)
     if fit:
         reading.assumptions.append(
             f"The data fit the trajectory: neighbouring spokes differ {fit.neighbours:.1%} as much as any two"
@@ -149,16 +162,16 @@ def _read(
 
 def _collect(
     source: Source, readouts: Iterable[Acquisition], options: ScanOptions, survey: Survey, span: Span,
-    noise: NoiseReadouts, reading: Reading, progress: Progress,
+    noise: NoiseReadouts, reading: Reading, progress: Progress, flip: bool,
 ) -> tuple[Dynamics, SpokeStore, float]:  # fmt: skip
     """Sort the readouts in ``span`` into dynamics and spokes. The last is ``Setup.delay_s``."""
     setup = survey.setup
-    assembler = Assembler(source.name, source.xml, options, setup, order=survey.order)
+    assembler = Assembler(source.name, source.xml, options, setup, order=survey.order, is_turned=flip)
     n_samples = survey.spoke_length or setup.navigator_k.shape[1]
     total = source.capacity(8 * setup.n_coils * n_samples)
     most = int(min(total, span.length_s / setup.tr_s + 2))
     store = SpokeStore(source.name, most, setup.n_coils, n_samples, setup.tr_s, reading.budget)
-    dynamics = DynamicStore()
+    dynamics = DynamicStore(setup.n_coils, has_runs=sequence_of(setup).has_runs)
     n_unusual, delays_s = 0, []
     is_long = (
         span.stop_s == math.inf and total * setup.tr_s - span.start_s > _MUCH_LONGER * reading.budget.read_s
@@ -167,6 +180,8 @@ def _collect(
     for place, acquisition in enumerate(readouts):
         if place % _PROGRESS_READOUTS == 0:
             progress("Reading the scan", min(place, total - 1), total)
+            if len(store.time_s) < store.n_offered:
+                dynamics.thin(store.time_s)
         if acquisition.is_noise:
             noise.add(acquisition)
         dynamic = assembler.push(acquisition)
@@ -206,7 +221,9 @@ def _collect(
             "Give an interleaved scan; this one suits gpmotion infer",
         )
     store.finish()
-    if len(store.time_s) < store.n_offered and reading.most_dynamic_bytes == math.inf:
+    if is_thinned := len(store.time_s) < store.n_offered:
+        dynamics.thin(store.time_s)
+    if is_thinned and reading.most_dynamic_bytes == math.inf:
         reading.assumptions.append(
             f"To save memory, the images use {len(store.time_s)} of its {store.n_offered} imaging spokes, in "
             "stretches from all over the scan"
@@ -264,10 +281,14 @@ def _settle_dynamics(
         reading.assumptions.append(
             f"The signal is steady from {steady_s:.1f} s; training leaves out what is earlier"
         )
-    runs = tuple(
-        blank(run) if fault else run for run, fault in zip(dynamics.runs, dynamics.fault, strict=False)
-    )
-    steady = Dynamics(dynamics.time_s[first:], dynamics.samples[first:], dynamics.fault[first:], runs[first:])
+    runs = dynamics.runs
+    if setup.layout:
+        runs = tuple(
+            no_run(setup.n_coils) if fault else run for run, fault in zip(runs, dynamics.fault, strict=True)
+        )
+    columns = dynamics.time_s, dynamics.samples, dynamics.fault
+    time_s, samples, faults = (each[first:] for each in columns)
+    steady = Dynamics(time_s, samples, faults, runs[first:], dynamics.polarity[first:])
     return setup, steady, steady_s
 
 

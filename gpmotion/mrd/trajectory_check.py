@@ -44,6 +44,8 @@ class Fit:
     navigators: float
     """Between the worst navigator and the spokes next to it."""
     problem: str | None
+    doubts_reversed: bool
+    """Whether spokes that are flagged as reversed are unlike the others: turned round, or much delayed."""
 
 
 def _half_spokes(k: Array, samples: Rows, fov_mm: float) -> tuple[Array, Array, Array]:
@@ -95,10 +97,20 @@ def _echo_problem(spokes: Spokes, fov_mm: Array) -> str | None:
     return None
 
 
-def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
+def _across_flags(directions: Array, values: Array, is_reversed: Array) -> float:
+    """The usual difference between the halves of flagged spokes and the nearest unflagged ones."""
+    from scipy.spatial import KDTree
+
+    if min(is_reversed.sum(), (~is_reversed).sum()) < _LEAST_STAR_SPOKES:
+        return 0.0
+    _, nearest = KDTree(directions[~is_reversed]).query(directions[is_reversed])
+    return float(np.median(_difference(values[is_reversed], values[~is_reversed][nearest])))
+
+
+def measure_fit(setup: Setup, spokes: Spokes, navigators: Array, is_reversed: Array) -> Fit | None:
     """One dynamic's ``navigators`` are whitened like the spokes. ``None`` for too few spokes.
 
-    Of a stack, give the central partition's.
+    Of a stack, give the central partition's. (n,) ``is_reversed`` marks those with that flag.
     """
     from scipy.spatial import KDTree
 
@@ -139,4 +151,5 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array) -> Fit | None:
             f"the {name} navigator differs from the spokes next to it {apart.max():.0%} as much as from any"
         )
     problem = problem or _echo_problem(spokes, setup.grid.fov_mm)
-    return Fit(by_segment[worst], float(apart.max(initial=0)), problem)
+    doubts = _across_flags(directions, values, is_reversed[owners]) > _NEIGHBOUR_LIMIT * random
+    return Fit(by_segment[worst], float(apart.max(initial=0)), problem, bool(doubts))

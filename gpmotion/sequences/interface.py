@@ -30,8 +30,14 @@ class Readout(NamedTuple):
     """Flagged as running backward."""
 
 
-@dataclass(frozen=True, eq=False)
-class Navigator:
+class Reversal(NamedTuple):
+    """What must be turned round for a readout that is flagged as reversed to be in the order of time."""
+
+    turns_k: bool
+    turns_samples: bool
+
+
+class Navigator(NamedTuple):
     """A readout that is, or may be, part of a dynamic."""
 
     axis: int
@@ -39,6 +45,8 @@ class Navigator:
     samples: Array
     """(n_coils, n_samples) at ``Setup.navigator_k``."""
     slot: int
+    polarity: int = 1
+    """As ``Dynamics.polarity``."""
 
 
 class Found(NamedTuple):
@@ -48,7 +56,9 @@ class Found(NamedTuple):
     run: Sequence[Readout] = ()
     """All of them in order, if the sequence ``has_runs``."""
     scale: Array | None = None
-    """(3,) from their ``k`` to cycles/mm."""
+    """(3,) from the readouts' ``k`` to cycles/mm, if they have one."""
+    reversal: Reversal | None = None
+    """If the navigators tell."""
 
 
 class Finder(Protocol):
@@ -79,6 +89,8 @@ class Expectation(NamedTuple):
     likeness: Callable[[Array], Array] | None
     """(n, n_coils, n_samples) readouts to their (n, n_navigators) correlation with the training scan's."""
     tr_s: float
+    reversal: Reversal | None = None
+    """If training has settled it."""
 
 
 def no_navigators(lines: Array, direction: Array) -> tuple[tuple[int, ...], Array]:

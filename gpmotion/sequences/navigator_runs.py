@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.sequences.interface import Expectation, Found, MismatchError, Navigator, Readout
+from gpmotion.sequences.polarity import Polarities
 from gpmotion.sequences.radial import PARALLEL, delayed, is_lost, spoke_directions
 
 FLIP_MARGIN = 0.02
@@ -63,6 +65,15 @@ def _resampler(found: Array, wanted: Array, leeway: float, surplus: float) -> Ca
     return interpolate
 
 
+class _Placing(NamedTuple):
+    """How a stored trajectory lies along a navigator."""
+
+    axis: int
+    step: int
+    """1 if it runs as ``Setup.navigator_k`` does, and else -1."""
+    resample: Callable[[Array], Array]
+
+
 class TrajectoryFinder:
     """Knows a navigator by its direction, and a dynamic by all of the set-up's navigators in a row."""
 
@@ -70,15 +81,17 @@ class TrajectoryFinder:
 
     def __init__(self, expected: Expectation, *, lone: bool = False) -> None:
         """A ``lone`` navigator may be the part of an asymmetric echo that both of its polarities cover."""
-        setup, options, scales, order, self._likeness, _ = expected
+        setup, options, scales, order, self._likeness, _, reversal = expected
+        self._polarities = Polarities(reversal)
         self._surplus = _LONE_SURPLUS if lone else _MOST_SURPLUS
         self._setup, self._options, self._n_navigators = setup, options, len(setup.navigator_k)
         # In the other polarity, the odd sample out is at the other end and a delay shifts the other way.
         self._leeway = _POLARITY_LEEWAY + 2 * max(map(abs, options.gradient_delays_samples or (0,)))
         # The navigators settle which of these units the trajectory is in.
         self._scales = list(dict.fromkeys(tuple(scale.tolist()) for scale in scales))
+        self._scale = np.array(self._scales[0])
         self._directions = spoke_directions(setup.navigator_k).tolist()
-        self._known: dict[bytes, tuple[int, Callable[[Array], Array]]] = {}
+        self._known: dict[bytes, _Placing] = {}
         self._order = self._last_order = order
         self._flagged = False  # whether this scan's navigators are auxiliary readouts
         self._run: list[Navigator] = []
@@ -86,11 +99,6 @@ class TrajectoryFinder:
         self._n_unused = 0
         self.is_navigator = False
         """Whether the last readout lay along a navigator."""
-
-    @property
-    def scale(self) -> Array:
-        """(3,) from the navigators' trajectory to cycles/mm."""
-        return np.array(self._scales[0])
 
     def push(self, readout: Readout) -> Found | None:
         """The dynamic that this readout completes."""
@@ -106,16 +114,19 @@ class TrajectoryFinder:
             return None
         if len(self._known) < _REMEMBERED:
             self._known[key] = known
-        axis, resample = known
+        axis, step, resample = known
         self._flagged = is_auxiliary
-        placed = resample(samples)
+        placed, is_crossed = resample(samples), None
         if is_reversed and self._likeness:  # some writers turn the samples but not the trajectory
             turned = resample(samples[:, ::-1])
             as_stored, as_turned = self._likeness(np.stack([placed, turned]))[:, axis]
-            placed = turned if as_turned > as_stored + FLIP_MARGIN else placed
-        return self._extend(Navigator(axis, placed, slot))
+            if abs(as_turned - as_stored) > FLIP_MARGIN:
+                is_crossed = bool(as_turned > as_stored)
+            placed = turned if is_crossed else placed
+        polarity = self._polarities(axis, step, is_reversed, is_crossed)
+        return self._extend(Navigator(axis, placed, slot, polarity))
 
-    def _recognise(self, trajectory: Array) -> tuple[int, Callable[[Array], Array]] | None:
+    def _recognise(self, trajectory: Array) -> _Placing | None:
         first, last = trajectory[0].tolist(), trajectory[-1].tolist()
         span = last[0] - first[0], last[1] - first[1], last[2] - first[2]
         along, fitting = None, {}
@@ -128,9 +139,10 @@ class TrajectoryFinder:
                     found = delayed(trajectory * np.array(scale), self._options) @ (u, v, w)
                     wanted = self._setup.navigator_k[axis] @ (u, v, w)
                     if resample := _resampler(found, wanted, self._leeway, self._surplus):
-                        fitting[scale] = axis, resample
+                        fitting[scale] = _Placing(axis, 1 if found[-1] > found[0] else -1, resample)
         if fitting:
             self._scales = list(fitting)
+            self._scale = np.array(self._scales[0])
             return fitting[self._scales[0]]
         if along is None or self._known:  # once navigators are known, this is a spoke of another length
             return None
@@ -165,7 +177,7 @@ class TrajectoryFinder:
                 return None
             self._order = order
         self._run, self._after_spoke, self._n_unused, self._last_order = [], False, 0, order
-        return Found(run)
+        return Found(run, (), self._scale, self._polarities.reversal)
 
     def _spoiled(self) -> Found | None:
         """A dynamic of NaN, if the readouts, some without a trajectory, stand where navigators do."""
@@ -184,7 +196,8 @@ class TrajectoryFinder:
             return None
         self._run, self._after_spoke, self._n_unused = [], False, 0
         nothing = np.full(shape, np.nan, np.complex64)
-        return Found([Navigator(axis, nothing, each.slot) for each, axis in zip(run, order, strict=True)])
+        run = [each._replace(axis=axis, samples=nothing) for each, axis in zip(run, order, strict=True)]
+        return Found(run, (), self._scale, self._polarities.reversal)
 
     @staticmethod
     def _turns(order: tuple[int, ...]) -> list[tuple[int, ...]]:

@@ -73,8 +73,8 @@ class ShotFinder:
         run, self._ended_shot = list(held), len(held) > 1
         held.clear()
         if self._unit.settle(run[:-1]):
-            return Found(found.navigators, run, self._unit.scales[0])
-        return Found(found.navigators, run, self._navigators.scale) if len(run) == 1 else None
+            return found._replace(run=run, scale=self._unit.scales[0])
+        return found._replace(run=run) if len(run) == 1 else None
 
 
 ONE_NAVIGATOR = PulseSequence(

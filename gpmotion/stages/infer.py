@@ -1,7 +1,6 @@
 """Navigators to motion coefficients."""
 
 from collections.abc import Iterator
-from itertools import repeat
 from pathlib import Path
 
 from gpmotion.artifacts.model import load_model
@@ -76,7 +75,8 @@ def infer(
     )
 
 
-def _dynamics(blocks: Iterator[Dynamics]) -> Iterator[tuple[float, Array, Reason, Run | None]]:
+def _dynamics(blocks: Iterator[Dynamics]) -> Iterator[tuple[float, Array, Reason, Run, tuple[int, ...]]]:
     for block in blocks:
-        runs = block.runs or repeat(None)
-        yield from zip(block.time_s.tolist(), block.samples, block.fault.tolist(), runs, strict=False)
+        time_s, fault = block.time_s.tolist(), block.fault.tolist()
+        polarity = map(tuple, block.polarity.tolist())
+        yield from zip(time_s, block.samples, fault, block.runs, polarity, strict=True)

@@ -62,7 +62,12 @@ class Tracker:
             self._slow.work()
 
     def update(
-        self, time_s: float, samples: Array, fault: Reason = Reason.OK, run: Run | None = None
+        self,
+        time_s: float,
+        samples: Array,
+        fault: Reason = Reason.OK,
+        run: Run | None = None,
+        polarity: tuple[int, ...] = (),
     ) -> Estimate:
         """Estimate from a row of ``Dynamics``. A faulty one leaves the state as it was."""
         self.catch_up()

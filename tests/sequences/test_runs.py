@@ -94,8 +94,13 @@ def test_reversed_readouts_and_the_other_sign(case, fresh):
         for i, each in enumerate(case.readouts)
     ]
     found = read(path := write(fresh(), readouts, XML), conjugate=True)
-    assert_same_runs(found.dynamics.runs, case.scan.dynamics.runs)
-    assert_same_runs(tracked(path, found.setup, conjugate=True)[2], case.scan.dynamics.runs)
+    assert_same_runs(tracked(path, found.setup, conjugate=True)[2], found.dynamics.runs)
+    for ours, plain in zip(found.dynamics.runs, case.scan.dynamics.runs, strict=True):
+        for k, samples, inside, row in zip(*ours[:3], range(len(plain.k)), strict=True):
+            step = 1 if (k[1] - k[0]) @ (plain.k[row, 1] - plain.k[row, 0]) > 0 else -1
+            np.testing.assert_allclose(k[inside][::step], plain.k[row, plain.inside[row]], atol=1e-6)
+            expected = plain.samples[row][:, plain.inside[row]]
+            np.testing.assert_allclose(samples[:, inside][:, ::step], expected, atol=1e-6)
 
 
 def test_negated_readouts(case, fresh):

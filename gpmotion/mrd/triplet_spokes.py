@@ -1,0 +1,66 @@
+"""The imaging spokes that lead up to a navigator triplet, as a ``Run``. They never make it faulty."""
+
+from collections import deque
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.scan import Run, Setup
+from gpmotion.mrd.faults import CENTRE_RATIO, SPIKE_RATIO, coil_power, evident_fault
+from gpmotion.mrd.runs import central, joined, no_run, stacked
+from gpmotion.sequences.interface import Found, Readout
+from gpmotion.sequences.radial import SENSELESS_K, delayed
+
+_LONGEST_S = 0.25  # older spokes show another moment of the breath
+_LENGTH_RATIO = 8.0  # between a spoke and a navigator; beyond it, the trajectory is not in their unit
+_USUAL_QUANTILE = 0.75  # over a run's spokes, of which few hold a spike at the same place
+
+
+class TripletSpokes:
+    """Give it one scan's imaging spokes and triplets in order."""
+
+    def __init__(self, setup: Setup, options: ScanOptions, tr_s: float) -> None:
+        self._options, self._tr_s, self._none = options, tr_s, no_run(setup.n_coils)
+        self._held: deque[Readout] = deque(maxlen=int(_LONGEST_S / tr_s) + 1)
+        length = float(np.linalg.norm(np.ptp(setup.navigator_k, axis=1), axis=1).max())
+        self._lengths = length / _LENGTH_RATIO, length * _LENGTH_RATIO
+
+    def add(self, spoke: Readout) -> None:
+        self._held.append(spoke)
+
+    def take(self, triplet: Found) -> Run:
+        """The spokes since the last triplet; none if one of them makes no sense."""
+        if not self._held:
+            return self._none
+        slot = sum(each.slot for each in triplet.navigators) / len(triplet.navigators)
+        spokes = [
+            each
+            for each in self._held
+            if 0 < (slot - each.slot) * self._tr_s <= _LONGEST_S
+            and (triplet.reversal or not each.is_reversed)  # else it is unknown which way its samples run
+        ]
+        self._held.clear()
+        if triplet.scale is None:
+            return self._none
+        parts = []
+        for k, samples, slots in stacked(spokes, triplet.reversal):
+            if not np.abs(k).max() < SENSELESS_K or evident_fault(samples, coil_power(samples)):
+                return self._none
+            k *= np.tile(
+                triplet.scale.astype(np.float32), (k.shape[1], 1)
+            )  # NumPy is slow over rows of three
+            lengths = np.linalg.norm(k[:, -1] - k[:, 0], axis=1)
+            if not self._lengths[0] < lengths.min() <= lengths.max() < self._lengths[1]:
+                return self._none
+            part = central(delayed(k, self._options), samples, (slots - slot) * self._tr_s)
+            if part.inside.shape[1] > 1:
+                spiked = _spiked(coil_power(part.samples))
+                parts.append(Run(*(each[~spiked] for each in part)) if spiked.any() else part)
+        return joined(parts) if parts else self._none
+
+
+def _spiked(power: Array) -> Array:
+    """(m,) marks the spokes whose (m, n_window) power stands far above the others' somewhere."""
+    usual = np.sort(power, axis=0)[int(_USUAL_QUANTILE * (len(power) - 1))].astype(float)
+    return (power > np.minimum(SPIKE_RATIO * usual, CENTRE_RATIO * usual.max())).any(axis=1)
