@@ -20,6 +20,12 @@ def command(
         float | None,
         Option(metavar="SHARE", help="Acquire only the last 0.55 to 1 of a stack of stars' partitions."),
     ] = None,
+    tr_ms: Annotated[
+        float, Option(help="Repetition time, 2 to 50; below 4.8, TE and dwell shrink with it.")
+    ] = 4.8,
+    alternate: Annotated[
+        bool, Option("--alternate", help="Reverse the navigators' polarity in every other dynamic.")
+    ] = False,
     pattern: Annotated[str, Option(help="Breathing: normal, abdominal, chest, drift or bulk.")] = "normal",
     mode: Annotated[
         str, Option(help="interleaved (can train) or navigators (69 Hz, triplets only).")
@@ -67,6 +73,13 @@ def command(
     cough: Annotated[
         list[float] | None, Option(metavar="S", help="Cough at second S, counted like --start. Repeatable.")
     ] = None,
+    hold: Annotated[
+        list[str] | None,
+        Option(
+            metavar="S:SECONDS[:DEPTH]",
+            help="From second S, counted like --start, hold the breath: 0 is exhale, 1 inhale. Repeatable.",
+        ),
+    ] = None,
     drift_mm: Annotated[
         float | None, Option(help="Let organs drift, the target by this much in 20 minutes; up to 8.")
     ] = None,
@@ -105,12 +118,12 @@ def command(
     with progress_display() as progress:
         result = simulate(
             output, pattern=pattern, mode=mode, duration_s=duration, switch_at_s=switch_at, seed=seed,
-            sequence=sequence, partitions=partitions,
+            sequence=sequence, partitions=partitions, tr_ms=tr_ms, alternate=alternate,
             anatomy=anatomy, volumes=[*(volumes or ()), *(more_volumes or ())],
             trace=trace or (), trace_start_s=trace_start, heartbeat=heartbeat,
             shift_mm=shift_mm, matrix=matrix, voxel_mm=voxel_mm, orientation=orientation,
             left_handed=left_handed, centre_mm=centre_mm, coils=coils, snr=snr,
             phase_drift_deg=phase_drift_deg, realism=realism or (), start_s=start,
-            moves=move or (), coughs_s=cough or (), drift_mm=drift_mm, progress=progress,
+            moves=move or (), coughs_s=cough or (), holds=hold or (), drift_mm=drift_mm, progress=progress,
         )  # fmt: skip
     show_facts([("scan", result.scan), ("truth", result.truth), ("duration", f"{result.duration_s:g} s")])

@@ -8,6 +8,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.simulation.deformation import DIAPHRAGM_MM
+from gpmotion.simulation.holds import Hold, holding
 from gpmotion.simulation.movements import COUGH_S, Movements
 from gpmotion.simulation.settings import BULK_SHIFT_MM, TEST_S, TRAINING_S, Settings
 from gpmotion.simulation.traces import CHEST_DELAY_S, RecordedBreathing
@@ -36,6 +37,7 @@ class BreathingCourse:
     beats_s: Array
     shift_mm: tuple[float, ...]
     movements: Movements
+    holds: tuple[Hold, ...] = ()
 
     @property
     def shift_time_s(self) -> float:
@@ -44,7 +46,7 @@ class BreathingCourse:
 
     def waveforms(self, time_s: Array) -> Array:
         """(n, 2) abdomen and chest: 0 at rest, 1 at the top of a typical breath."""
-        values = self.normal(time_s)
+        values = holding(self.holds, time_s, self.normal(time_s))
         if self.pattern == "drift":
             share = np.maximum(time_s - self.onset_s, 0) / (self.duration_s - self.onset_s)
             values += DRIFT_MM / DIAPHRAGM_MM * share[:, None]
@@ -95,7 +97,15 @@ def make_breathing(settings: Settings, recording: RecordedBreathing | None) -> B
         normal = _regular(rng, period_s)
     shift_mm = (settings.shift_mm or BULK_SHIFT_MM) if settings.pattern == "bulk" else (0.0, 0.0, 0.0)
     onset_s, movements = settings.switch_at_s or 0.0, _movements(settings, duration_s)
-    return BreathingCourse(settings.pattern, duration_s, onset_s, normal, beats_s, shift_mm, movements)
+    holds = _holds(settings, duration_s)
+    return BreathingCourse(settings.pattern, duration_s, onset_s, normal, beats_s, shift_mm, movements, holds)
+
+
+def _holds(settings: Settings, duration_s: float) -> tuple[Hold, ...]:
+    """Those of this scan, on its own clock. Even a short training scan has all practised ones."""
+    end_s = max(settings.clock_s + duration_s, TRAINING_S)
+    shown = (hold for hold in settings.holds if hold.start_s < end_s and hold.stop_s > settings.clock_s)
+    return tuple(hold._replace(start_s=hold.start_s - settings.clock_s) for hold in shown)
 
 
 def _movements(settings: Settings, duration_s: float) -> Movements:

@@ -7,6 +7,7 @@ A readout along the unit vector d, after one along p, measures at time τ after 
 with D the gradient delays, e the spoke's own eddy phase, q and M those left by the previous spoke, and f the
 off-resonance. Vectors here lie along the grid's axes; the gradient coils lie along the patient's.
 A partition's encoding adds to d and p, except in D d: it is over before the first sample.
+A tilt of the field comes on top; see ``frequency``.
 """
 
 import numpy as np
@@ -16,8 +17,9 @@ from gpmotion.core.geometry import Grid
 from gpmotion.simulation.anatomy import DOME_MM
 from gpmotion.simulation.breathing import BreathingCourse
 from gpmotion.simulation.centre_angle import CentreAngle
+from gpmotion.simulation.frequency import Frequency
 from gpmotion.simulation.realism import CENTRE_ANGLE, generator, unit_vector, wander
-from gpmotion.simulation.sequence import TR_S, Sequence
+from gpmotion.simulation.sequence import Sequence
 from gpmotion.simulation.settings import TRAINING_S, Settings
 
 _DELAYS = (0.23, 0.31, 0.39)  # samples, one for each axis: 2.2 to 3.7 µs in the standard case
@@ -53,6 +55,7 @@ class Hardware:
             self._previous_offset = _PREVIOUS_CYCLES * turn / np.array(grid.shape)[:, None]
         self._centre = CentreAngle(settings.seed, settings.coils) if self._effect(CENTRE_ANGLE) else None
         self._late = grid.direction.T @ np.diag(np.minimum(delays, 0)) @ grid.direction / sequence.n_across
+        self.frequency = Frequency(settings, grid)
         self.delay = grid.direction.T @ np.diag(delays) @ grid.direction / sequence.n_across
         """(3, 3) cycles per voxel: D, whose column i is the offset of a readout along axis i."""
 
@@ -67,6 +70,10 @@ class Hardware:
         if self._centre:
             offsets += self._centre.offsets(directions) / self._sequence.grid.shape
         return offsets
+
+    def tilt_shares(self, readouts: Array) -> Array:
+        """(n,) multiples of ``frequency.tilt``."""
+        return self.frequency.tilt_share(self._clock_s(readouts))
 
     def first_offsets(self, readouts: Array) -> Array:
         """(n, 3) cycles per voxel more for the first sample: a half spoke waits at 0 for a late gradient."""
@@ -95,19 +102,22 @@ class Hardware:
             gains *= 1 + _RAMP_SHARE * np.outer(clock_s / _RAMP_S, _signs(rng, n_coils))
         if rng := self._effect("coil-loading"):
             chest_share = rng.random(n_coils)
-            breath = self._breathing.waveforms(readouts * TR_S) @ [1 - chest_share, chest_share]
+            breath = self._breathing.waveforms(readouts * self._sequence.tr_s) @ [
+                1 - chest_share,
+                chest_share,
+            ]
             gains *= 1 + _LOADING_SHARE * breath * np.exp(2j * np.pi * rng.random(n_coils))
         return gains
 
     def phases(self, readouts: Array) -> Array:
-        """(n, n_samples) rad: the eddy currents' phase, and that of the field's drift."""
+        """(n, n_samples) rad: the eddy currents' phase, and that of the centre frequency."""
         phase = self._sequence.gradients(readouts) @ self._eddy
         phase += self._previous(readouts) @ self._previous_phase
-        drift_hz = np.zeros(len(readouts))
+        offset_hz = self.frequency.offset_hz(self._clock_s(readouts))
         if rng := self._effect("off-resonance"):
             rate = rng.uniform(*_FIELD_DRIFT_HZ_PER_MIN) * rng.choice([-1, 1])
-            drift_hz = rate * self._clock_s(readouts) / 60
-        return phase[:, None] + 2 * np.pi * np.outer(drift_hz, self._sequence.sample_times_s)
+            offset_hz += rate * self._clock_s(readouts) / 60
+        return phase[:, None] + 2 * np.pi * np.outer(offset_hz, self._sequence.sample_times_s)
 
     def dephase(self, image: Array, spacing_mm: Array, abdomen: float) -> None:
         """Give a rendered image, in place, the phase that a breath's change of the field makes by the echo.
@@ -132,7 +142,7 @@ class Hardware:
         return generator(self._settings.seed, name) if name in self._settings.realism else None
 
     def _clock_s(self, readouts: Array) -> Array:
-        return self._settings.clock_s + readouts * TR_S
+        return self._settings.clock_s + readouts * self._sequence.tr_s
 
     def _previous(self, readouts: Array) -> Array:
         """(n, 3) gradients. Before the first readout there was none."""

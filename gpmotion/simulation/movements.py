@@ -60,7 +60,7 @@ class Movements:
         """(n, 6) at (n,) times."""
         poses = np.zeros((len(time_s), 6))
         for start_s, pose in self.moves:
-            share = _ease((time_s - start_s) / MOVE_S)[:, None]
+            share = ease((time_s - start_s) / MOVE_S)[:, None]
             poses = (1 - share) * poses + share * pose
         for start_s in self.coughs_s:
             poses += np.outer(_cough(time_s - start_s, _COUGH_LIFT), _COUGH_POSE)
@@ -90,7 +90,7 @@ def undo_pose(pose: tuple[float, ...], pivot_mm: Array, position_mm: Array) -> A
     return (position_mm - pivot_mm - pose[:3]) @ turns(np.array(pose)) + pivot_mm
 
 
-def _ease(share: Array) -> Array:
+def ease(share: Array) -> Array:
     """From 0 to 1, with no speed at either end."""
     return np.sin(np.pi / 2 * np.clip(share, 0, 1)) ** 2
 
@@ -98,4 +98,4 @@ def _ease(share: Array) -> Array:
 def _cough(time_s: Array, keys: Array) -> Array:
     """(n,) a curve that comes to rest at each of its values at the cough's key times."""
     place = np.interp(time_s, _COUGH_KEYS_S, np.arange(len(keys)))
-    return np.interp(np.floor(place) + _ease(place % 1), np.arange(len(keys)), keys)
+    return np.interp(np.floor(place) + ease(place % 1), np.arange(len(keys)), keys)

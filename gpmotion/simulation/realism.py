@@ -23,9 +23,11 @@ BREATHING = ("rough", "extra-modes", "curved-sliding", "lung-lesion", "lung-dens
 SETTLING = ("shift", "roll")
 BODY = ("heartbeat", "peristalsis", "gas", "organ-drift", *BREATHING, *SETTLING)
 """The effects that change the subject. The others change only the readouts."""
-EVENTS = ("gain-step", *SETTLING)
+AFTER_TRAINING = ("frequency-step", "frequency-ramp", "new-scan", "spikes", "coil-failure")
+"""What a treatment does to the field and the receivers."""
+EVENTS = ("gain-step", *SETTLING, *AFTER_TRAINING)
 """The effects that leave the usual training scan as it is."""
-EFFECTS = (*HARDWARE, CENTRE_ANGLE, *GAIN_TESTS, *BODY)
+EFFECTS = (*HARDWARE, CENTRE_ANGLE, *GAIN_TESTS, *BODY, *AFTER_TRAINING)
 PRESETS = {
     "hardware": (*HARDWARE, CENTRE_ANGLE),
     "living": (*HARDWARE, CENTRE_ANGLE, "heartbeat", "peristalsis", "gas"),

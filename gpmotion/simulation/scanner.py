@@ -13,14 +13,16 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.mrd.writer import Readouts
 from gpmotion.numerics.threads import n_threads, parallel_imap, parallel_map
+from gpmotion.simulation.axis_readouts import AxisReadouts
 from gpmotion.simulation.breathing import BreathingCourse
 from gpmotion.simulation.coils import CoilArray
 from gpmotion.simulation.dft import COIL_GROUP
 from gpmotion.simulation.hardware import Hardware
 from gpmotion.simulation.nufft import SpokeTransform
 from gpmotion.simulation.postures import Blend, Postures, Share
+from gpmotion.simulation.receiver import Receiver
 from gpmotion.simulation.renderer import FINENESS, State
-from gpmotion.simulation.sequence import TR_S, plan_sequence
+from gpmotion.simulation.sequence import plan_sequence
 from gpmotion.simulation.settings import Settings
 
 _SPOKE_STEP, _NAVIGATOR_STEP = 1.0, 0.5  # voxels that tissue moves between neighbouring postures
@@ -28,7 +30,6 @@ _SPOKE_ORDER, _NAVIGATOR_ORDER = 2, 4  # coarse postures that a readout takes ea
 _NEGLIGIBLE = 3e-3  # a spoke leaves out a posture of less weight
 _BLOCK_VALUES = 2**26  # samples of one coil group that are in memory at once
 _WRITE_VALUES = 2**21
-_NOISE_READOUTS = 128
 
 
 class Rendering(Protocol):
@@ -69,6 +70,7 @@ class Scanner:
         )
         self.sequence = plan_sequence(settings, subject.grid, breathing.duration_s)
         self.hardware = Hardware(settings, self.sequence, breathing)
+        self._axes = AxisReadouts(self.sequence, self.hardware, self.renderer.projections)
         self._postures = Postures(settings, breathing, float(subject.grid.spacing_mm.min()))
         self._triplets: dict[State, Array] = {}
         self._slopes: dict[State, Array] = {}
@@ -79,15 +81,12 @@ class Scanner:
         """Yield the noise readouts, then the scan in blocks. Memory grows with neither duration nor coils."""
         settings, sequence, coils = self.settings, self.sequence, self.subject.coils
         n_samples, shape = len(sequence.radius), np.array(sequence.grid.shape)
-        rng = np.random.default_rng(
-            [settings.seed, 3, *f"{settings.mode} {settings.pattern}".encode(), *settings.occasion]
-        )
-        sd = np.float32(self.subject.liver_signal * np.sqrt(shape.prod()) / settings.snr)
-        yield Readouts(sd * coils.noise(rng, _NOISE_READOUTS, n_samples), dwell_us=sequence.dwell_us)
+        receiver = Receiver(settings, coils, self.subject.liver_signal * np.sqrt(shape.prod()) / settings.snr)
+        yield Readouts(receiver.noise(n_samples), dwell_us=sequence.dwell_us)
 
         groups = _chunks(np.arange(settings.coils), COIL_GROUP)
         every = np.arange(sequence.n_readouts)
-        parts = np.split(every, 1 + np.flatnonzero(np.diff(self._postures.parts(every * TR_S))))
+        parts = np.split(every, 1 + np.flatnonzero(np.diff(self._postures.parts(every * sequence.tr_s))))
         blocks = [
             block for part in parts for block in _chunks(part, _BLOCK_VALUES // (COIL_GROUP * n_samples))
         ]
@@ -113,26 +112,27 @@ class Scanner:
                             1, 2
                         )
                     done += len(spokes)
-                    samples *= self._receiver_phase(readouts)[:, None, None]
                     if settings.realism:
                         self.hardware.disturb(readouts, samples)
-                    samples += sd * coils.noise(rng, len(readouts), n_samples)
+                    receiver.receive(readouts, samples)
                     trajectory, steps = sequence.trajectory(readouts), sequence.steps(readouts)
                     yield Readouts(samples, trajectory, navigator, sequence.dwell_us, steps)
 
     def navigators(self, readouts: Array) -> Array:
         """(n, n_coils, n_samples) noiseless navigators: the 1D Fourier transforms of exact projections."""
-        axis = self.sequence.navigator_axis(readouts)
-        samples = np.zeros((len(readouts), self.settings.coils, len(self.sequence.radius)), np.complex64)
+        line, shape = self._axes.lines(readouts), (self.settings.coils, len(self.sequence.radius))
+        samples = np.zeros((len(readouts), len(self._axes.nodes_s), *shape), np.complex64)
         for blend, rows, weights in self._navigator_shares(readouts):
-            samples[rows] += weights[:, None, None] * _mix(blend, self._triplets, self._triplet)[axis[rows]]
+            samples[rows] += (
+                weights[:, None, None, None] * _mix(blend, self._triplets, self._triplet)[line[rows]]
+            )
         offsets = self.hardware.previous_offsets(readouts)  # small enough to take to first order
         for blend, rows, weights in self._slope_shares(readouts):
             slopes = _mix(blend, self._slopes, self._slope)
             for along, slope in enumerate(slopes):
                 change = (weights * offsets[rows, along]).astype(np.float32)
-                samples[rows] += change[:, None, None] * slope[axis[rows]]
-        return samples
+                samples[rows] += change[:, None, None, None] * slope[line[rows]]
+        return self._axes.between_nodes(readouts, samples)
 
     def spokes(self, readouts: Array, coils: Array, task: str, progress: Progress) -> Array:
         """(n, n_samples, COIL_GROUP) noiseless imaging spokes of up to a group of coils."""
@@ -140,9 +140,13 @@ class Scanner:
         maps = map(self.renderer.sensitivity, coils)
         directions, offsets = self.sequence.directions(readouts), self.hardware.offsets(readouts) / FINENESS
         firsts = self.hardware.first_offsets(readouts) / FINENESS
-        transform = SpokeTransform(maps, self.sequence.radius / FINENESS, np.abs(offsets).max())
+        tilts = np.outer(self.hardware.tilt_shares(readouts), self.hardware.frequency.tilt)
+        directions -= tilts * self.sequence.readout_s  # a tilt's offset grows evenly along the spoke
+        offsets -= tilts * self.sequence.echo_s / FINENESS
+        reach = np.abs(offsets).max() + np.abs(tilts).max() * self.sequence.readout_s / FINENESS
+        transform = SpokeTransform(maps, self.sequence.radius / FINENESS, reach)
         offsets += self.sequence.origins(readouts) / FINENESS  # across the spoke, so within the same reach
-        time_s = readouts * TR_S
+        time_s = readouts * self.sequence.tr_s
         shares = self._postures.breathing(time_s, _SPOKE_STEP, _NEGLIGIBLE)
         shares += self._postures.changes(time_s, _SPOKE_ORDER)
         last_use = {state: number for number, share in enumerate(shares) for state, _ in share.blend}
@@ -161,12 +165,16 @@ class Scanner:
         return samples
 
     def _navigator_shares(self, readouts: Array) -> list[Share]:
-        time_s = readouts * TR_S
+        time_s = readouts * self.sequence.tr_s
         shares = self._postures.breathing(time_s, _NAVIGATOR_STEP, 0)
         return shares + self._postures.changes(time_s, _NAVIGATOR_ORDER)
 
     def _slope_shares(self, readouts: Array) -> list[Share]:
-        return self._postures.rough(readouts * TR_S) if "previous-spoke" in self.settings.realism else []
+        return (
+            self._postures.rough(readouts * self.sequence.tr_s)
+            if "previous-spoke" in self.settings.realism
+            else []
+        )
 
     def _plan_navigators(self, readouts: Array, forget: bool) -> None:
         """Note the postures that these navigators need, and perhaps forget all others."""
@@ -187,9 +195,9 @@ class Scanner:
         """A posture's image, from which the planned navigators also take what they need."""
         image = self._image(state)
         if state in self._wanted_triplets and state not in self._triplets:
-            self._triplets[state] = self._read_axes(image)
+            self._triplets[state] = self._axes.read(image)
         if state in self._wanted_slopes and state not in self._slopes:
-            self._slopes[state] = self._read_slopes(image)
+            self._slopes[state] = self._axes.slopes(image)
         return image
 
     def _image(self, state: State) -> Array:
@@ -198,47 +206,11 @@ class Scanner:
         return image
 
     def _triplet(self, state: State) -> Array:
-        """(3, n_coils, n_samples) one posture's readouts along the grid's axes."""
-        return self._read_axes(self._image(state))
+        """(n_lines, n_nodes, n_coils, n_samples) one posture's readouts along the grid's axes."""
+        return self._axes.read(self._image(state))
 
     def _slope(self, state: State) -> Array:
-        return self._read_slopes(self._image(state))
-
-    def _read_slopes(self, image: Array) -> Array:
-        """(3, 3, n_coils, n_samples) the triplet's derivative by k along each axis, in cycles per voxel."""
-        ramps = [(-2j * np.pi * voxels).astype(np.complex64) for voxels in np.ix_(*_voxels(image))]
-        return np.array([self._read_axes(image * ramp) for ramp in ramps])
-
-    def _read_axes(self, image: Array) -> Array:
-        """(3, n_coils, n_samples) readouts along the grid's axes, each displaced by its gradient delay."""
-        delay, voxels = self.hardware.delay, _voxels(image)
-        across = delay - np.diag(np.diag(delay))
-        if np.abs(across).max() < 1e-12:
-            projections = self.renderer.projections(image)
-        else:  # oblique axes mix the gradients, and a readout misses its axis
-            projections = []
-            for axis, offset in enumerate(across.T):
-                x, y, z = (
-                    np.exp(-2j * np.pi * k * each) for k, each in zip(offset, np.ix_(*voxels), strict=True)
-                )
-                ramp = (x * y).astype(np.complex64) * z.astype(np.complex64)
-                projections.append(self.renderer.projections(image * ramp)[axis])
-        triplet = [
-            projection
-            @ np.exp(-2j * np.pi * np.outer(voxels[axis], self.sequence.radius + delay[axis, axis]))
-            for axis, projection in enumerate(projections)
-        ]
-        return np.array(triplet, np.complex64)
-
-    def _receiver_phase(self, readouts: Array) -> Array:
-        """(n,) phasors that drift with the treatment clock."""
-        minutes = readouts * TR_S / 60 + self.settings.clock_s / 60
-        return np.exp(1j * np.radians(self.settings.phase_drift_deg) * minutes).astype(np.complex64)
-
-
-def _voxels(image: Array) -> list[Array]:
-    """For each axis of a rendered image, (n,) positions in the scan's voxels."""
-    return [(np.arange(n) - n // 2) / FINENESS for n in image.shape]
+        return self._axes.slopes(self._image(state))
 
 
 def _states(shares: list[Share]) -> list[State]:

@@ -1,18 +1,17 @@
 """The pulse sequences: where in k-space each readout lies, and when its samples are taken."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.mrd.writer import StackLimits
-from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.settings import TR_S, Settings
 
-TR_S = 4.8e-3
-_READOUT_S = 0.4 * TR_S  # of a full spoke
+_ECHO_SHARE, _READOUT_SHARE = 0.5, 0.4  # of TR, or of the standard TR if that is shorter
 _PERIOD, _SHOT = 31, 22  # readouts from one feet-head navigator to the next: golden means, and phyllotaxis
 _GOLDEN_MEANS = (
     0.465571231876768,
@@ -32,8 +31,20 @@ class Sequence(ABC):
 
     grid: Grid
     n_readouts: int
-    echo_s: ClassVar[float] = TR_S / 2
-    """From the excitation to radius 0."""
+    _: KW_ONLY
+    tr_s: float = TR_S
+    alternate: bool = False
+    """The navigators of every other dynamic run backward."""
+
+    @property
+    def echo_s(self) -> float:
+        """From the excitation to radius 0."""
+        return _ECHO_SHARE * min(self.tr_s, TR_S)
+
+    @property
+    def readout_s(self) -> float:
+        """What a full spoke takes."""
+        return _READOUT_SHARE * min(self.tr_s, TR_S)
 
     @property
     def n_across(self) -> int:
@@ -48,12 +59,12 @@ class Sequence(ABC):
     @property
     def sample_times_s(self) -> Array:
         """(n_samples,) since the excitation."""
-        return self.echo_s + _READOUT_S * self.radius
+        return self.echo_s + self.readout_s * self.radius
 
     @property
     def dwell_us(self) -> float:
         """Between samples."""
-        return 1e6 * _READOUT_S / self.n_across
+        return 1e6 * self.readout_s / self.n_across
 
     @property
     def limits(self) -> StackLimits | None:
@@ -67,6 +78,10 @@ class Sequence(ABC):
     def navigator_axis(self, readouts: Array) -> Array:
         """(n,) the grid axis that each readout runs along, or -1 for an imaging spoke."""
         return np.full(len(readouts), -1)
+
+    def is_reversed(self, readouts: Array) -> Array:
+        """(n,) bool: navigators that run against their axis."""
+        return self.alternate & (self.navigator_axis(readouts) >= 0) & (self._dynamics(readouts) % 2 == 1)
 
     def origins(self, readouts: Array) -> Array:
         """(n, 3) cycles per voxel at radius 0."""
@@ -84,6 +99,10 @@ class Sequence(ABC):
         """(n, n_samples, 3) cycles per field of view."""
         return (self.directions(readouts) * self.grid.shape)[:, None] * self.radius[:, None]
 
+    def _dynamics(self, readouts: Array) -> Array:
+        """(n,) the number of the dynamic that each navigator belongs to."""
+        return readouts // _PERIOD
+
     def _about_feet_head(self, height: Array, turns: Array) -> Array:
         """(n, 3) unit vectors from (n,) feet-head components and azimuths."""
         return np.roll(_on_sphere(height, turns), self.grid.feet_head + 1, axis=1)
@@ -91,6 +110,7 @@ class Sequence(ABC):
     def _with_navigators(self, readouts: Array, directions: Array) -> Array:
         axis = self.navigator_axis(readouts)
         directions[axis >= 0] = np.eye(3)[axis[axis >= 0]]
+        directions[self.is_reversed(readouts)] *= -1
         return directions
 
 
@@ -110,6 +130,10 @@ class Triplets(Sequence):
 
     def directions(self, readouts: Array) -> Array:
         return self._with_navigators(readouts, _golden_means(readouts - 3 * (readouts // _PERIOD + 1)))
+
+    def _dynamics(self, readouts: Array) -> Array:
+        interleaved = np.minimum(readouts, self.n_interleaved)
+        return interleaved // _PERIOD + (readouts - interleaved) // 3
 
 
 class OneNavigator(Sequence):
@@ -132,7 +156,10 @@ class Phyllotaxis(Sequence):
         n_shots, (shot, place) = self.n_readouts // _SHOT, np.divmod(readouts, _SHOT)
         number = np.where(place > 0, (place - 1) * n_shots + shot + 1, 0)
         polar = np.pi / 2 * np.sqrt(number / ((_SHOT - 1) * n_shots))
-        return self._about_feet_head(np.cos(polar), number * _GOLDEN_TURN)
+        return self._with_navigators(readouts, self._about_feet_head(np.cos(polar), number * _GOLDEN_TURN))
+
+    def _dynamics(self, readouts: Array) -> Array:
+        return readouts // _SHOT
 
 
 class Radial(Sequence):
@@ -145,7 +172,9 @@ class Radial(Sequence):
 class CentreOut(Sequence):
     """Half spokes over the whole sphere, which start at k = 0 just after the excitation."""
 
-    echo_s = 1e-4
+    @property
+    def echo_s(self) -> float:
+        return 1e-4
 
     @property
     def radius(self) -> Array:
@@ -193,22 +222,26 @@ class StackOfStars(Sequence):
 
 def plan_sequence(settings: Settings, grid: Grid, duration_s: float) -> Sequence:
     """The readouts that fit into ``duration_s``, and at least one shot or stack."""
-    n_readouts = round(duration_s / TR_S)
+    n_readouts = round(duration_s / settings.tr_s)
+    timing: dict[str, Any] = {"tr_s": settings.tr_s, "alternate": settings.alternate}
     match settings.sequence:
         case "triplets":
             interleaved_s = 0 if settings.mode == "navigators" else settings.switch_at_s or duration_s
-            return Triplets(grid, n_readouts, _PERIOD * int(np.ceil(interleaved_s / TR_S / _PERIOD)))
+            n_periods = int(np.ceil(interleaved_s / settings.tr_s / _PERIOD))
+            return Triplets(grid, n_readouts, _PERIOD * n_periods, **timing)
         case "phyllotaxis":
-            return Phyllotaxis(grid, _SHOT * _smooth_shots(max(n_readouts // _SHOT, 1)))
+            return Phyllotaxis(grid, _SHOT * _smooth_shots(max(n_readouts // _SHOT, 1)), **timing)
         case "stack-of-stars":
             n_partitions = round((settings.partitions or 1) * grid.shape[grid.feet_head])
-            return StackOfStars(grid, n_partitions * max(n_readouts // n_partitions, 1), n_partitions)
+            return StackOfStars(
+                grid, n_partitions * max(n_readouts // n_partitions, 1), n_partitions, **timing
+            )
         case "one-navigator":
-            return OneNavigator(grid, n_readouts)
+            return OneNavigator(grid, n_readouts, **timing)
         case "radial":
-            return Radial(grid, n_readouts)
+            return Radial(grid, n_readouts, **timing)
         case "centre-out":
-            return CentreOut(grid, n_readouts)
+            return CentreOut(grid, n_readouts, **timing)
 
 
 def _smooth_shots(most: int) -> int:

@@ -1,5 +1,6 @@
 """What to simulate. The defaults are the standard case."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -8,16 +9,20 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from gpmotion.core.config.section import Section
 from gpmotion.core.geometry import Grid
+from gpmotion.simulation.holds import EASE_S, Hold
 from gpmotion.simulation.movements import COUGH_S, MOVE_S, Move
 from gpmotion.simulation.realism import BODY, expand
 
 FOV_MM = 300.0
 TRAINING_S = 180.0
 TEST_S = 30.0
+TR_S = 4.8e-3
+"""Of the standard case."""
 BULK_SHIFT_MM = (5.6, 1.6, -1.45)  # 6 mm, mostly sideways
 _LAST_S = 14400.0  # on the treatment clock: the end of the longest scan at the latest start
 _MOST_SHIFT_MM, _MOST_TURN_DEG = 50.0, 10.0  # any more, and the patient would touch the coils
 _MOST_DRIFT_MM = 8.0  # any more would fold tissue at the cavity's wall
+_MOST_HELD_S, _MOST_DEPTH = 300.0, 3.0  # any deeper would fold tissue
 _AXES = {
     "axial": np.eye(3),
     "coronal": np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]]).T,
@@ -41,6 +46,9 @@ class Settings(Section):
     ] = "triplets"
     partitions: float | None = Field(default=None, ge=0.55, le=1)
     """The share of a stack of stars' partitions that is acquired; the first ones are left out."""
+    tr_ms: float = Field(default=1000 * TR_S, ge=2, le=50)
+    alternate: bool = False
+    """Navigators reverse their polarity from one dynamic to the next."""
     pattern: Literal["normal", "abdominal", "chest", "drift", "bulk"] = "normal"
     mode: Literal["interleaved", "navigators"] = "interleaved"
     duration_s: float | None = Field(default=None, ge=0.2, le=7200)
@@ -69,6 +77,8 @@ class Settings(Section):
     moves: tuple[Move, ...] = ()
     """Given as text, ``S:X,Y,Z[,ROLL[,PITCH,YAW]]``. Like coughs, they are on the treatment clock."""
     coughs_s: tuple[_Clock, ...] = ()
+    holds: tuple[Hold, ...] = ()
+    """Given as text, ``S:SECONDS[:DEPTH]``, or as such numbers; on the treatment clock."""
 
     @field_validator("matrix", "voxel_mm", mode="before")
     @classmethod
@@ -106,6 +116,16 @@ class Settings(Section):
             raise ValueError(f"a move takes {MOVE_S:g} s, and the next cannot start sooner")
         return moves
 
+    @field_validator("holds", mode="before")
+    @classmethod
+    def _holds(cls, value: object) -> object:
+        holds = sorted(map(_read_hold, value if isinstance(value, list | tuple) else [value]))
+        if any(round(after.start_s - before.stop_s, 6) < 0 for before, after in pairwise(holds)):
+            raise ValueError(
+                f"a hold takes {2 * EASE_S:g} s more than SECONDS, and the next cannot start sooner"
+            )
+        return holds
+
     @field_validator("coughs_s", mode="before")
     @classmethod
     def _one_number(cls, value: object) -> object:
@@ -128,6 +148,8 @@ class Settings(Section):
             )
         if self.partitions is not None and self.sequence != "stack-of-stars":
             raise ValueError("--partitions needs --sequence stack-of-stars")
+        if self.alternate and self.sequence not in ("triplets", "phyllotaxis", "one-navigator"):
+            raise ValueError(f"--alternate needs navigators, and {self.sequence} has none")
         if self.shift_mm is not None and self.pattern != "bulk":
             raise ValueError("--shift-mm needs --pattern bulk")
         if self.trace_start_s is not None and not self.trace:
@@ -162,9 +184,14 @@ class Settings(Section):
         ]:
             raise ValueError(
                 f"real volumes stay as they are, so they cannot have {', '.join(effects)}; "
-                "--realism hardware, --pattern bulk, --move and --cough work with --volumes"
+                "--realism hardware, --pattern bulk, --move, --cough and --hold work with --volumes"
             )
         return self
+
+    @property
+    def tr_s(self) -> float:
+        """From one readout to the next."""
+        return round(self.tr_ms / 1000, 12)
 
     @property
     def clock_s(self) -> float:
@@ -186,6 +213,21 @@ class Settings(Section):
         spacing_mm = np.array(self.voxel_mm) if self.voxel_mm else FOV_MM / np.array(self.matrix)
         direction = _AXES[self.orientation] * [1, 1, -1 if self.left_handed else 1]
         return Grid(self.matrix, spacing_mm, np.array(self.centre_mm or (0.0, 0.0, 0.0)), direction + 0.0)
+
+
+def _read_hold(given: object) -> Hold:
+    text = ":".join(map(str, given)) if isinstance(given, list | tuple) else str(given)
+    try:
+        hold = Hold(*(float(number) + 0.0 for number in text.split(":")))
+    except (TypeError, ValueError):
+        raise ValueError(f"{text!r} is not S:SECONDS[:DEPTH], such as 190:15:1.8") from None
+    if not 0 <= hold.start_s <= _LAST_S:
+        raise ValueError(f"{text!r} must start 0 to {_LAST_S:g} s after the training scan does")
+    if not (0 < hold.duration_s <= _MOST_HELD_S and 0 <= hold.depth <= _MOST_DEPTH):
+        raise ValueError(
+            f"{text!r} must last up to {_MOST_HELD_S:g} s, 0 to {_MOST_DEPTH:g} usual breaths deep"
+        )
+    return hold
 
 
 def _read_move(text: str) -> Move:

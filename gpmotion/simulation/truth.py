@@ -35,6 +35,7 @@ def measurement_id(settings: Settings, identity: str, breathing: BreathingCourse
     identity = content_identity(identity, effects, settings.clock_s) if effects else identity
     identity = content_identity(identity, settings.drift_mm) if settings.drift_mm else identity
     identity = content_identity(identity, breathing.movements) if breathing.movements else identity
+    identity = content_identity(identity, breathing.holds) if breathing.holds else identity
     digest = content_identity(identity, first_breaths, breathing.pattern, course, breathing.shift_mm)
     return f"gpmotion-simulation-{digest[:24]}"
 
@@ -159,6 +160,7 @@ def _usual_training(settings: Settings, recording: RecordedBreathing | None) -> 
         duration_s=duration_s,
         realism=_before_events(settings),
         drift_mm=settings.drift_mm,
+        holds=tuple(hold for hold in settings.holds if hold.start_s < TRAINING_S),
     )
 
 

@@ -15,13 +15,12 @@ from gpmotion.files.atomic import check_output
 from gpmotion.mrd.writer import write_scan
 from gpmotion.simulation.breathing import make_breathing
 from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import TR_S
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.traces import RecordedBreathing
 from gpmotion.simulation.truth import make_truth, measurement_id
 
-_REPEATED = {"moves": "move", "coughs": "cough"}  # options that take one value at a time
+_REPEATED = {"moves": "move", "coughs": "cough", "holds": "hold"}  # options that take one value at a time
 
 
 class Simulation(NamedTuple):
@@ -60,10 +59,14 @@ def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: 
             truth = partial(make_truth, subject=subject)
         measurement = measurement_id(settings, identity, breathing)
         sequence, blocks = scanner.sequence, scanner.acquire(folder, progress)
-        write_scan(scan_path, sequence.grid, TR_S, blocks, measurement, sequence.limits)
+        write_scan(scan_path, sequence.grid, settings.tr_s, blocks, measurement, sequence.limits)
         save_truth(truth_path, truth(settings, breathing=breathing, recording=recording))
-    as_asked = sequence.n_readouts == round(breathing.duration_s / TR_S)  # shots and stacks are whole
-    return Simulation(scan_path, truth_path, breathing.duration_s if as_asked else sequence.n_readouts * TR_S)
+    as_asked = sequence.n_readouts == round(
+        breathing.duration_s / settings.tr_s
+    )  # shots and stacks are whole
+    return Simulation(
+        scan_path, truth_path, breathing.duration_s if as_asked else sequence.n_readouts * settings.tr_s
+    )
 
 
 def _settings(options: dict[str, Any]) -> Settings:

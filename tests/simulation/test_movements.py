@@ -10,8 +10,7 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.progress import silent
 from gpmotion.simulation.breathing import make_breathing
 from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import TR_S
-from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.settings import TR_S, Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.truth import make_timelines, make_truth
 from gpmotion.stages.simulate import simulate

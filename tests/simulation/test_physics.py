@@ -10,8 +10,8 @@ from gpmotion.simulation.dft import COIL_GROUP
 from gpmotion.simulation.nufft import SpokeTransform
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import TR_S, plan_sequence
-from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.sequence import plan_sequence
+from gpmotion.simulation.settings import TR_S, Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.truth import make_truth
 

@@ -15,8 +15,8 @@ from gpmotion.simulation.centre_angle import CentreAngle
 from gpmotion.simulation.hardware import Hardware
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import TR_S, plan_sequence
-from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.sequence import plan_sequence
+from gpmotion.simulation.settings import TR_S, Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.stages.simulate import simulate
 from tests.simulation.test_physics import direct_dft

@@ -15,8 +15,8 @@ from gpmotion.simulation.organs import Organs
 from gpmotion.simulation.physiology import Physiology
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import TR_S, plan_sequence
-from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.sequence import plan_sequence
+from gpmotion.simulation.settings import TR_S, Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.truth import make_timelines, make_truth, subject_identity
 from gpmotion.stages.simulate import simulate

@@ -16,8 +16,7 @@ from gpmotion.files.volumes import write_volume
 from gpmotion.simulation.breathing import make_breathing
 from gpmotion.simulation.person import make_person
 from gpmotion.simulation.renderer import State
-from gpmotion.simulation.sequence import TR_S
-from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.settings import TR_S, Settings
 from gpmotion.simulation.volume import read_states
 from gpmotion.stages.simulate import simulate
 from tests.support import run
