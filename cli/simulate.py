@@ -56,7 +56,7 @@ def command(
         list[str] | None,
         Option(
             metavar="NAME[,NAME...]",
-            help="Disturb the scan: hardware, living, rough-lung, settling, all, or single effects. "
+            help="Disturb the scan: hardware, living, room, rough-lung, settling, all, or single effects. "
             "no-NAME leaves one out.",
         ),
     ] = None,

@@ -98,6 +98,15 @@ class Canvas:
         return box, self.soft(radius_mm - distance) - self.soft(-radius_mm - distance)
 
 
+def great_vessels(cavity: Cavity, dome_mm: Array) -> list[tuple[Array, Array, float]]:
+    """The aorta and the vena cava as tubes: (3,) bottom, (3,) top, and radius in mm."""
+    vessels = []
+    for left_mm, above_dome_mm, radius_mm in ((17, 110, 11.0), (-19, 10, 9.0)):
+        top_mm = np.array([left_mm, cavity.spine_mm - 33, dome_mm[2] + above_dome_mm])
+        vessels.append((top_mm * [0.6, 1, 0] - [0, 4, 260], top_mm, radius_mm))
+    return vessels
+
+
 def paint(image: Array, share: Array, value: Array | float) -> None:
     """Mix ``value`` into ``image``, in place."""
     image += share * (value - image)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
-from gpmotion.simulation.anatomy import Anatomy, Canvas, paint
+from gpmotion.simulation.anatomy import Anatomy, Canvas, great_vessels, paint
 from gpmotion.simulation.bend import Bend
 from gpmotion.simulation.deformation import Deformation
 from gpmotion.simulation.interpolation import look_up
@@ -32,6 +32,8 @@ _DRIFT_UPWARD, _DRIFT_UNEVEN = 0.7, 0.35  # shares of the liver's drift: along f
 _GAS_RADIUS_MM = (15.0, 20.0)
 _GAS_PLACES = ((55, -32, -72), (-45, -48, -150), (15, -50, -135), (80, -8, -150))  # stomach and colon
 _LUNG_LESION = 0.65  # its signal
+ALWAYS = "always"
+"""The waveform of a brightening that never changes."""
 
 
 class Brightening(NamedTuple):
@@ -40,6 +42,12 @@ class Brightening(NamedTuple):
     waveform: str
     box: tuple[slice, ...]
     change: Array
+
+
+def boxed(waveform: str, change: Array) -> list[Brightening]:
+    """A change on the whole canvas, cut to where it is not zero; nothing if it is zero everywhere."""
+    boxes = ndimage.find_objects((change != 0).astype(np.int8))
+    return [Brightening(waveform, box, change[box].copy()) for box in boxes]
 
 
 class Organs:
@@ -130,11 +138,10 @@ class Organs:
     def inflow(self) -> list[Brightening]:
         """Fresh blood brightens the heart's chambers and the aorta with each pulse."""
         anatomy, canvas = self._anatomy, self._anatomy.canvas
-        top_mm = np.array([17, anatomy.cavity.spine_mm - 33, anatomy.dome_mm[2] + 110])
         heart_box, depth_mm = canvas.ellipsoid(anatomy.heart_mm, np.array([43, 31, 29]), -0.3)
         parts = (
             (heart_box, canvas.soft(depth_mm)),
-            canvas.tube(top_mm * [0.6, 1, 0] - [0, 4, 260], top_mm, 11),
+            canvas.tube(*great_vessels(anatomy.cavity, anatomy.dome_mm)[0]),
         )
         return [Brightening("pulse", box, _INFLOW * share * anatomy.image[box]) for box, share in parts]
 

@@ -13,6 +13,19 @@ SLOW_KNOT_S = 90.0
 """Slow waveforms are linear between multiples of this on the treatment clock."""
 GAS = ("gas-1", "gas-2", "gas-3", "gas-4")
 EXTRA_MODES = ("breath-3", "breath-4")
+BREATH_RATE = "breath-rate"
+"""The abdominal waveform's change in a second, of late."""
+ENHANCING = ("arteries", "spleen-kidneys", "liver")
+"""Tissues, and the waveforms of the share by which a contrast agent brightens them."""
+_BOLUS_S = TRAINING_S + 2  # it reaches the aorta
+_FIRST_PASS, _FIRST_PASS_S = 0.7, 8.0  # its height in the arteries, and when it peaks
+_UPTAKES = (
+    (0.3, 0.0, 15.0),
+    (0.6, 4.0, 12.0),
+    (0.4, 8.0, 25.0),
+)  # for each tissue: height, delay and rise in s
+_WASHOUT_S = 600.0
+_RECENT_S, _MOST_RATE = 0.2, 1.5  # saturation lags by half the first; in a cough it levels off at the second
 _WAVE_S, _WAVE_SD = 23.0, 0.15  # the stomach's period, and the cycles by which its phase wanders
 _EXTRA_MODE_S, _EXTRA_MODE_LAGS_S = 4.0, (0.0, 0.6)  # their shares change from breath to breath
 _GAS_MEAN, _GAS_SD = 0.4, 0.7  # before clipping, so that a pocket is often absent or full
@@ -34,13 +47,23 @@ def cardiac_waveforms(phase: Array) -> dict[str, Array]:
     }
 
 
+def _enhancement(clock_s: Array) -> dict[str, Array]:
+    """A first pass through the arteries, and an uptake in each tissue that slowly washes out."""
+    since_s, shares = np.maximum(clock_s - _BOLUS_S, 0), {}
+    for name, (height, delay_s, rise_s) in zip(ENHANCING, _UPTAKES, strict=True):
+        risen = -np.expm1(-((np.maximum(since_s - delay_s, 0) / rise_s) ** 2))
+        shares[name] = height * risen * np.exp(-since_s / _WASHOUT_S)
+    shares["arteries"] += _FIRST_PASS * (since_s / _FIRST_PASS_S * np.exp(1 - since_s / _FIRST_PASS_S)) ** 3
+    return shares
+
+
 class Physiology:
     """One scan's course. Times count from the scan's start, unless they are named ``clock_s``."""
 
     def __init__(self, settings: Settings, breathing: BreathingCourse) -> None:
         self._settings, self._breathing = settings, breathing
         self._scan = f"{settings.mode} {settings.pattern} {settings.clock_s}"
-        self._beats = self._count_beats() if "heartbeat" in settings.realism else None
+        self._beats = self._count_beats() if {"heartbeat", "inflow"} & set(settings.realism) else None
 
     def waveforms(self, time_s: Array) -> dict[str, Array]:
         """Every waveform, each (n,) at (n,) times."""
@@ -52,6 +75,13 @@ class Physiology:
         """The waveforms that change within seconds."""
         seed, realism = self._settings.seed, self._settings.realism
         waveforms = cardiac_waveforms(np.interp(time_s, *self._beats)) if self._beats else {}
+        if "heartbeat" not in realism:
+            waveforms.pop("systole", None)
+        if "inflow" in realism:
+            now, before = (self._breathing.waveforms(time_s - lag_s)[:, 0] for lag_s in (0, _RECENT_S))
+            waveforms[BREATH_RATE] = _MOST_RATE * np.tanh((now - before) / _RECENT_S / _MOST_RATE)
+        if "contrast-agent" in realism:
+            waveforms |= _enhancement(self._settings.clock_s + time_s)
         if "peristalsis" in realism:
             rng, clock_s = generator(seed, "peristalsis course"), self._settings.clock_s + time_s
             cycles = clock_s / _WAVE_S + rng.random() + _WAVE_SD * wander(rng, clock_s, 3 * _WAVE_S)[:, 0]

@@ -19,7 +19,7 @@ from gpmotion.simulation.breathing import BreathingCourse
 from gpmotion.simulation.deformation import CHEST_WALL_MM, DIAPHRAGM_MM
 from gpmotion.simulation.interpolation import lagrange_stencil
 from gpmotion.simulation.movements import travel_mm
-from gpmotion.simulation.physiology import SLOW_KNOT_S, Physiology
+from gpmotion.simulation.physiology import BREATH_RATE, ENHANCING, SLOW_KNOT_S, Physiology
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.settings import Settings
 
@@ -67,6 +67,8 @@ _TERMS = {
     "wave-sin": [_Term(_SLOPE, stride=2)],
     "breath-3": _PARABOLA,
     "breath-4": _PARABOLA,
+    BREATH_RATE: [_Term(_CHORD, stride=2)],
+    **{name: [_Term(_CHORD)] for name in ENHANCING},
 }
 
 

@@ -22,15 +22,19 @@ GAIN_TESTS = ("gain-step", "gain-ramp")
 BREATHING = ("rough", "extra-modes", "curved-sliding", "lung-lesion", "lung-density")
 SETTLING = ("shift", "roll")
 BODY = ("heartbeat", "peristalsis", "gas", "organ-drift", *BREATHING, *SETTLING)
-"""The effects that change the subject. The others change only the readouts."""
+"""The effects that change how the subject moves, and need a ``Body``."""
+TISSUE = ("inflow", "contrast-agent", "fat", "arms")
+"""They change what the subject looks like, but not how it moves."""
 AFTER_TRAINING = ("frequency-step", "frequency-ramp", "new-scan", "spikes", "coil-failure")
 """What a treatment does to the field and the receivers."""
-EVENTS = ("gain-step", *SETTLING, *AFTER_TRAINING)
+EVENTS = ("gain-step", *SETTLING, *AFTER_TRAINING, "contrast-agent")
 """The effects that leave the usual training scan as it is."""
-EFFECTS = (*HARDWARE, CENTRE_ANGLE, *GAIN_TESTS, *BODY, *AFTER_TRAINING)
+EFFECTS = (*HARDWARE, CENTRE_ANGLE, *GAIN_TESTS, *BODY, *AFTER_TRAINING, *TISSUE)
+_LIVING = (*HARDWARE, CENTRE_ANGLE, "heartbeat", "peristalsis", "gas")
 PRESETS = {
     "hardware": (*HARDWARE, CENTRE_ANGLE),
-    "living": (*HARDWARE, CENTRE_ANGLE, "heartbeat", "peristalsis", "gas"),
+    "living": _LIVING,
+    "room": (*_LIVING, "frequency-ramp", "new-scan", "spikes", "inflow", "fat", "arms"),
     "rough-lung": BREATHING,
     "settling": SETTLING,
     "all": (*HARDWARE, CENTRE_ANGLE, *BODY),

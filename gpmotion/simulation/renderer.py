@@ -1,6 +1,7 @@
 """The breathing subject as the coils see it, on a grid finer than the scan's."""
 
 import queue
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpmotion.simulation.coils import CoilArray
 from gpmotion.simulation.deformation import Deformation
 from gpmotion.simulation.interpolation import apply_matrices, look_up, spline_matrix, trilinear
 from gpmotion.simulation.movements import undo_pose
+from gpmotion.simulation.organs import ALWAYS, Brightening
 
 FINENESS = 1.5
 """Rendered voxels per scan voxel, along each axis."""
@@ -39,6 +41,8 @@ class State(NamedTuple):
     """A living body's further waveforms by name, where they are not zero."""
     pose: tuple[float, ...] = ()
     """As in ``movements``; empty for the original one. The bulk shift comes on top."""
+    fat: bool = False
+    """Of a subject with fat, render that in place of the water."""
 
     def but(self, waveforms: dict[str, float]) -> "State":
         """This posture with other values of some further waveforms."""
@@ -71,17 +75,21 @@ class Renderer:
         coils: CoilArray,
         shift_mm: float,
         body: Body | None = None,
+        brightenings: Sequence[Brightening] = (),
+        share: Array | None = None,
     ) -> None:
-        """A ``body`` takes the place of the deformation."""
+        """A ``body`` takes the place of the deformation. Only a (*canvas.shape) ``share`` gives signal."""
         self.anatomy, self.deformation, self._body = anatomy, deformation, body
         self.grid = _fine_grid(grid, anatomy, _MARGIN_MM + shift_mm)
         shape, spacing_mm = np.array(self.grid.shape), self.grid.spacing_mm
         self.axes_mm = [(np.arange(n) - n // 2) * step for n, step in zip(shape, spacing_mm, strict=True)]
         self._phasor = np.stack([np.cos(phase), np.sin(phase)], axis=-1)
+        if share is not None:
+            self._phasor *= share[..., None]
         self._tables = {False: anatomy.image[..., None] * self._phasor}
         self._brightenings = [
             (name, box, change[..., None] * self._phasor[box])
-            for name, box, change in (body.brightenings if body else [])
+            for name, box, change in (*(body.brightenings if body else ()), *brightenings)
         ]
         self._spare_tables: queue.SimpleQueue[Array] = queue.SimpleQueue()
 
@@ -162,12 +170,31 @@ class Renderer:
         for _, box, _ in self._brightenings:
             table[box] = resting[box]
         for name, box, change in self._brightenings:
-            if weight := waveforms.get(name):
+            if weight := name == ALWAYS or waveforms.get(name):
                 table[box] += np.float32(weight) * change
         return table
 
     def _lattice(self, axes_mm: list[Array]) -> Array:
         return np.stack(np.meshgrid(*axes_mm, indexing="ij"), axis=-1) @ self.grid.direction.T
+
+
+class WaterAndFat:
+    """Two renderers of one subject, between which ``State.fat`` chooses."""
+
+    def __init__(self, water: Renderer, fat: Renderer) -> None:
+        self._water, self._fat, self.grid = water, fat, water.grid
+
+    def image(self, state: State) -> Array:
+        """(*self.grid.shape) complex64 magnetisation of one of them."""
+        return (self._fat if state.fat else self._water).image(state)
+
+    def sensitivity(self, coil: int) -> Array:
+        """As for either."""
+        return self._water.sensitivity(coil)
+
+    def projections(self, image: Array) -> list[Array]:
+        """As for either."""
+        return self._water.projections(image)
 
 
 def _fine_grid(grid: Grid, anatomy: Anatomy, margin_mm: float) -> Grid:

@@ -24,6 +24,7 @@ from gpmotion.simulation.receiver import Receiver
 from gpmotion.simulation.renderer import FINENESS, State
 from gpmotion.simulation.sequence import plan_sequence
 from gpmotion.simulation.settings import Settings
+from gpmotion.simulation.tissues import B0_HZ, FAT_HZ
 
 _SPOKE_STEP, _NAVIGATOR_STEP = 1.0, 0.5  # voxels that tissue moves between neighbouring postures
 _SPOKE_ORDER, _NAVIGATOR_ORDER = 2, 4  # coarse postures that a readout takes each further waveform from
@@ -46,7 +47,7 @@ class Rendering(Protocol):
 
 
 class Scannable(Protocol):
-    """All that the scanner needs of a subject. ``State.others`` is empty without ``realism.BODY`` effects."""
+    """All that the scanner needs of a subject. A ``State`` asks only for the effects in the settings."""
 
     @property
     def grid(self) -> Grid: ...
@@ -72,6 +73,7 @@ class Scanner:
         self.hardware = Hardware(settings, self.sequence, breathing)
         self._axes = AxisReadouts(self.sequence, self.hardware, self.renderer.projections)
         self._postures = Postures(settings, breathing, float(subject.grid.spacing_mm.min()))
+        self._has_fat = "fat" in settings.realism
         self._triplets: dict[State, Array] = {}
         self._slopes: dict[State, Array] = {}
         self._wanted_triplets: list[State] = []
@@ -149,32 +151,46 @@ class Scanner:
         time_s = readouts * self.sequence.tr_s
         shares = self._postures.breathing(time_s, _SPOKE_STEP, _NEGLIGIBLE)
         shares += self._postures.changes(time_s, _SPOKE_ORDER)
+        fat = _as_fat(shares) if self._has_fat else []
+        for done, (image, (_, rows, weights)) in enumerate(self._rendered(fat + shares), 1):
+            transform.add(image, directions[rows], weights, rows, samples, offsets[rows], firsts[rows])
+            if done == len(fat):
+                samples *= (self._precession(True) / self._precession(False))[:, None]
+            progress(task, done, len(fat) + len(shares))
+        samples *= self._precession(False)[:, None]
+        return samples
+
+    def _rendered(self, shares: list[Share]) -> Iterator[tuple[Array, Share]]:
+        """Each share with its image. Postures are rendered on all threads, and kept until their last use."""
         last_use = {state: number for number, share in enumerate(shares) for state, _ in share.blend}
         images: dict[State, Array] = {}
         for first in range(0, len(shares), n_threads()):
             batch = shares[first : first + n_threads()]
             missing = [state for state in _states(batch) if state not in images]
             images.update(zip(missing, parallel_map(self._shared_image, missing), strict=True))
-            for blend, rows, weights in batch:
-                image = _mix(blend, images, self._image)
-                transform.add(image, directions[rows], weights, rows, samples, offsets[rows], firsts[rows])
+            for share in batch:
+                yield _mix(share.blend, images, self._image), share
             images = {
                 state: image for state, image in images.items() if last_use[state] >= first + len(batch)
             }
-            progress(task, first + len(batch), len(shares))
-        return samples
 
     def _navigator_shares(self, readouts: Array) -> list[Share]:
         time_s = readouts * self.sequence.tr_s
         shares = self._postures.breathing(time_s, _NAVIGATOR_STEP, 0)
-        return shares + self._postures.changes(time_s, _NAVIGATOR_ORDER)
+        return self._with_fat(shares + self._postures.changes(time_s, _NAVIGATOR_ORDER))
 
     def _slope_shares(self, readouts: Array) -> list[Share]:
-        return (
-            self._postures.rough(readouts * self.sequence.tr_s)
-            if "previous-spoke" in self.settings.realism
-            else []
-        )
+        if "previous-spoke" not in self.settings.realism:
+            return []
+        return self._with_fat(self._postures.rough(readouts * self.sequence.tr_s))
+
+    def _with_fat(self, shares: list[Share]) -> list[Share]:
+        return shares + _as_fat(shares) if self._has_fat else shares
+
+    def _precession(self, fat: bool) -> Array:
+        """(n_samples,) phasors of fat or water. How the static field varies is in the image's phase."""
+        hz = np.mean(B0_HZ) * self._has_fat + FAT_HZ * fat
+        return np.exp(2j * np.pi * hz * self.sequence.sample_times_s).astype(np.complex64)
 
     def _plan_navigators(self, readouts: Array, forget: bool) -> None:
         """Note the postures that these navigators need, and perhaps forget all others."""
@@ -195,9 +211,9 @@ class Scanner:
         """A posture's image, from which the planned navigators also take what they need."""
         image = self._image(state)
         if state in self._wanted_triplets and state not in self._triplets:
-            self._triplets[state] = self._axes.read(image)
+            self._triplets[state] = self._axes.read(image) * self._precession(state.fat)
         if state in self._wanted_slopes and state not in self._slopes:
-            self._slopes[state] = self._axes.slopes(image)
+            self._slopes[state] = self._axes.slopes(image) * self._precession(state.fat)
         return image
 
     def _image(self, state: State) -> Array:
@@ -207,10 +223,17 @@ class Scanner:
 
     def _triplet(self, state: State) -> Array:
         """(n_lines, n_nodes, n_coils, n_samples) one posture's readouts along the grid's axes."""
-        return self._axes.read(self._image(state))
+        return self._axes.read(self._image(state)) * self._precession(state.fat)
 
     def _slope(self, state: State) -> Array:
-        return self._axes.slopes(self._image(state))
+        return self._axes.slopes(self._image(state)) * self._precession(state.fat)
+
+
+def _as_fat(shares: list[Share]) -> list[Share]:
+    return [
+        share._replace(blend=tuple((state._replace(fat=True), weight) for state, weight in share.blend))
+        for share in shares
+    ]
 
 
 def _states(shares: list[Share]) -> list[State]:

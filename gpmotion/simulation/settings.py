@@ -11,7 +11,7 @@ from gpmotion.core.config.section import Section
 from gpmotion.core.geometry import Grid
 from gpmotion.simulation.holds import EASE_S, Hold
 from gpmotion.simulation.movements import COUGH_S, MOVE_S, Move
-from gpmotion.simulation.realism import BODY, expand
+from gpmotion.simulation.realism import BODY, TISSUE, expand
 
 FOV_MM = 300.0
 TRAINING_S = 180.0
@@ -180,7 +180,9 @@ class Settings(Section):
         if self.pattern == "chest":
             raise ValueError("--volumes follow the abdominal waveform, so --pattern chest would move nothing")
         if effects := [
-            name for name in BODY if name in self.realism or (name == "heartbeat" and self.heartbeat)
+            name
+            for name in (*BODY, *TISSUE)
+            if name in self.realism or (name == "heartbeat" and self.heartbeat)
         ]:
             raise ValueError(
                 f"real volumes stay as they are, so they cannot have {', '.join(effects)}; "

@@ -1,6 +1,8 @@
 """One subject in one scanner: everything that the seed and the geometry fix."""
 
+import copy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -8,13 +10,19 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.simulation.anatomy import Anatomy
+from gpmotion.simulation.arms import add_arms, widened
 from gpmotion.simulation.body import Body, make_body
 from gpmotion.simulation.coils import CoilArray, make_coils
 from gpmotion.simulation.deformation import Deformation, make_deformation
-from gpmotion.simulation.realism import BODY
-from gpmotion.simulation.renderer import FINENESS, Renderer
+from gpmotion.simulation.inflow import Inflow
+from gpmotion.simulation.organs import Brightening, boxed
+from gpmotion.simulation.physiology import ENHANCING
+from gpmotion.simulation.realism import BODY, generator
+from gpmotion.simulation.renderer import FINENESS, Renderer, WaterAndFat
+from gpmotion.simulation.sequence import plan_sequence
 from gpmotion.simulation.settings import Settings
-from gpmotion.simulation.torso import make_torso
+from gpmotion.simulation.tissues import guess_tissue, static_field_hz
+from gpmotion.simulation.torso import make_torso, torso_tissue
 
 CANVAS_SHARE = 0.8
 """Of a rendered voxel: the finest detail that an anatomy keeps."""
@@ -37,6 +45,10 @@ class Subject:
     coils: CoilArray
     body: Body | None = None
     """With any of the effects in ``realism.BODY``; it then moves the subject in place of the deformation."""
+    brightenings: tuple[Brightening, ...] = ()
+    """By inflow and contrast agent; the body has others."""
+    fat: Array | None = None
+    """(*anatomy.canvas.shape) its share of the signal, if it has a frequency of its own."""
 
     @property
     def liver_signal(self) -> float:
@@ -44,34 +56,55 @@ class Subject:
         cube_mm = np.array(list(np.ndindex(5, 5, 5))) * 10.0 - 20
         return float(self.coils.combined_gain(self.anatomy.lesion_mm + cube_mm).mean())
 
-    def renderer(self, shift_mm: float = 0.0) -> Renderer:
+    def renderer(self, shift_mm: float = 0.0) -> Renderer | WaterAndFat:
         """A renderer with room for a bulk shift of this length."""
         room_mm = shift_mm + (self.body.settling_mm if self.body else 0.0)
-        return Renderer(self.grid, self.anatomy, self.phase, self.deformation, self.coils, room_mm, self.body)
+        scene = self.grid, self.anatomy, self.phase, self.deformation, self.coils
+        renderer = partial(Renderer, *scene, room_mm, self.body, self.brightenings)
+        return renderer() if self.fat is None else WaterAndFat(renderer(1 - self.fat), renderer(self.fat))
 
 
 def make_subject(settings: Settings) -> Subject:
     """Draw the subject of a seed."""
-    body, breath, phase, coils = np.random.default_rng([settings.seed, 0]).spawn(4)
-    grid = settings.grid
-    spacing_mm = float(np.clip(CANVAS_SHARE * grid.spacing_mm.min() / FINENESS, *_CANVAS_MM))
-    if settings.anatomy:
-        from gpmotion.simulation.volume import fit_anatomy, read_volume  # SimpleITK is slow to import
-
-        volume = read_volume(settings.anatomy)
-        anatomy, identity = (
-            fit_anatomy(settings.anatomy, *volume, body, spacing_mm),
-            content_identity(*volume),
-        )
-    else:
-        anatomy, identity = make_torso(body, spacing_mm), "torso"
+    body, breath, phase_rng, coils = np.random.default_rng([settings.seed, 0]).spawn(4)
+    grid, realism = settings.grid, settings.realism
+    identity, anatomy, tissues = _draw(settings, body)
+    if "arms" in realism:
+        anatomy, arms_fat = add_arms(anatomy, generator(settings.seed, "arms"))
+        tissues = {name: widened(signal, anatomy.canvas) for name, signal in tissues.items()}
+        if "fat" in tissues:
+            tissues["fat"] += arms_fat
     deformation = make_deformation(anatomy, breath)
+    phase, fat = PHASE_RAD * anatomy.canvas.noise(phase_rng, PHASE_SCALE_MM), tissues.pop("fat", None)
+    if fat is not None:
+        fat = np.clip(fat / np.maximum(anatomy.image, 1e-6), 0, 1)
+        echo_s = plan_sequence(settings, grid, 0).echo_s
+        phase += 2 * np.pi * echo_s * static_field_hz(anatomy, generator(settings.seed, "static field"))
+    brightenings = [each for name, signal in tissues.items() for each in boxed(name, signal)]
+    if "inflow" in realism:
+        brightenings += Inflow(grid, settings.tr_s).brightenings(anatomy, deformation)
     return Subject(
         content_identity(identity, settings.seed, grid),
         grid,
         anatomy,
-        PHASE_RAD * anatomy.canvas.noise(phase, PHASE_SCALE_MM),
+        phase,
         deformation,
         make_coils(anatomy, settings.coils, coils),
-        make_body(settings, anatomy, deformation) if set(BODY) & set(settings.realism) else None,
+        make_body(settings, anatomy, deformation) if set(BODY) & set(realism) else None,
+        tuple(brightenings),
+        fat,
     )
+
+
+def _draw(settings: Settings, rng: np.random.Generator) -> tuple[str, Anatomy, dict[str, Array]]:
+    """The anatomy's identity, itself, and the (*canvas.shape) signal of each tissue that an effect needs."""
+    spacing_mm = float(np.clip(CANVAS_SHARE * settings.grid.spacing_mm.min() / FINENESS, *_CANVAS_MM))
+    names = ("fat",) * ("fat" in settings.realism) + ENHANCING * ("contrast-agent" in settings.realism)
+    if not settings.anatomy:
+        anatomy = make_torso(copy.deepcopy(rng), spacing_mm)
+        return "torso", anatomy, {name: torso_tissue(anatomy, rng, name) for name in names}
+    from gpmotion.simulation.volume import fit_anatomy, read_volume  # SimpleITK is slow to import
+
+    volume = read_volume(settings.anatomy)
+    anatomy = fit_anatomy(settings.anatomy, *volume, rng, spacing_mm)
+    return content_identity(*volume), anatomy, {name: guess_tissue(anatomy, name) for name in names}

@@ -1,11 +1,13 @@
 """A procedural torso with T1-weighted contrast. The random generator decides every size and place."""
 
+import copy
+
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.simulation.anatomy import DOME_MM, LUNG, Anatomy, Canvas, Cavity, paint
+from gpmotion.simulation.anatomy import DOME_MM, LUNG, Anatomy, Canvas, Cavity, great_vessels, paint
 
-_FAT, _MUSCLE, _BLOOD, _BONE, _MARROW, _LESION = 1.35, 0.6, 0.55, 0.15, 0.8, 0.6
+FAT, MUSCLE, _BLOOD, BONE, MARROW, _LESION = 1.35, 0.6, 0.55, 0.15, 0.8, 0.6
 
 
 def make_torso(rng: np.random.Generator, spacing_mm: float) -> Anatomy:
@@ -13,15 +15,24 @@ def make_torso(rng: np.random.Generator, spacing_mm: float) -> Anatomy:
     return _Torso(rng, spacing_mm).anatomy
 
 
+def torso_tissue(anatomy: Anatomy, rng: np.random.Generator, name: str) -> Array:
+    """(*canvas.shape) the signal of fat, arteries, spleen-kidneys or liver, in the torso that ``rng`` draws.
+
+    Painting is linear, so it is what the image gains when that tissue is twice as bright.
+    """
+    return _Torso(copy.deepcopy(rng), anatomy.canvas.spacing_mm, name).image - anatomy.image
+
+
 class _Torso:
-    def __init__(self, rng: np.random.Generator, spacing_mm: float) -> None:
+    def __init__(self, rng: np.random.Generator, spacing_mm: float, doubled: str = "") -> None:
+        self.gain = {name: 1 + (name == doubled) for name in ("fat", "arteries", "spleen-kidneys", "liver")}
         self.rng, self.canvas = rng, Canvas((156, 122, 205), spacing_mm)
         depth = rng.uniform(78, 88)
         self.cavity = Cavity(rng.uniform(113, 123), depth, depth - rng.uniform(28, 34))
         self.dome_mm = np.array([-48, 0, DOME_MM]) + rng.uniform(-8, 8, 3)
         self.relief = self.canvas.noise(rng, 28)  # bends every surface, so that no organ is an ellipsoid
         self.mottle = self.canvas.noise(rng, 7)
-        self.image = _FAT * (0.9 + 0.03 * self.mottle)
+        self.image = self.gain["fat"] * FAT * (0.9 + 0.03 * self.mottle)
         self.solid = np.ones(self.canvas.shape, np.float32)
 
         self._bowel()
@@ -74,14 +85,15 @@ class _Torso:
                 self._place(left, back, height), radii, {0: 0.65, 4: content}, self.rng.normal(0, 0.4)
             )
         for side in (-1, 1):
-            self._organ(self._place(38 * side, 48, -235), [17, 19, 95], {0: _MUSCLE}, -0.12 * side)  # psoas
+            self._organ(self._place(38 * side, 48, -235), [17, 19, 95], {0: MUSCLE}, -0.12 * side)  # psoas
 
     def _upper_abdomen(self) -> None:
+        gain = self.gain["spleen-kidneys"]
         for side, height in ((-1, -142), (1, -126)):
-            kidney = {0: 0.8, 7: 0.55, 16: 1.15}
+            kidney = {0: 0.8 * gain, 7: 0.55 * gain, 16: 1.15 * self.gain["fat"]}
             self._organ(self._place(64 * side, 40, height), [26, 24, 52], kidney, -0.2 * side)
         self._organ(self._place(22, 4, -108), [52, 12, 14], {0: 0.95})  # pancreas
-        self._organ(self._place(86, 34, -52), [26, 40, 46], {0: 0.72}, -0.25)  # spleen
+        self._organ(self._place(86, 34, -52), [26, 40, 46], {0: 0.72 * gain}, -0.25)  # spleen
         stomach_mm = self._place(52, -24, -62)
         self._organ(stomach_mm, [34, 32, 50], {0: 0.7, 5: 0.35}, 0.3)
         self._organ(stomach_mm + np.array([0, -15, 6]), [17, 9, 22], {0: 0})
@@ -99,6 +111,7 @@ class _Torso:
             self._tree(liver, hilum_mm, heading, 4.5, _BLOOD)
         for heading in ([-1, 0.2, -0.6], [-0.4, -1, -0.5]):
             self._tree(liver, cava_mm, heading, 4.0, _BLOOD)
+        liver *= self.gain["liver"]
         lesion_mm = self._place(-62, -8, -48, jitter_mm=14)
         lesion_box, lesion = canvas.ellipsoid(lesion_mm, rng.uniform(8, 12, 3))
         paint(liver[lesion_box], canvas.soft(lesion), _LESION)
@@ -120,16 +133,21 @@ class _Torso:
         for side in (-1, 1):
             for heading in ([side, 0.5, -0.8], [side, -0.5, 0], [0.6 * side, 0.3, 1]):
                 self._tree(lungs, self._place(24 * side, 12, 72), heading, 3.5, 0.45)
-        paint(self.image, canvas.soft(height + 3), _MUSCLE)
+        paint(self.image, canvas.soft(height + 3), MUSCLE)
         paint(self.image, canvas.soft(height), lungs)
         paint(self.solid, canvas.soft(height), 0)
-        self._organ(self._place(2, 2, 85), [22, 50, 125], {0: 0.95, 6: _MUSCLE})  # mediastinum
+        self._organ(self._place(2, 2, 85), [22, 50, 125], {0: 0.95, 6: MUSCLE})  # mediastinum
         heart_mm = self._place(18, -26, 14)
-        self._organ(heart_mm, [56, 44, 42], {0: 1.15, 3: 0.68, 13: 0.5}, -0.3)
-        for left, radius_mm in ((17, 11), (-19, 9)):  # aorta and vena cava
-            top_mm = np.array([left, self.cavity.spine_mm - 33, self.dome_mm[2] + (110 if left > 0 else 10)])
-            box, share = canvas.tube(top_mm * [0.6, 1, 0] - [0, 4, 260], top_mm, radius_mm)
-            paint(self.image[box], share, _BLOOD)
+        self._organ(
+            heart_mm,
+            [56, 44, 42],
+            {0: 1.15 * self.gain["fat"], 3: 0.68, 13: 0.5 * self.gain["arteries"]},
+            -0.3,
+        )
+        vessels = great_vessels(self.cavity, self.dome_mm)
+        for vessel, enhances_with in zip(vessels, ("arteries", "liver"), strict=True):
+            box, share = canvas.tube(*vessel)
+            paint(self.image[box], share, _BLOOD * self.gain[enhances_with])
             paint(self.solid[box], share, 1)
         return heart_mm
 
@@ -138,21 +156,21 @@ class _Torso:
         canvas, rng, spine_mm = self.canvas, self.rng, self.cavity.spine_mm
         x, y, z = canvas.x, canvas.y, canvas.z
         outward = -self.cavity.oval_depth_mm(x, y)
-        wall = _MUSCLE * (1 + 0.07 * self.mottle)
-        paint(wall, canvas.soft(outward - 12 - self.relief), _FAT)
+        wall = MUSCLE * (1 + 0.07 * self.mottle)
+        paint(wall, canvas.soft(outward - 12 - self.relief), FAT * self.gain["fat"])
 
         pitch_mm, start_mm = rng.uniform(26, 30), rng.uniform(0, 30)
         along = z - start_mm - 0.3 * (y - spine_mm)  # ribs fall toward the front
         rib = 4.5 - np.hypot(outward - 6, 0.7 * (along % pitch_mm - pitch_mm / 2))
         rib = np.minimum(rib, z - float(self.dome_mm[2]) + 55 + 0.7 * np.abs(x) + 0.4 * (y + 80))
-        paint(wall, canvas.soft(rib), _BONE)
-        paint(wall, canvas.soft(rib - 2), _MARROW)
+        paint(wall, canvas.soft(rib), BONE)
+        paint(wall, canvas.soft(rib - 2), MARROW)
 
         column = 18 - np.hypot(x, y - spine_mm)
         vertebra = np.minimum(column, pitch_mm / 2 - 3 - np.abs((z - start_mm) % pitch_mm - pitch_mm / 2))
         paint(wall, canvas.soft(column), 0.45)
-        paint(wall, canvas.soft(vertebra), _BONE)
-        paint(wall, canvas.soft(vertebra - 2), _MARROW)
+        paint(wall, canvas.soft(vertebra), BONE)
+        paint(wall, canvas.soft(vertebra - 2), MARROW)
         paint(wall, canvas.soft(7 - np.hypot(x, y - spine_mm - 27)), 0.3)  # spinal canal
 
         in_wall = canvas.soft(-self.cavity.depth_mm(x, y))
