@@ -136,7 +136,7 @@ def test_faulty_readouts_cost_only_their_own_dynamics(case, tmp_path):
     found = tracked(case, tmp_path, LATER, k, samples)
     alive = found.time_s < 2.2
     faults = np.isnan(found.error_mm)
-    assert found.reason[alive & faults].tolist() == [Reason.NON_FINITE, Reason.SPIKE]
+    assert found.reason[alive & faults].tolist() == [Reason.NON_FINITE]  # the spike costs one readout
     np.testing.assert_allclose(
         found.positions_mm[~faults & alive], case.later.positions_mm[: len(alive)][~faults & alive], atol=0.7
     )

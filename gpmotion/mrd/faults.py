@@ -11,6 +11,9 @@ from gpmotion.core.scan import Setup
 # Speckle and noise are at worst exponential in power: 40 times the median is passed once in 10¹² samples.
 SPIKE_RATIO = 40.0
 CENTRE_RATIO = 6.0  # within a cycle per field of view of k = 0 the signal is steady
+# A linac's pulses add up to 10 noise deviations to single samples, which does no harm. With one coil's noise
+# on top, that makes 300 times the median power of a readout that holds nothing else.
+NOISE_RATIO = 600.0
 _FLOOR = 1e-9  # of the peak power: rounding in data without noise
 _CENTRE_RADIUS = 1.01  # cycles per field of view, with room for rounding
 _OUTERMOST_SHELL = 4096  # cycles per field of view; bounds the table for a senseless trajectory
@@ -18,6 +21,7 @@ _ENVELOPE_READOUTS = 2000  # enough for the quantile in every shell
 _ENVELOPE_QUANTILE = 0.95  # of a shell's powers: high, yet clear of the spikes themselves
 _PLAIN_SHARE = 0.49  # of a limit, for a real or an imaginary part alone: under half, with room for rounding
 _PLAIN_GAIN, _PLAIN_POWER = 1e-20, 1e30  # the least and the most that single precision holds with ease
+_LEAST_NOISE_SAMPLES = 32  # for a steady median
 _AROUND_SPIKE = 8  # samples on each side, whose median no spike moves
 
 
@@ -35,6 +39,17 @@ def evident_fault(samples: Array, power: Array) -> Reason:
     if not math.isfinite(sum(peaks)):
         return Reason.SPIKE if np.isfinite(samples).all() else Reason.NON_FINITE
     return Reason.OK if all(peaks) else Reason.NO_SIGNAL
+
+
+def harmless_power(power: Array, echo: float) -> Array:
+    """(n, 1) up to which a spike does no harm to (n, n_samples) readouts, in a scan with this ``echo`` power.
+
+    The median at a readout's quieter end bounds its noise, but loosely if there is signal all along.
+    """
+    count = min(max(power.shape[1] // 4, _LEAST_NOISE_SAMPLES), power.shape[1])
+    ends = np.sort(np.stack([power[:, :count], power[:, -count:]]), axis=2)
+    noise = ends[..., count // 2].min(axis=0)[:, None].astype(float)
+    return np.clip(echo, SPIKE_RATIO * noise, NOISE_RATIO * noise)
 
 
 def cycles_per_fov(setup: Setup) -> Array:
@@ -80,6 +95,8 @@ class DynamicCheck:
             reach = max(round(1 / np.abs(np.diff(radius)).max()), 1)
             envelope = running_maximum(power, reach) + _FLOOR * power.max()
             self._limit = envelope * np.where(self._centre, CENTRE_RATIO, SPIKE_RATIO)
+            self._echo = float(power.max())
+            self._limit = np.maximum(self._limit, harmless_power(power, self._echo).min())
             self._gain_weights = self._centre / np.sum(power * self._centre, axis=1, keepdims=True)
         self._screen = None if self._limit is None else _Screen(self._limit, self._gain_weights)
 
@@ -92,16 +109,17 @@ class DynamicCheck:
             return fault
         if self._limit is not None:
             gain = sorted(np.vecdot(power, self._gain_weights).tolist())[len(power) // 2]
-            excess = (power - gain * self._limit).max()
-            if excess > 0 and excess > SPIKE_RATIO * np.median(power):  # the median bounds the noise
+            suspect = power > gain * self._limit
+            if suspect.any() and (suspect & (power > harmless_power(power, gain * self._echo))).any():
                 return Reason.SPIKE
         return Reason.OK
 
 
-def faulty_readouts(power: Array, radius: Array) -> Array:
+def faulty_readouts(power: Array, radius: Array, echo: float) -> Array:
     """(n,) marks faults among readouts of (n, n_samples) ``power`` at ``radius`` cycles per field of view.
 
     A spike stands far above what nearly all readouts hold at its radius, whichever way they point.
+    ``echo`` is the scan's usual power at k = 0.
     """
     peak = power.max(axis=1)
     faulty = ~np.isfinite(peak) | (peak == 0)
@@ -111,9 +129,7 @@ def faulty_readouts(power: Array, radius: Array) -> Array:
     some = sound[:: max(len(power) // _ENVELOPE_READOUTS, 1) | 1]
     envelope = power_envelope(power[some], shell[some], shell.max() + 1)
     limit = envelope * np.where(np.arange(len(envelope)) <= 1, CENTRE_RATIO, SPIKE_RATIO)
-    for row in np.flatnonzero(~faulty & (power > limit.astype(np.float32)[shell]).any(axis=1)):
-        faulty[row] = is_spike(power[row], power[row] / limit[shell[row]])
-    return faulty
+    return faulty | spiked_readouts(power, limit.astype(np.float32)[shell], echo)
 
 
 def shells_of(radius: Array) -> Array:
@@ -133,11 +149,19 @@ def power_envelope(power: Array, shell: Array, n_shells: int = 0) -> Array:
     return running_maximum(envelope, 1) + _FLOOR * envelope.max()
 
 
-def is_spike(power: Array, ratio: Array) -> bool:
-    """Whether a readout's (n_samples,) ``power``, which is ``ratio`` times its limit, peaks in a spike.
+def spiked_readouts(power: Array, limit: Array, echo: float) -> Array:
+    """(n,) marks the readouts whose (n, n_samples) ``power`` passes its ``limit`` in a spike.
 
     A spoke normal to a flat edge is bright all along, and no spike.
     """
-    top = int(ratio.argmax())
-    around = np.median(power[max(top - _AROUND_SPIKE, 0) : top + _AROUND_SPIKE + 1])
-    return bool(power[top] > SPIKE_RATIO * around or ratio[top] > SPIKE_RATIO)
+    suspect = power > limit
+    if (rows := np.flatnonzero(suspect.any(axis=1))).size:
+        suspect[rows] &= power[rows] > harmless_power(power[rows], echo)
+    spiked = suspect.any(axis=1)
+    for row in np.flatnonzero(spiked):
+        with np.errstate(all="ignore"):
+            ratio = np.where(suspect[row], power[row] / limit[row].astype(float), 0)
+        top = int(ratio.argmax())
+        around = np.median(power[row, max(top - _AROUND_SPIKE, 0) : top + _AROUND_SPIKE + 1])
+        spiked[row] = power[row, top] / SPIKE_RATIO > around or ratio[top] > SPIKE_RATIO
+    return spiked

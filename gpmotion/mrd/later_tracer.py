@@ -118,11 +118,16 @@ class LaterTracer:
             held += [(look, lines)] if look.any() else []
         if len(held) < self._wanted:
             return
-        apart = 1 - np.abs(np.array([look for look, _ in held]) @ atlas.looks.conj().T) ** 2
+        by_coil = -1, self._setup.n_coils, len(atlas.window)
+        seen = np.reshape([look for look, _ in held], by_coil)
+        products = np.vecdot(atlas.looks.reshape(by_coil), seen[:, None])
         best, scores = 0, []
         for index in range(len(lines)):
             directions = spoke_directions(np.array([each[index] for _, each in held]))
             nearest = np.argmax(directions @ atlas.directions.T, axis=1)
+            # Each coil may have a new phase, which all spokes share.
+            phases = np.sign(np.linalg.svd(products[np.arange(len(held)), nearest])[2][0])
+            apart = 1 - np.abs(products @ phases.conj()) ** 2
             scores.append(np.median(apart[np.arange(len(held)), nearest]) / (np.median(apart) + 1e-12))
             best = index if scores[index] < _CLEARLY_BETTER * scores[best] else best
         self._tracers, self._held = [self._tracers[best]], None

@@ -18,6 +18,9 @@ _SHIFTS_MM = np.arange(-24, 25, 6)  # a patient who has moved must still yield d
 _BLOCK = 512  # spokes at a time, to bound temporary arrays
 _OWN_QUANTILE = 0.2  # of the navigators' likeness: that at the ends of a breath
 _ASSUMED_RIVAL = 0.6  # of that, for the likeness of spokes where none can be compared
+_TINY, _SILENT = 1e-300, 1e-200  # added to a part and to its whole, so that zeros have a share near 0
+_LEAST_ECHO = 0.5  # of a coil's usual share of power near k = 0; with less, it has failed
+_ECHO_REACH = 1.5  # cycles per field of view
 _FLIPS = (None, 0, 1, -1)  # as stored; or backward, and moved by this many samples
 
 
@@ -28,37 +31,61 @@ def centre_window(setup: Setup) -> tuple[slice, Array]:
     return slice(near[0], near[-1] + 1), radius[near[0] : near[-1] + 1].astype(np.float32)
 
 
-def _unit_columns(rows: Array) -> Array:
-    rows = rows.astype(complex)
-    return rows.conj().T / (np.linalg.norm(rows, axis=1) + 1e-300)
-
-
 class Likeness:
-    """The correlation, from 0 to 1, of readouts with each of the mean navigators."""
+    """The correlation, from 0 to 1, of readouts with each of the mean navigators.
+
+    It is the better of two: as received, and with each coil's phase taken from k = 0. All directions share
+    that sample, so new phases are undone while a spoke comes no nearer to a navigator. One coil that shows no
+    echo is left out.
+    """
 
     def __init__(self, setup: Setup, mean: Array) -> None:
         self._window, self._weights = centre_window(setup)
-        k, self._count = setup.navigator_k, len(mean)
+        k, self._count, radius = setup.navigator_k, len(mean), cycles_per_fov(setup)
+        self._centres = sorted(set(radius.argmin(axis=1).tolist()))
+        self._near = (radius.mean(axis=0) <= radius.mean(axis=0).min() + _ECHO_REACH).astype(np.float32)
+        self._usual_share = self._echo_share(mean).min(axis=0)
         along = np.vecdot(k, spoke_directions(k)[:, None])
-        ramps = np.exp(2j * np.pi * _SHIFTS_MM[:, None, None] * along[:, self._window])
-        moved = mean[..., self._window] * self._weights * ramps[:, :, None]
-        templates = moved.reshape(self._count * len(ramps), -1)
-        self._templates = np.empty((templates.shape[1], len(templates) + self._count), np.complex64)
-        self._templates[:, : -self._count] = _unit_columns(templates)
-        self.follow(mean)
+        ramps = np.exp(2j * np.pi * _SHIFTS_MM[:, None, None] * along).astype(np.complex64)
+        moved = (mean * ramps[:, :, None]).reshape(-1, *mean.shape[1:])
+        self._templates, self._energy = self._as_templates(np.concatenate([moved, mean]))
 
     def follow(self, navigators: Array) -> None:
         """Let readouts resemble this dynamic instead, as they do in a deeper breath than any in training."""
-        rows = (navigators[..., self._window] * self._weights).reshape(self._count, -1)
-        self._templates[:, -self._count :] = _unit_columns(rows)
+        latest = ..., slice(-self._count, None)
+        self._templates[latest], self._energy[latest] = self._as_templates(navigators)
 
     def __call__(self, samples: Array) -> Array:
         """(n, n_coils, n_samples) to (n, n_navigators); 0 for a readout without sound signal."""
         with np.errstate(all="ignore"):
-            weighted = (samples[..., self._window] * self._weights).reshape(len(samples), -1)
-            best = np.abs(weighted @ self._templates).reshape(len(samples), -1, self._count).max(axis=1)
-            likeness = best / np.sqrt(np.vecdot(weighted, weighted).real)[:, None]
+            live = np.ones(samples.shape[:2], np.float32)
+            if samples.shape[1] > 1:
+                share = self._echo_share(samples) / self._usual_share
+                live[np.arange(len(live)), share.argmin(axis=1)] = share.min(axis=1) > _LEAST_ECHO
+            rows = self._phased(samples, live).reshape(1 + len(self._centres), len(samples), -1)
+            match = np.abs(rows @ self._templates).max(axis=0) / np.sqrt(live @ self._energy)
+            best = np.fmax.reduce(match.reshape(len(samples), -1, self._count), axis=1)
+            likeness = best / np.sqrt(np.vecdot(rows[0], rows[0]).real)[:, None]
         return np.where(likeness <= 2, likeness, 0)
+
+    def _echo_share(self, samples: Array) -> Array:
+        """(n, n_coils) the share of each coil's power that lies near k = 0."""
+        power = np.abs(samples).astype(float) ** 2
+        return (power @ self._near + _TINY) / (power.sum(axis=2) + _SILENT)
+
+    def _phased(self, samples: Array, live: Array | float = 1.0) -> Array:
+        """(1 + n_centres, n, n_coils, n_window) weighted samples: as they are, and turned by each centre."""
+        turns = np.ones((1 + len(self._centres), *samples.shape[:2]), np.complex64)
+        turns[1:] = np.sign(samples[..., self._centres].conj()).transpose(2, 0, 1)
+        return samples[..., self._window] * self._weights * (turns * live)[..., None]
+
+    def _as_templates(self, navigators: Array) -> tuple[Array, Array]:
+        """(1 + n_centres, n_coils * n_window, n) unit columns, and (n_coils, n) each coil's share of them."""
+        phased = self._phased(navigators).astype(complex)
+        energy = np.vecdot(phased[0], phased[0]).real
+        total = energy.sum(axis=1, keepdims=True) + _SILENT
+        rows = phased.reshape(len(phased), len(navigators), -1).conj() / np.sqrt(total)
+        return rows.mT.astype(np.complex64, order="C"), (energy / total).T.astype(np.float32)
 
 
 def measure_signature(

@@ -11,10 +11,10 @@ from gpmotion.mrd.faults import (
     coil_power,
     evident_fault,
     faulty_readouts,
-    is_spike,
     power_envelope,
     running_maximum,
     shells_of,
+    spiked_readouts,
 )
 from gpmotion.sequences.stack_of_stars import partition_index
 
@@ -40,12 +40,14 @@ def partition_heights(setup: Setup) -> Array:
 
 def faulty_spokes(power: Array, partition: Array, radius: Array) -> Array:
     """As ``faulty_readouts``, with each partition judged by itself."""
-    if not partition.any():
-        return faulty_readouts(power, radius)
+    groups = [np.flatnonzero(partition == each) for each in np.unique(partition)]
+    peaks = np.nan_to_num(power.max(axis=1), posinf=0)
+    echo = max(float(np.median(peaks[rows])) for rows in groups)
+    if len(groups) == 1:
+        return faulty_readouts(power, radius, echo)
     faulty = np.zeros(len(power), bool)
-    for each in np.unique(partition):
-        rows = np.flatnonzero(partition == each)
-        faulty[rows] = faulty_readouts(power[rows], radius[rows])
+    for rows in groups:
+        faulty[rows] = faulty_readouts(power[rows], radius[rows], echo)
     return faulty
 
 
@@ -68,25 +70,23 @@ class RunCheck:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._limit = setup, None
         if setup.signature and (envelope := setup.signature.envelope) is not None and envelope.any():
+            self._echo = float(envelope.max())
             self._centres = np.where(envelope[:, 0] > 0, envelope[:, 0], np.inf)
             # A shift moves the dark lines of a slab's spectrum, so a partition may look like its neighbours.
             self._limit = SPIKE_RATIO * running_maximum(envelope.T, 1).T
             self._limit[np.abs(partition_heights(setup)).argmin(), :2] *= CENTRE_RATIO / SPIKE_RATIO
             self._limit[self._limit == 0] = np.inf
 
-    def __call__(self, k: Array, samples: Array) -> Reason:
-        """The fault in (m, n_coils, n_samples) readouts at (m, n_samples, 3) cycles/mm."""
-        power = coil_power(samples)
+    def __call__(self, k: Array, samples: Array) -> tuple[Reason, Array]:
+        """What spoils all of (m, n_coils, n_samples) readouts at ``k``, and (m,) marks of spiked ones."""
+        power, none = coil_power(samples), np.zeros(len(k), bool)
         if (fault := evident_fault(samples, power)) or self._limit is None:
-            return fault
+            return fault, none
         partition, radius = star_coordinates(self._setup, k)
         gains = power[np.arange(len(power)), radius.argmin(axis=1)] / self._centres[partition]
         if not (gain := sorted(gains.tolist())[int(_GAIN_QUANTILE * (len(gains) - 1))]):
-            return Reason.OK
+            return Reason.OK, none
         shell = np.minimum(shells_of(radius), self._limit.shape[1] - 1)
-        ratio = power / (gain * self._limit[partition[:, None], shell])
-        for row in np.flatnonzero(ratio.max(axis=1) > 1):
-            top = power[row, ratio[row].argmax()]
-            if top > SPIKE_RATIO * np.median(power[row]) and is_spike(power[row], ratio[row]):
-                return Reason.SPIKE  # the median bounds the noise
-        return Reason.OK
+        return Reason.OK, spiked_readouts(
+            power, gain * self._limit[partition[:, None], shell], gain * self._echo
+        )

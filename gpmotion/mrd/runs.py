@@ -37,6 +37,13 @@ def run_bytes(run: Run) -> int:
     return run.k.nbytes + run.samples.nbytes + run.inside.nbytes + run.offset_s.nbytes
 
 
+def without_spikes(run: Run, spiked: Array) -> tuple[Run, Reason]:
+    """The run without the (m,) ``spiked`` readouts, and its fault unless most of it is left."""
+    if not spiked.any():
+        return run, Reason.OK
+    return Run(*(each[~spiked] for each in run)), Reason.OK if spiked.mean() < 0.5 else Reason.SPIKE
+
+
 def stacked(readouts: Iterable[Readout], reversal: Reversal | None) -> Iterator[tuple[Array, Array, Array]]:
     """Copies of the k, samples and slots of each stretch of equally long readouts, in the order of time."""
     for _, alike in groupby(readouts, lambda each: len(each.k)):  # a navigator may be longer
@@ -65,19 +72,23 @@ class RunMaker:
     def __call__(self, found: Found, reversal: Reversal | None) -> MadeRun:
         """``reversal`` holds unless the navigators have shown another."""
         assert found.scale is not None
-        parts, fault = [], Reason.OK
+        parts, spiked, fault = [], [], Reason.OK
         for k, samples, slots in stacked(found.run, found.reversal or reversal):
             reach = np.abs(k).max(axis=(1, 2))
             if not (reach.min() > 0 and reach.max() < SENSELESS_K):
                 k, fault = np.zeros_like(k), Reason.NON_FINITE
             k = delayed((k * found.scale).astype(np.float32), self._options)
-            fault = fault or self._check(k, samples)
+            if not fault:
+                fault, marks = self._check(k, samples)
+                spiked += slots[marks].tolist()
             fault = fault or (Reason.REPEATED if self._repeats(samples) else Reason.OK)
             parts.append(central(k, samples, slots))
         run = joined(parts)
         if not fault and self._setup.layout and self._setup.layout.negates_partitions:
             negate_partitions(self._setup, run)
         slot = float(np.mean(run.offset_s if len(run.k) else [each.slot for each in found.run]))
+        if spiked and not fault:
+            run, fault = without_spikes(run, np.isin(run.offset_s, spiked))
         run = run._replace(offset_s=(run.offset_s - slot) * self._tr_s)
         return MadeRun(run, slot, fault or (Reason.OK if len(run.k) else Reason.NO_SIGNAL))
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Run, Setup, Signature, Spokes
 from gpmotion.mrd.centre_samples import partitions_alternate
 from gpmotion.mrd.run_faults import RunCheck, measure_envelope, partition_heights, star_coordinates
-from gpmotion.mrd.runs import negate_partitions
+from gpmotion.mrd.runs import negate_partitions, no_run, without_spikes
 from gpmotion.mrd.spoke_store import SpokeStore
 from gpmotion.sequences.radial import SENSELESS_K, delayed
 
@@ -20,8 +21,10 @@ _LEAST_CENTRE_SHARE = 0.3  # of the brightest partition's power; a phase ramp in
 _NEAR_PARTITIONS = 1  # by which that may move it
 
 
-def settle_runs(setup: Setup, dynamics: Dynamics, store: SpokeStore, options: ScanOptions) -> Setup:
-    """The set-up with what the spokes show. The runs and their faults are brought in line, in place."""
+def settle_runs(
+    setup: Setup, dynamics: Dynamics, store: SpokeStore, options: ScanOptions
+) -> tuple[Setup, Dynamics]:
+    """The set-up with what the spokes show, and the dynamics, whose arrays are brought in line in place."""
     assert setup.layout is not None
     layout, n_spokes = setup.layout, len(store.time_s)
     wanted = min(_ENVELOPE_SPOKES if layout.stack_axis is None else _STACK_SPOKES, n_spokes)
@@ -44,16 +47,20 @@ def settle_runs(setup: Setup, dynamics: Dynamics, store: SpokeStore, options: Sc
             for run in dynamics.runs:
                 negate_partitions(setup, run)
 
-    check, time_s = RunCheck(setup), np.array(store.time_s)
+    check, time_s, runs = RunCheck(setup), np.array(store.time_s), list(dynamics.runs)
     for row in np.flatnonzero(dynamics.fault == 0):
-        times = dynamics.time_s[row] + dynamics.runs[row].offset_s
+        run, fault, spiked = runs[row], Reason.OK, np.zeros(len(runs[row].k), bool)
+        times = dynamics.time_s[row] + run.offset_s
         rows = np.searchsorted(time_s, times - setup.tr_s / 2).clip(max=n_spokes - 1)
-        if (rows := rows[np.abs(time_s[rows] - times) < setup.tr_s / 2]).size:
-            dynamics.fault[row] = check(nominal(rows), store.samples[rows])
-        if 2 * len(rows) < len(times) and not dynamics.fault[row]:  # its spokes were left out
-            dynamics.fault[row] = check(dynamics.runs[row].k, dynamics.runs[row].samples)
+        is_stored = np.abs(time_s[rows] - times) < setup.tr_s / 2
+        if (rows := rows[is_stored]).size:
+            fault, spiked[is_stored] = check(nominal(rows), store.samples[rows])
+        if 2 * len(rows) < len(times) and not fault:  # its spokes were left out
+            fault, spiked = check(run.k, run.samples)
+        runs[row], dynamics.fault[row] = (run, fault) if fault else without_spikes(run, spiked)
     dynamics.samples[dynamics.fault != 0] = 0
-    return setup
+    sound = (no_run(setup.n_coils) if fault else run for run, fault in zip(runs, dynamics.fault, strict=True))
+    return setup, replace(dynamics, runs=tuple(sound))
 
 
 def centre_levels(setup: Setup, runs: list[Run]) -> Array:

@@ -5,7 +5,7 @@ import logging
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 
 import numpy as np
@@ -26,7 +26,6 @@ from gpmotion.mrd.faults import DynamicCheck, cycles_per_fov
 from gpmotion.mrd.header import parse_header
 from gpmotion.mrd.likeness import measure_signature
 from gpmotion.mrd.partitions import with_partitions
-from gpmotion.mrd.runs import no_run
 from gpmotion.mrd.scan_setup import Survey, survey_scan
 from gpmotion.mrd.source import Source
 from gpmotion.mrd.span import Span
@@ -259,7 +258,7 @@ def _settle_dynamics(
             if fault := check(dynamics.samples[row]):
                 dynamics.fault[row], dynamics.samples[row] = fault, 0
     if setup.layout:
-        setup = settle_runs(setup, dynamics, store, options)
+        setup, dynamics = settle_runs(setup, dynamics, store, options)
     if n_faulty := np.count_nonzero(dynamics.fault):
         log.warning(
             "%s: %d of %d dynamics hold NaN, a spike or only zeros, or are repeats",
@@ -281,14 +280,7 @@ def _settle_dynamics(
         reading.assumptions.append(
             f"The signal is steady from {steady_s:.1f} s; training leaves out what is earlier"
         )
-    runs = dynamics.runs
-    if setup.layout:
-        runs = tuple(
-            no_run(setup.n_coils) if fault else run for run, fault in zip(runs, dynamics.fault, strict=True)
-        )
-    columns = dynamics.time_s, dynamics.samples, dynamics.fault
-    time_s, samples, faults = (each[first:] for each in columns)
-    steady = Dynamics(time_s, samples, faults, runs[first:], dynamics.polarity[first:])
+    steady = Dynamics(*(getattr(dynamics, each.name)[first:] for each in fields(Dynamics)))
     return setup, steady, steady_s
 
 

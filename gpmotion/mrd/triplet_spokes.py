@@ -7,8 +7,8 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.scan import Run, Setup
-from gpmotion.mrd.faults import CENTRE_RATIO, SPIKE_RATIO, coil_power, evident_fault
-from gpmotion.mrd.runs import central, joined, no_run, stacked
+from gpmotion.mrd.faults import CENTRE_RATIO, SPIKE_RATIO, coil_power, evident_fault, harmless_power
+from gpmotion.mrd.runs import central, joined, no_run, stacked, without_spikes
 from gpmotion.sequences.interface import Found, Readout
 from gpmotion.sequences.radial import SENSELESS_K, delayed
 
@@ -45,7 +45,8 @@ class TripletSpokes:
             return self._none
         parts = []
         for k, samples, slots in stacked(spokes, triplet.reversal):
-            if not np.abs(k).max() < SENSELESS_K or evident_fault(samples, coil_power(samples)):
+            power = coil_power(samples)
+            if not np.abs(k).max() < SENSELESS_K or evident_fault(samples, power):
                 return self._none
             k *= np.tile(
                 triplet.scale.astype(np.float32), (k.shape[1], 1)
@@ -55,12 +56,16 @@ class TripletSpokes:
                 return self._none
             part = central(delayed(k, self._options), samples, (slots - slot) * self._tr_s)
             if part.inside.shape[1] > 1:
-                spiked = _spiked(coil_power(part.samples))
-                parts.append(Run(*(each[~spiked] for each in part)) if spiked.any() else part)
+                parts.append(without_spikes(part, _spiked(coil_power(part.samples), power))[0])
         return joined(parts) if parts else self._none
 
 
-def _spiked(power: Array) -> Array:
-    """(m,) marks the spokes whose (m, n_window) power stands far above the others' somewhere."""
+def _spiked(power: Array, whole: Array) -> Array:
+    """(m,) marks the spokes whose (m, n_window) ``power`` stands far above the others' somewhere.
+
+    The (n, n_samples) power of the ``whole`` readouts shows the noise.
+    """
     usual = np.sort(power, axis=0)[int(_USUAL_QUANTILE * (len(power) - 1))].astype(float)
-    return (power > np.minimum(SPIKE_RATIO * usual, CENTRE_RATIO * usual.max())).any(axis=1)
+    if (suspect := power > np.minimum(SPIKE_RATIO * usual, CENTRE_RATIO * usual.max())).any():
+        suspect &= power > harmless_power(whole, usual.max()).mean()
+    return suspect.any(axis=1)

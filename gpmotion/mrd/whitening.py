@@ -4,9 +4,9 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.mrd.acquisition import Acquisition
+from gpmotion.mrd.faults import NOISE_RATIO
 
 _MOST_BYTES = 64 << 20
-_SPIKE_RATIO = 60.0  # times the median power; noise passes it once in 10¹⁸ samples
 _LEAST_SAMPLES = 16  # in a readout, for a median that tells a spike
 _SAMPLES_PER_COIL = 4  # with fewer, the correlations are mostly chance
 _DEAD_SHARE = 1e-8  # of the largest coil's variance
@@ -33,7 +33,7 @@ class NoiseReadouts:
         power = np.abs(samples.astype(complex)) ** 2
         typical = np.median(power, axis=1)
         if samples.shape[1] >= _LEAST_SAMPLES and np.any(
-            (power.max(axis=1) > _SPIKE_RATIO * typical) & (typical > 0)
+            (power.max(axis=1) > NOISE_RATIO * typical) & (typical > 0)
         ):
             self.n_faulty += 1
             return

@@ -9,7 +9,7 @@ import pytest
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
-from gpmotion.core.scan import RUN_REACH, Setup
+from gpmotion.core.scan import RUN_REACH, Run, Setup
 from gpmotion.files.hdf5 import read_record, write_record
 from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.mrd.recent import RecentReadouts
@@ -66,7 +66,7 @@ def test_faults_spoil_their_dynamic_alone(case, fresh):
     spike[29] = 30
     changes = {
         2: (Reason.NON_FINITE, lambda data: data * np.nan),
-        4: (Reason.SPIKE, lambda data: data + spike),
+        4: (Reason.OK, lambda data: data + spike),
         6: (Reason.NO_SIGNAL, lambda data: data * 0),
         8: (Reason.REPEATED, lambda data: 1.1 * readouts[slots[7]].data),
     }
@@ -78,6 +78,16 @@ def test_faults_spoil_their_dynamic_alone(case, fresh):
     for fault, runs in (tracked(path, case.scan.setup)[1:], (training.fault, training.runs)):
         np.testing.assert_array_equal(fault, expected)
         assert [not len(run.k) for run in runs] == list(expected > 0)
+        kept = np.round((dynamics.time_s[4] + dynamics.runs[4].offset_s) / TR_S) != slots[4]
+        assert_same_runs([runs[4]], [Run(*(each[kept] for each in dynamics.runs[4]))])
+        assert np.sum(~kept) == 1
+
+
+def test_a_run_that_is_mostly_spiked_is_a_fault(cases, fresh):
+    case, spike = cases("radial"), 30 * (np.arange(32) == 29)
+    readouts = [each.but(data=each.data + spike * (35 <= i < 55)) for i, each in enumerate(case.readouts)]
+    _, fault, runs = tracked(write(fresh(), readouts, XML), case.scan.setup)
+    assert fault.tolist() == [Reason.OK, Reason.SPIKE, *[Reason.OK] * 13] and not len(runs[1].k)
 
 
 def test_a_late_start_and_lost_readouts(case, fresh, caplog):
