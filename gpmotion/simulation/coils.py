@@ -12,7 +12,8 @@ _GAP_MM = (50, 80)  # from the cavity's wall to the loops: at the sides, and in 
 _LENGTH_MM = 280  # of the array, from feet to head
 _ANGLE_SD, _HEIGHT_SD_MM = 0.08, 8  # how unevenly the loops lie; the angle is in radians
 _GAINS = (0.8, 1.2)  # the range of each coil's signal, and of its noise
-_SHARED_NOISE, _SHARED_MM = 0.4, 150  # the correlation of close loops' noise, and how far it reaches
+_SHARED_NOISE = (0.4, 150)  # the correlation of close loops' noise, and how many mm it reaches
+_COUPLED_NOISE = (0.9, 500)
 _PHASE_SD = 0.005  # rad/mm
 
 
@@ -49,8 +50,11 @@ class CoilArray:
         return np.linalg.norm(np.linalg.solve(self.noise_mixer, self.sensitivities(position_mm)), axis=0)
 
 
-def make_coils(anatomy: Anatomy, n_coils: int, rng: np.random.Generator) -> CoilArray:
-    """Spread ``n_coils`` loops over one to four rings around the body, with unequal and correlated noise."""
+def make_coils(anatomy: Anatomy, n_coils: int, rng: np.random.Generator, coupled: bool = False) -> CoilArray:
+    """Spread ``n_coils`` loops over one to four rings around the body, with unequal and correlated noise.
+
+    That of ``coupled`` neighbours correlates by about 0.7 instead of 0.2.
+    """
     n_rings = int(np.clip(np.round(np.sqrt(n_coils / 2)), 1, 4))
     ring, place = np.arange(n_coils) % n_rings, np.arange(n_coils) // n_rings
     angle = 2 * np.pi * (place + 0.5) / np.ceil(n_coils / n_rings) + rng.normal(0, _ANGLE_SD, n_coils)
@@ -61,7 +65,8 @@ def make_coils(anatomy: Anatomy, n_coils: int, rng: np.random.Generator) -> Coil
     ])  # fmt: skip
     gains = rng.uniform(*_GAINS, n_coils) * np.exp(2j * np.pi * rng.random(n_coils))
     distance_mm = np.linalg.norm(centres_mm[:, None] - centres_mm, axis=-1)
-    correlation = (1 - _SHARED_NOISE) * np.eye(n_coils) + _SHARED_NOISE * np.exp(-distance_mm / _SHARED_MM)
+    shared, reach_mm = _COUPLED_NOISE if coupled else _SHARED_NOISE
+    correlation = (1 - shared) * np.eye(n_coils) + shared * np.exp(-distance_mm / reach_mm)
     scale = rng.uniform(*_GAINS, n_coils) * np.exp(2j * np.pi * rng.random(n_coils))
     mixer = np.linalg.cholesky(scale[:, None] * correlation * scale.conj())
     return CoilArray(centres_mm, _RADIUS_MM, gains, rng.normal(0, _PHASE_SD, (n_coils, 3)), mixer)

@@ -18,9 +18,10 @@ from gpmotion.simulation.anatomy import DOME_MM
 from gpmotion.simulation.breathing import BreathingCourse
 from gpmotion.simulation.centre_angle import CentreAngle
 from gpmotion.simulation.frequency import Frequency
-from gpmotion.simulation.realism import CENTRE_ANGLE, generator, unit_vector, wander
+from gpmotion.simulation.realism import CENTRE_ANGLE, STACK_PROFILE, generator, unit_vector, wander
 from gpmotion.simulation.sequence import Sequence
 from gpmotion.simulation.settings import TRAINING_S, Settings
+from gpmotion.simulation.stack_profile import stack_offsets
 
 _DELAYS = (0.23, 0.31, 0.39)  # samples, one for each axis: 2.2 to 3.7 µs in the standard case
 _CENTRE_DELAYS = (-0.5, 0.0, 0.3)  # samples more, so that spokes miss the centre of k-space
@@ -69,6 +70,14 @@ class Hardware:
         offsets = directions @ self.delay.T + self.previous_offsets(readouts)
         if self._centre:
             offsets += self._centre.offsets(directions) / self._sequence.grid.shape
+        if rng := self._effect(STACK_PROFILE):
+            grid, abdomen = (
+                self._sequence.grid,
+                self._breathing.waveforms(readouts * self._sequence.tr_s)[:, 0],
+            )
+            offsets += (
+                stack_offsets(rng, directions, grid.feet_head, self._clock_s(readouts), abdomen) / grid.shape
+            )
         return offsets
 
     def tilt_shares(self, readouts: Array) -> Array:

@@ -21,6 +21,7 @@ from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
 from gpmotion.simulation.matching import Sampled
 from gpmotion.simulation.morph import Morph, make_morph
 from gpmotion.simulation.movements import undo_pose
+from gpmotion.simulation.realism import STACK_PROFILE
 from gpmotion.simulation.renderer import FINENESS, Renderer, State, slab_profile
 from gpmotion.simulation.scanner import Scanner
 from gpmotion.simulation.settings import Settings
@@ -168,7 +169,7 @@ def make_person(settings: Settings, progress: Progress) -> Person:
     return Person(
         content_identity(*volumes, settings.seed, grid), grid, morph, solid, moving, outline,
         PHASE_RAD * outline.canvas.noise(phase, PHASE_SCALE_MM),
-        make_coils(outline, settings.coils, coils),
+        make_coils(outline, settings.coils, coils, STACK_PROFILE in settings.realism),
     )  # fmt: skip
 
 

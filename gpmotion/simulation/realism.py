@@ -17,6 +17,8 @@ HARDWARE = (
 )
 CENTRE_ANGLE = "centre-angle"
 """Hardware too, but the presets hold it only for other sequences than triplets."""
+STACK_PROFILE = "stack-profile"
+"""Only for a stack of stars. Like ``CENTRE_ANGLE``, it leaves the subject the same."""
 GAIN_TESTS = ("gain-step", "gain-ramp")
 """Changes of one exact size, to test with. No preset holds them."""
 BREATHING = ("rough", "extra-modes", "curved-sliding", "lung-lesion", "lung-density")
@@ -29,8 +31,8 @@ AFTER_TRAINING = ("frequency-step", "frequency-ramp", "new-scan", "spikes", "coi
 """What a treatment does to the field and the receivers."""
 EVENTS = ("gain-step", *SETTLING, *AFTER_TRAINING, "contrast-agent")
 """The effects that leave the usual training scan as it is."""
-EFFECTS = (*HARDWARE, CENTRE_ANGLE, *GAIN_TESTS, *BODY, *AFTER_TRAINING, *TISSUE)
-_LIVING = (*HARDWARE, CENTRE_ANGLE, "heartbeat", "peristalsis", "gas")
+EFFECTS = (*HARDWARE, CENTRE_ANGLE, *GAIN_TESTS, *BODY, *AFTER_TRAINING, *TISSUE, STACK_PROFILE)
+_LIVING = (*HARDWARE, CENTRE_ANGLE, STACK_PROFILE, "heartbeat", "peristalsis", "gas")
 PRESETS = {
     "hardware": (*HARDWARE, CENTRE_ANGLE),
     "living": _LIVING,
@@ -55,6 +57,8 @@ def expand(names: Iterable[str], sequence: str = "triplets") -> tuple[str, ...]:
         effects = set(PRESETS.get(bare, [bare]))
         if bare in PRESETS and sequence == "triplets":
             effects.discard(CENTRE_ANGLE)
+        if bare in PRESETS and sequence != "stack-of-stars":
+            effects.discard(STACK_PROFILE)
         (wanted if bare == name else unwanted).update(effects)
     return tuple(effect for effect in EFFECTS if effect in wanted - unwanted)
 

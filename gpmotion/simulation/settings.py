@@ -11,7 +11,7 @@ from gpmotion.core.config.section import Section
 from gpmotion.core.geometry import Grid
 from gpmotion.simulation.holds import EASE_S, Hold
 from gpmotion.simulation.movements import COUGH_S, MOVE_S, Move
-from gpmotion.simulation.realism import BODY, TISSUE, expand
+from gpmotion.simulation.realism import BODY, STACK_PROFILE, TISSUE, expand
 
 FOV_MM = 300.0
 TRAINING_S = 180.0
@@ -148,6 +148,8 @@ class Settings(Section):
             )
         if self.partitions is not None and self.sequence != "stack-of-stars":
             raise ValueError("--partitions needs --sequence stack-of-stars")
+        if STACK_PROFILE in self.realism and self.sequence != "stack-of-stars":
+            raise ValueError(f"--realism {STACK_PROFILE} needs --sequence stack-of-stars")
         if self.alternate and self.sequence not in ("triplets", "phyllotaxis", "one-navigator"):
             raise ValueError(f"--alternate needs navigators, and {self.sequence} has none")
         if self.shift_mm is not None and self.pattern != "bulk":

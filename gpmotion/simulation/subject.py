@@ -17,7 +17,7 @@ from gpmotion.simulation.deformation import Deformation, make_deformation
 from gpmotion.simulation.inflow import Inflow
 from gpmotion.simulation.organs import Brightening, boxed
 from gpmotion.simulation.physiology import ENHANCING
-from gpmotion.simulation.realism import BODY, generator
+from gpmotion.simulation.realism import BODY, STACK_PROFILE, generator
 from gpmotion.simulation.renderer import FINENESS, Renderer, WaterAndFat
 from gpmotion.simulation.sequence import plan_sequence
 from gpmotion.simulation.settings import Settings
@@ -89,7 +89,7 @@ def make_subject(settings: Settings) -> Subject:
         anatomy,
         phase,
         deformation,
-        make_coils(anatomy, settings.coils, coils),
+        make_coils(anatomy, settings.coils, coils, STACK_PROFILE in realism),
         make_body(settings, anatomy, deformation) if set(BODY) & set(realism) else None,
         tuple(brightenings),
         fat,

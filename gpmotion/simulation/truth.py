@@ -16,7 +16,7 @@ from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
 from gpmotion.simulation.interpolation import look_up
 from gpmotion.simulation.movements import Movements, turns
 from gpmotion.simulation.physiology import Physiology
-from gpmotion.simulation.realism import CENTRE_ANGLE, EVENTS
+from gpmotion.simulation.realism import CENTRE_ANGLE, EVENTS, STACK_PROFILE
 from gpmotion.simulation.renderer import slab_profile
 from gpmotion.simulation.settings import TRAINING_S, Settings
 from gpmotion.simulation.subject import Subject
@@ -141,7 +141,7 @@ def _solid(anatomy: Anatomy, rest_mm: Array) -> Array:
 
 def _identifying(effects: tuple[str, ...]) -> tuple[str, ...]:
     """Those that tell subjects apart: a preset gives the same subject with every sequence."""
-    return tuple(effect for effect in effects if effect != CENTRE_ANGLE)
+    return tuple(effect for effect in effects if effect not in (CENTRE_ANGLE, STACK_PROFILE))
 
 
 def _before_events(settings: Settings) -> tuple[str, ...]:
@@ -158,7 +158,7 @@ def _usual_training(settings: Settings, recording: RecordedBreathing | None) -> 
     return Settings(
         seed=settings.seed,
         duration_s=duration_s,
-        realism=_before_events(settings),
+        realism=_identifying(_before_events(settings)),
         drift_mm=settings.drift_mm,
         holds=tuple(hold for hold in settings.holds if hold.start_s < TRAINING_S),
     )

@@ -8,6 +8,7 @@ import pytest
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import silent
 from gpmotion.simulation.breathing import make_breathing
+from gpmotion.simulation.coils import make_coils
 from gpmotion.simulation.frequency import Frequency
 from gpmotion.simulation.receiver import Receiver
 from gpmotion.simulation.renderer import State
@@ -15,7 +16,7 @@ from gpmotion.simulation.scanner import Scanner
 from gpmotion.simulation.sequence import plan_sequence
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
-from gpmotion.simulation.truth import make_timelines
+from gpmotion.simulation.truth import make_timelines, subject_identity
 from gpmotion.stages.simulate import simulate
 from tests.simulation.test_physics import direct_dft
 from tests.simulation.test_simulate import read
@@ -170,6 +171,28 @@ def test_single_navigators_alternate_and_spokes_do_not(name):
     assert plain.echo_s == 2.4e-3
 
 
+def test_only_a_living_stack_has_a_rough_profile_and_its_subject_stays_the_same(subject, tmp_path):
+    stack = Settings(sequence="stack-of-stars", realism="living")
+    assert set(stack.realism) - set(Settings(sequence="radial", realism="living").realism) == {
+        "stack-profile"
+    }
+    assert subject_identity(stack, "torso") == subject_identity(Settings(realism="living"), "torso")
+    coils = make_coils(subject.anatomy, 8, np.random.default_rng(0), coupled=True)
+    noise = np.hstack(coils.noise(np.random.default_rng(0), 100, 100))
+    assert np.abs(np.corrcoef(noise) - np.eye(8)).max() == pytest.approx(0.69, abs=0.04)
+
+    settings = Settings(**TINY, sequence="stack-of-stars", realism="stack-profile", tr_ms=2)
+    scanner, block = at_rest(settings, subject, tmp_path)
+    image = scanner.renderer.image(State(0, 0)) * scanner.renderer.sensitivity(0)
+    centres = np.arange(9, 90, 18)
+    offsets = scanner.hardware.offsets(centres)
+    exact = direct_dft(image, offsets / 1.5)
+    assert np.linalg.norm(block.samples[centres, 0, 20] - exact) < 5e-3 * np.linalg.norm(exact)
+    cycles = offsets * TINY["matrix"]
+    np.testing.assert_allclose(2 * np.hypot(*cycles.T[:2]), 0.6, atol=0.12)
+    assert 0.15 < cycles[:, 2].std() < 0.3
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -177,6 +200,7 @@ def test_single_navigators_alternate_and_spokes_do_not(name):
         ({"holds": "190:10:4"}, "0 to 3 usual breaths"),
         ({"holds": "190:nan"}, "up to 300 s"),
         ({"holds": ["190:10", "203:5"]}, "the next cannot start sooner"),
+        ({"realism": "stack-profile"}, "needs --sequence stack-of-stars"),
         ({"tr_ms": 1.9}, "--tr-ms"),
         ({"sequence": "radial", "alternate": True}, "--alternate needs navigators"),
     ],

@@ -14,6 +14,7 @@ from gpmotion.core.progress import silent
 from gpmotion.files.series import read_series
 from gpmotion.files.volumes import write_volume
 from gpmotion.simulation.breathing import make_breathing
+from gpmotion.simulation.holds import Hold
 from gpmotion.simulation.person import make_person
 from gpmotion.simulation.renderer import State
 from gpmotion.simulation.settings import TR_S, Settings
@@ -109,7 +110,9 @@ def test_the_truth_slides_in_the_volumes_own_coordinates(person, settings):
 
 
 def test_a_navigator_sees_the_morph_at_its_own_time(person, settings):
-    breathing = make_breathing(settings.model_copy(update={"duration_s": 5}), None)
+    """Through a breath and into a hold."""
+    holds = (Hold(181.8, 5, 0.7),)
+    breathing = make_breathing(settings.model_copy(update={"duration_s": 5, "holds": holds}), None)
     scanner, readouts = person.scanner(settings, breathing), np.arange(0, 900, 90)  # all feet-head
     renderer, expected = scanner.renderer, []
     for abdomen in breathing.waveforms(readouts * TR_S)[:, 0]:
