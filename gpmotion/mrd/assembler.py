@@ -23,7 +23,6 @@ from gpmotion.mrd.couch import CouchCheck
 from gpmotion.mrd.echoes import EchoChoice
 from gpmotion.mrd.faults import DynamicCheck
 from gpmotion.mrd.header import parse_header
-from gpmotion.mrd.later_tracer import LaterTracer
 from gpmotion.mrd.likeness import Likeness, LikenessFinder
 from gpmotion.mrd.missing_dynamics import Losses, RunLosses
 from gpmotion.mrd.partitions import PartitionColumn
@@ -112,6 +111,8 @@ class Assembler:
         self.ignores_flags = bool(expected.layout and expected.layout.ignores_flags)
         self._partitions, self._tracer = None, None
         if (layout := expected.layout) and options.trajectory and layout.ordering:
+            from gpmotion.mrd.later_tracer import LaterTracer  # most scans start without it
+
             self._tracer = LaterTracer(expected, self._header, options, count_readouts)
             is_turned = layout.ordering.reversal_shift is not None
         elif layout and layout.stack_axis == 2:

@@ -157,7 +157,7 @@ def spiked_readouts(power: Array, limit: Array, echo: float) -> Array:
     suspect = power > limit
     if (rows := np.flatnonzero(suspect.any(axis=1))).size:
         suspect[rows] &= power[rows] > harmless_power(power[rows], echo)
-    spiked = suspect.any(axis=1)
+    spiked = np.asarray(suspect.any(axis=1))
     for row in np.flatnonzero(spiked):
         with np.errstate(all="ignore"):
             ratio = np.where(suspect[row], power[row] / limit[row].astype(float), 0)

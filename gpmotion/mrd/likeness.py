@@ -9,7 +9,7 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Setup, Signature
 from gpmotion.mrd.faults import DynamicCheck, coil_power, cycles_per_fov
 from gpmotion.sequences.interface import Found, MismatchError, Navigator, Readout
-from gpmotion.sequences.navigator_runs import FLIP_MARGIN, shifted
+from gpmotion.sequences.navigator_runs import FLIP_MARGIN
 from gpmotion.sequences.polarity import Polarities
 from gpmotion.sequences.radial import spoke_directions
 
@@ -18,10 +18,8 @@ _SHIFTS_MM = np.arange(-24, 25, 6)  # a patient who has moved must still yield d
 _BLOCK = 512  # spokes at a time, to bound temporary arrays
 _OWN_QUANTILE = 0.2  # of the navigators' likeness: that at the ends of a breath
 _ASSUMED_RIVAL = 0.6  # of that, for the likeness of spokes where none can be compared
-_TINY, _SILENT = 1e-300, 1e-200  # added to a part and to its whole, so that zeros have a share near 0
 _LEAST_ECHO = 0.5  # of a coil's usual share of power near k = 0; with less, it has failed
 _ECHO_REACH = 1.5  # cycles per field of view
-_FLIPS = (None, 0, 1, -1)  # as stored; or backward, and moved by this many samples
 
 
 def centre_window(setup: Setup) -> tuple[slice, Array]:
@@ -43,8 +41,10 @@ class Likeness:
         self._window, self._weights = centre_window(setup)
         k, self._count, radius = setup.navigator_k, len(mean), cycles_per_fov(setup)
         self._centres = sorted(set(radius.argmin(axis=1).tolist()))
-        self._near = (radius.mean(axis=0) <= radius.mean(axis=0).min() + _ECHO_REACH).astype(np.float32)
-        self._usual_share = self._echo_share(mean).min(axis=0)
+        near = radius.mean(axis=0) <= radius.mean(axis=0).min() + _ECHO_REACH
+        self._near_and_all = np.c_[near, np.ones_like(near)].repeat(2, axis=0).astype(np.float32)
+        with np.errstate(all="ignore"):
+            self._usual_share = self._echo_share(mean).min(axis=0)
         along = np.vecdot(k, spoke_directions(k)[:, None])
         ramps = np.exp(2j * np.pi * _SHIFTS_MM[:, None, None] * along).astype(np.complex64)
         moved = (mean * ramps[:, :, None]).reshape(-1, *mean.shape[1:])
@@ -61,17 +61,24 @@ class Likeness:
             live = np.ones(samples.shape[:2], np.float32)
             if samples.shape[1] > 1:
                 share = self._echo_share(samples) / self._usual_share
-                live[np.arange(len(live)), share.argmin(axis=1)] = share.min(axis=1) > _LEAST_ECHO
+                if not share.min() > _LEAST_ECHO:
+                    live[np.arange(len(live)), share.argmin(axis=1)] = share.min(axis=1) > _LEAST_ECHO
             rows = self._phased(samples, live).reshape(1 + len(self._centres), len(samples), -1)
             match = np.abs(rows @ self._templates).max(axis=0) / np.sqrt(live @ self._energy)
             best = np.fmax.reduce(match.reshape(len(samples), -1, self._count), axis=1)
             likeness = best / np.sqrt(np.vecdot(rows[0], rows[0]).real)[:, None]
         return np.where(likeness <= 2, likeness, 0)
 
+    def to_latest(self, samples: Array) -> Array:
+        """(n_navigators,) a quick lower bound for one readout, from the dynamic last followed; or NaN."""
+        with np.errstate(all="ignore"):
+            row = (samples[:, self._window] * self._weights).ravel()
+            return np.abs(row @ self._templates[0, :, -self._count :]) / np.sqrt(np.vdot(row, row).real)
+
     def _echo_share(self, samples: Array) -> Array:
-        """(n, n_coils) the share of each coil's power that lies near k = 0."""
-        power = np.abs(samples).astype(float) ** 2
-        return (power @ self._near + _TINY) / (power.sum(axis=2) + _SILENT)
+        """(n, n_coils) the share of each coil's power that lies near k = 0; NaN if it has none."""
+        power = np.square(np.ascontiguousarray(samples, np.complex64).view(np.float32)) @ self._near_and_all
+        return power[..., 0] / power[..., 1]
 
     def _phased(self, samples: Array, live: Array | float = 1.0) -> Array:
         """(1 + n_centres, n, n_coils, n_window) weighted samples: as they are, and turned by each centre."""
@@ -83,7 +90,7 @@ class Likeness:
         """(1 + n_centres, n_coils * n_window, n) unit columns, and (n_coils, n) each coil's share of them."""
         phased = self._phased(navigators).astype(complex)
         energy = np.vecdot(phased[0], phased[0]).real
-        total = energy.sum(axis=1, keepdims=True) + _SILENT
+        total = energy.sum(axis=1, keepdims=True) + 1e-300
         rows = phased.reshape(len(phased), len(navigators), -1).conj() / np.sqrt(total)
         return rows.mT.astype(np.complex64, order="C"), (energy / total).T.astype(np.float32)
 
@@ -133,11 +140,13 @@ class LikenessFinder:
             raise MismatchError(
                 f"its readouts have {samples.shape[1]} samples where the training scan's have {n_samples}"
             )
-        readings = np.stack(
-            [samples if flip is None else shifted(samples[:, ::-1], flip, n_samples) for flip in _FLIPS]
-        )
-        match = self._likeness(readings)
-        match[1:] -= FLIP_MARGIN
+        readings, match = samples[None], self._likeness.to_latest(samples)[None]
+        if not 1 - FLIP_MARGIN < match.max() <= 2:  # else no other reading can win
+            readings = np.zeros((4, *samples.shape), np.complex64)
+            readings[0], readings[1] = samples, samples[:, ::-1]  # and backward, a sample to either side
+            readings[2, :, 1:], readings[3, :, :-1] = readings[1, :, :-1], readings[1, :, 1:]
+            match = self._likeness(readings)
+            match[1:] -= FLIP_MARGIN
         self._recent.append((readings, match, readout))
         if len(self._recent) < count or slot - self._recent[0][2].slot != count - 1:
             return None

@@ -95,10 +95,13 @@ class RunMaker:
 
 def central(k: Array, samples: Array, offsets: Array) -> Run:
     """The window of each of (m, n_samples) readouts that holds its samples within reach, if it has any."""
-    inside = np.einsum("msi,msi->ms", k, k) <= _SQUARED_REACH
+    inside = (np.square(k).reshape(-1, 3) @ np.ones(3, k.dtype)).reshape(len(k), -1) <= _SQUARED_REACH
     counts = inside.sum(axis=1)
     rows, width = np.flatnonzero(counts), int(counts.max())
     starts = np.minimum(inside.argmax(axis=1)[rows], k.shape[1] - width)
+    if len(rows) == len(k) and (starts == starts[0]).all():  # nearly always, and much quicker
+        part = slice(starts[0], starts[0] + width)
+        return Run(k[:, part].copy(), samples[..., part].copy(), inside[:, part].copy(), offsets)
     window = rows[:, None], starts[:, None] + np.arange(width)
     cut = np.ascontiguousarray(samples.transpose(0, 2, 1)[window].transpose(0, 2, 1))
     return Run(k[window], cut, inside[window], offsets[rows])

@@ -7,13 +7,14 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.scan import Run, Setup
-from gpmotion.mrd.faults import CENTRE_RATIO, SPIKE_RATIO, coil_power, evident_fault, harmless_power
+from gpmotion.mrd.faults import CENTRE_RATIO, SPIKE_RATIO, coil_power, harmless_power
 from gpmotion.mrd.runs import central, joined, no_run, stacked, without_spikes
 from gpmotion.sequences.interface import Found, Readout
 from gpmotion.sequences.radial import SENSELESS_K, delayed
 
 _LONGEST_S = 0.25  # older spokes show another moment of the breath
 _LENGTH_RATIO = 8.0  # between a spoke and a navigator; beyond it, the trajectory is not in their unit
+_NOISE_SPOKES = 4  # enough to show the noise
 _USUAL_QUANTILE = 0.75  # over a run's spokes, of which few hold a spike at the same place
 
 
@@ -45,27 +46,28 @@ class TripletSpokes:
             return self._none
         parts = []
         for k, samples, slots in stacked(spokes, triplet.reversal):
-            power = coil_power(samples)
-            if not np.abs(k).max() < SENSELESS_K or evident_fault(samples, power):
+            numbers = samples.view(np.float32).reshape(len(k), -1)
+            with np.errstate(all="ignore"):
+                energy = np.vecdot(numbers, numbers)
+            if not (np.abs(k).max() < SENSELESS_K and 0 < energy.min() <= energy.max() < np.inf):
                 return self._none
-            k *= np.tile(
-                triplet.scale.astype(np.float32), (k.shape[1], 1)
-            )  # NumPy is slow over rows of three
+            scale = np.tile(triplet.scale.astype(np.float32), (k.shape[1], 1))
+            k *= scale  # NumPy is slow over rows of three
             lengths = np.linalg.norm(k[:, -1] - k[:, 0], axis=1)
             if not self._lengths[0] < lengths.min() <= lengths.max() < self._lengths[1]:
                 return self._none
             part = central(delayed(k, self._options), samples, (slots - slot) * self._tr_s)
             if part.inside.shape[1] > 1:
-                parts.append(without_spikes(part, _spiked(coil_power(part.samples), power))[0])
+                parts.append(without_spikes(part, _spiked(coil_power(part.samples), samples))[0])
         return joined(parts) if parts else self._none
 
 
 def _spiked(power: Array, whole: Array) -> Array:
     """(m,) marks the spokes whose (m, n_window) ``power`` stands far above the others' somewhere.
 
-    The (n, n_samples) power of the ``whole`` readouts shows the noise.
+    The ``whole`` (n, n_coils, n_samples) readouts show the noise.
     """
     usual = np.sort(power, axis=0)[int(_USUAL_QUANTILE * (len(power) - 1))].astype(float)
     if (suspect := power > np.minimum(SPIKE_RATIO * usual, CENTRE_RATIO * usual.max())).any():
-        suspect &= power > harmless_power(whole, usual.max()).mean()
+        suspect &= power > harmless_power(coil_power(whole[:_NOISE_SPOKES]), usual.max()).mean()
     return suspect.any(axis=1)

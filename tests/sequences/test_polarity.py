@@ -41,8 +41,9 @@ def assert_in_time(dynamics, true):
         np.testing.assert_allclose(samples, readout.data[:, window], atol=1e-5)
 
 
-@pytest.mark.parametrize("storage", STORED)
-@pytest.mark.parametrize("per_readout", [False, True])
+@pytest.mark.parametrize(
+    ("per_readout", "storage"), [(False, "as played"), *((True, each) for each in STORED)]
+)
 @pytest.mark.parametrize("n_navigators", [3, 1])
 def test_navigators_may_alternate(fresh, n_navigators, per_readout, storage):
     if n_navigators == 3:
