@@ -8,6 +8,7 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+from scipy import interpolate
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
@@ -22,6 +23,7 @@ _REACH = 1 / 110  # cycles/mm: further out, one run's spokes lie too far apart
 _DEGREES = (10, 2)  # of the polynomials in the direction: for the whole scan, and for one run's change
 _RIDGE = (1e-7, 1e-2)  # of those two fits, per readout
 _MOST_FITTED = 6000  # spokes, spread over the scan
+_UNEVEN = 0.01  # of a step, from which samples count as taken on the gradient's ramp
 _N_PASSES = 2  # between the spokes' gains and their mean
 
 
@@ -99,7 +101,22 @@ def _from_spokes(setup: Setup, runs: list[Run]) -> tuple[Array, Array]:
         outer = radii > np.diff(radii).max() / 2
         lines = np.concatenate([lines[:, 3:, :, outer][..., ::-1], lines[:, :3]], axis=-1)
         along = np.tile(np.r_[-radii[outer][::-1], radii], (3, 1))
+    along, lines = _evenly_spaced(along, lines)
     return along[..., None] * axes[:, None], lines
+
+
+def _evenly_spaced(along: Array, lines: Array) -> tuple[Array, Array]:
+    """(n, 3, n_coils, m) ``lines`` at (3, m) ``along``, interpolated if they were sampled on a ramp.
+
+    A projection weighs all samples alike, so those that crowd at the centre would blur it to nothing.
+    """
+    steps = np.diff(along)
+    if np.ptp(steps) <= _UNEVEN * steps.max():
+        return along, lines
+    even = np.linspace(along[:, 0], along[:, -1], along.shape[1], axis=1)
+    unit = np.eye(along.shape[1])
+    matrices = [interpolate.CubicSpline(old, unit)(new).T for old, new in zip(along, even, strict=True)]
+    return even, lines @ np.array(matrices, np.float32)
 
 
 def _rays(runs: list[Run]) -> tuple[Array, Array, Array]:
@@ -107,6 +124,9 @@ def _rays(runs: list[Run]) -> tuple[Array, Array, Array]:
     k = runs[0].k[0, runs[0].inside[0]]
     radii = k @ spoke_directions(k[None])[0]
     radii = radii[np.abs(radii) <= max(_REACH, np.sort(np.abs(radii))[2])]
+    step = np.diff(radii).max()  # on a ramp, most samples lie closer and add little
+    wanted = np.linspace(radii[0], radii[-1], round(np.ptp(radii) / step) + 1)
+    radii = radii[np.unique(np.abs(radii - wanted[:, None]).argmin(axis=1))]
     directions, samples = [], []
     for run in runs:
         directions.append(spoke_directions(run.k[:, :2]))

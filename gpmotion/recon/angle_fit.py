@@ -298,12 +298,17 @@ class _Fit:
 
 
 def _window(k: Array, reach: float) -> Array:
-    """The samples of (n, n_samples, n_axes) spokes within ``reach``, thinned where they are dense."""
+    """The samples of (n, n_samples, n_axes) spokes within ``reach``, thinned where they are dense.
+
+    A spoke that starts on the gradient's ramp has several samples at the centre, and the last stands for
+    them. The receiver's filter still rings in the first two, by up to a tenth, which would pass for a delay.
+    """
     span = k[:, -1] - k[:, 0]
     along = np.mean(np.vecdot(k, span[:, None]) / np.linalg.norm(span, axis=1, keepdims=True), axis=0)
     spacing = max(_SPACING, np.median(np.diff(along)))
     wanted = along[np.abs(along).argmin()] + spacing * np.arange(-(reach // spacing), reach // spacing + 1)
-    return np.unique(np.abs(along - wanted[:, None]).argmin(axis=1))
+    settled = np.flatnonzero(along < along[0] + _SPACING / 2)[-1] if abs(along[0]) < _SPACING / 2 else 0
+    return np.unique(np.maximum(np.abs(along - wanted[:, None]).argmin(axis=1), settled))
 
 
 def fit_angle_errors(planes: list[Centres], stack: Stack | None, fov_mm: float) -> AngleErrors:

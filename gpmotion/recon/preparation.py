@@ -29,6 +29,9 @@ _COIL_IMAGE_MM = 6.0  # voxels; the navigators' blurred projections need no fine
 _MAP_CYCLES = 20  # across the narrowest side; coil maps are smoother than that
 _COMPRESSION_SPOKES = 500  # spread over the scan, for the coils' covariance
 _AIR, _BRIGHTEST_PERCENTILE = 0.2, 99  # under this share of the brightest voxels, an image shows air
+_BRIGHTEST_IN_TISSUE = 90  # percentile that stands for them where tissue fills under a tenth of the image
+_PEAK_PERCENTILE = 99.9  # the search for them starts here, which even a small organ reaches
+_SPECK = 0.005  # of the body's signal; a separate piece with less is a streak, or too faint to do harm
 _SPAN_SPOKES = 64  # stand for all, where spokes may differ in length
 _BLOCK = 3000  # spokes gridded at a time
 _STRETCH = 1250  # spokes in a row: they last longer than a breath
@@ -205,7 +208,7 @@ def prepare(
 
     image = np.linalg.norm(whole.from_all_spokes(survey, k_max, coarse=True), axis=0)
     level = tissue_level(image)
-    body = ndimage.binary_opening(image > _BODY * level)
+    body = _body(image / level)
     (box,) = ndimage.find_objects(body.astype(int)) or [tuple(slice(0, size) for size in shape)]
     edges = np.array([(side.start - 0.5, side.stop - 0.5) for side in box]).T
     low, high = (edges - np.array(shape) // 2) * step + np.array(nominal.shape) // 2
@@ -221,6 +224,13 @@ def prepare(
     return replace(
         whole, first=first, shape=tuple(sizes.tolist()), mixing=(mixing / level).astype(np.complex64)
     )
+
+
+def _body(image: Array) -> Array:
+    """Where an image whose tissue is about 1 shows the body, with any arm that lies apart from it."""
+    pieces, _ = ndimage.label(ndimage.binary_opening(image > _BODY))
+    signal = np.bincount(pieces.ravel(), (image * (pieces > 0)).ravel())
+    return (signal > _SPECK * signal.sum())[pieces]
 
 
 def _principal_coils(spokes: Spokes, stack: Stack | None, *, is_even: bool) -> Array:
@@ -262,4 +272,10 @@ def scattered(count: int, most: int) -> Array:
 
 def tissue_level(image: Array) -> float:
     """The typical brightness of tissue in a magnitude image that may be mostly air."""
-    return float(np.median(image[image > _AIR * np.percentile(image, _BRIGHTEST_PERCENTILE)]))
+    least, brightest = np.percentile(image, (_BRIGHTEST_PERCENTILE, _PEAK_PERCENTILE))
+    while True:
+        tissue = image[image > _AIR * brightest]
+        lower = max(np.percentile(tissue, _BRIGHTEST_IN_TISSUE), least) if tissue.size else least
+        if not lower < brightest:
+            return float(np.median(tissue))
+        brightest = lower
