@@ -1,4 +1,4 @@
-"""A whole treatment on living subjects: movements, drift, an update, and 20 minutes with refreshes.
+"""A whole treatment on living subjects: a long wait, an update, and 20 minutes with refreshes.
 
 Usage: python scripts/accuracy/treatment.py --data DIR --cache DIR [--subjects NAME ...] SECTION ...
 
@@ -9,40 +9,15 @@ import argparse
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from accuracy_cases import COLUMNS, LEGEND, Patient, cells, parse_options, scored
 from accuracy_table import show
 from whole_treatment import LENGTH_S, MATRIX, show_whole
 
-from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.model import load_training
-from gpmotion.simulation.movements import MOVE_S
 from gpmotion.stages.update import update
 
-_START_S, _APART_S = 180.0, 8.0
-_POSES = ("3,0,0", "0,-10,0", "0,0,-3", "0,0,10", "0,0,0,3")
-"""Each counts from the position in training, and the patient goes straight from one to the next."""
-_TIMES_S = 2 + _APART_S * np.arange(len(_POSES))
 _UPDATE_S, _TEST_S = 45.0, 20.0
-
-
-def moving_scan(patient: Patient) -> Path:
-    moves = [f"{_START_S + time_s}:{pose}" for time_s, pose in zip(_TIMES_S, _POSES, strict=True)]
-    return patient.later("moves", _TIMES_S[-1] + _APART_S, mode="navigators", moves=moves)
-
-
-def waiting_scans(patient: Patient) -> dict[str, Path]:
-    trials: dict[str, tuple[str, dict[str, Any]]] = {
-        "moved (5, 4, -6) mm and 2° before": ("moved", {"start_s": 400, "moves": "300:5,4,-6,2"}),
-        "15 minutes on": ("later", {"start_s": 1080}),
-        "2 mm of drift": ("drift", {"start_s": 1190, "drift_mm": 2}),
-    }
-    return {
-        label: patient.later(name, _TEST_S, mode="navigators", **settings)
-        for label, (name, settings) in trials.items()
-    }
 
 
 def update_scan(patient: Patient) -> Path:
@@ -51,48 +26,13 @@ def update_scan(patient: Patient) -> Path:
     return patient.later("update", _UPDATE_S + _TEST_S, **settings)
 
 
-def movements(patients: dict[str, Patient]) -> None:
-    """Five movements in one scan."""
+def waiting(patients: dict[str, Patient]) -> None:
+    """Navigators alone, 15 minutes after training."""
     rows = []
     for name, patient in patients.items():
-        evaluation = scored(patient.trained(), moving_scan(patient))
-        rows += [
-            [name, pose, *_after(evaluation, time_s)] for time_s, pose in zip(_TIMES_S, _POSES, strict=True)
-        ]
-    header = ("Subject", "Pose", "Back after (s)", "Duty", "Target", "Coverage", "Wrongly accepted")
-    show(
-        "From the first accepted dynamic after stillness; wrongly accepted from the move's start",
-        header,
-        rows,
-    )
-
-
-def _after(evaluation: Evaluation, start_s: float) -> list[str]:
-    series, errors = evaluation.series, evaluation.errors
-    assert errors
-    span = (series.time_s >= start_s) & (series.time_s < start_s + _APART_S)
-    wrong = f"{np.mean((series.accepted & (errors.target_mm > 2))[span]):.2%}"
-    kept = span & series.accepted & (series.time_s >= start_s + MOVE_S)
-    if not kept.any():
-        return ["-", "0%", "-", "-", wrong]
-    back_s = series.time_s[kept][0]
-    return [
-        f"{back_s - start_s - MOVE_S:.1f}",
-        f"{series.accepted[span & (series.time_s >= back_s)].mean():.0%}",
-        f"{errors.target_mm[kept].mean():.2f}",
-        f"{errors.coverage[kept].mean():.0%}",
-        wrong,
-    ]
-
-
-def waiting(patients: dict[str, Patient]) -> None:
-    """Changes that precede the scan, from navigators alone."""
-    rows = [
-        [name, label, *cells(scored(patient.trained(), scan))]
-        for name, patient in patients.items()
-        for label, scan in waiting_scans(patient).items()
-    ]
-    show(LEGEND, ("Subject", "Scan", *COLUMNS), rows)
+        scan = patient.later("later", _TEST_S, mode="navigators", start_s=1080)
+        rows.append([name, *cells(scored(patient.trained(), scan))])
+    show(LEGEND, ("Subject", *COLUMNS), rows)
 
 
 def updates(patients: dict[str, Patient]) -> None:
@@ -116,7 +56,7 @@ def whole(patients: dict[str, Patient], options: argparse.Namespace) -> None:
 
 
 SECTIONS: dict[str, Callable[..., None]] = {
-    section.__name__: section for section in (movements, waiting, updates, whole)
+    section.__name__: section for section in (waiting, updates, whole)
 }
 
 
