@@ -92,6 +92,7 @@ def recon(bench: Bench) -> None:
     renderer = make_subject(
         Settings.model_validate({"matrix": bench.case.matrix, "coils": bench.case.coils})
     ).renderer()
+    assert isinstance(renderer, Renderer)  # the benchmark's subject has no fat
     phantoms = [phantom_image(renderer, truth, scan.spokes.time_s[members[i]], scan.whitener) for i in chosen]
 
     def error(images: list[Array], where: Array) -> str:
