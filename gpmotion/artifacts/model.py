@@ -1,21 +1,27 @@
 """The model file: what ``train`` and ``update`` write."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
+
+import numpy as np
 
 from gpmotion.core.arrays import Array, Unit, since, usual_step
 from gpmotion.core.calibration import Calibration
 from gpmotion.core.config.schema import Config
 from gpmotion.core.limits import FORMAT_1, Limits
+from gpmotion.core.priors import Priors
 from gpmotion.core.scan import Setup
 from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
 from gpmotion.gp.posterior import GaussianProcesses
+from gpmotion.motion.drift_prior import DriftPrior
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.slow_changes import SlowChanges
+
+_PRIORS = Priors()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,13 @@ class Breathing:
     def period_s(self) -> float:
         """The usual time from one dynamic to the next."""
         return usual_step(self.time_s)
+
+    @property
+    def deepest_mm(self) -> float:
+        """The first coefficient a tenth of its range beyond the deepest breaths, a rare gasp aside."""
+        ordered = np.sort(self.mean[:, 0])
+        low, high = ordered[[len(ordered) // 100, -1 - len(ordered) // 100]]
+        return float(high + (high - low) / 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +119,10 @@ class Model:
     lineage: Lineage | None = None
     """``None`` unless ``update`` wrote it."""
     runs: RunModel | None = None
-    """Only if the sequence ``has_runs``; there are no ``slow_changes`` then."""
+    """A sequence that ``has_runs`` has no ``slow_changes``. Triplets have both since format 3."""
+    drift: DriftPrior | None = None
+    """``None`` in a model that has no slow modes."""
+    priors: Priors = _PRIORS
 
     @property
     def config(self) -> Config:
@@ -155,6 +171,8 @@ _OPTIONAL_PARTS: dict[str, type] = {
     "slow_changes": SlowChanges,
     "limits": Limits,
     "lineage": Lineage,
+    "drift": DriftPrior,
+    "priors": Priors,
 }
 
 
@@ -176,7 +194,20 @@ def load_model(path: str | Path, *, volumes: bool = True) -> Model:
         parts: dict[str, Any] = {
             name: read_record(file[name], kind, hollow=name in hollow) for name, kind in kinds.items()
         }
-        return Model(read_record(file, Provenance), encoder=parts.pop("encoder", None), **parts)
+        model = Model(read_record(file, Provenance), encoder=parts.pop("encoder", None), **parts)
+    return model if model.drift else replace(model, drift=_drift_of_format_2(model))
+
+
+def _drift_of_format_2(model: Model) -> DriftPrior | None:
+    """Its organs are all one region."""
+    if changes := model.slow_changes:
+        sizes_mm, spread, count = changes.drift_mm, changes.spread, len(changes.drift)
+    elif runs := model.runs:
+        sizes_mm, spread, count = runs.drift_mm, runs.drift_spread, len(runs.drift)
+    else:
+        return None
+    assert sizes_mm is not None and spread is not None
+    return DriftPrior(sizes_mm, np.eye(count)[None], np.ones(1, bool), spread)
 
 
 def load_training(path: str | Path, *, images: bool = True) -> Training:

@@ -12,16 +12,17 @@ class Limits:
     point_margin: float = 1.7
     """On a point's 3D standard deviation. A normal error stays within 1.61 of it 95% of the time if it is
     the same in all directions, and within 1.73 if it lies in a plane."""
-    shift_margin: float = 1.3
-    """On the shift that is not followed yet, which is an estimate itself."""
-    misfit_margin: float = 1.0
+    shift_margin: float = 0.0
+    """On the shift that is not followed yet. This and the next two are zero where the filter has put them
+    into the variance."""
+    misfit_margin: float = 0.0
     """On the misfit, as millimetres of breathing."""
-    shift_per_misfit: float = 3.0
-    """A feet-head shift leaves about a third of its size unexplained, until it is followed."""
+    shift_per_misfit: float = 0.0
+    """On the misfit, as a feet-head shift at a point that breathes little."""
     shifted_mm: float = 1.5
     """A shift of this size that is not followed yet closes the gate, whatever the tolerance."""
-    sudden_misfit: float = 0.45
-    """Breathing does not raise the misfit this much within ``sudden_s``."""
+    sudden_misfit: float = 1.25
+    """A rise of the misfit by this much within ``sudden_s`` is a movement. The filter finds those itself."""
     sudden_s: float = 0.2
     lowest_alarm: float = 0.8
     """Of ``sudden_misfit``: after a sudden rise, the limit of the misfit never drops below this."""
@@ -29,16 +30,8 @@ class Limits:
     """Millimetres or degrees from one pose to the next: a new position has been found."""
     typical_share: float = 0.8
     """Quantile of the tissue's standard deviations, above which they lie on the sliding surface."""
-    hidden_drift: float = 0.55
-    """Of the drift's size, along each axis: too fine, or in tissue too uniform, to show at all."""
-    unknown_drift_mm: float = 2.0
-    """Along each axis: what a misfit of 1 may mean, until the first search has ended."""
-    pose_bias: float = 0.008
-    """Of a move: its error."""
-    height_margin: float = 2.0
-    """On a feet-head shift's standard deviation, since tissue beyond the images moves too."""
-    coil_gains: tuple[float, float] = (0.7, 1.4)
-    """Breathing and shifts leave a coil's total signal well within this, against the median coil's."""
+    coil_gains: tuple[float, float] = (0.5, 2.0)
+    """Against the median coil's. Breathing, shifts and a new preparation leave a coil well within this."""
     range_mm: float = 12.0
     """From the baseline. Further out, the coils see the body too differently to compute."""
     roll_deg: float = 4.0
@@ -47,6 +40,14 @@ class Limits:
     """Likewise, for pitch and yaw, which also turn the direction of breathing."""
 
 
-RUNS = replace(Limits(), sudden_misfit=1.0)
-"""For runs of spokes, whose misfit changes with their direction, and which show a movement by themselves."""
-FORMAT_1 = replace(Limits(), point_margin=2.0, misfit_margin=1.3)
+UNFOLLOWED = replace(
+    Limits(),
+    shift_margin=1.3,
+    misfit_margin=1.0,
+    shift_per_misfit=3.0,
+    sudden_misfit=0.45,
+    coil_gains=(0.7, 1.4),
+)
+"""For a model without slow modes, which has no filter. A feet-head shift then shows only as a third of its
+size in the misfit, and breathing does not raise that by 0.45 at once."""
+FORMAT_1 = replace(UNFOLLOWED, point_margin=2.0, misfit_margin=1.3)

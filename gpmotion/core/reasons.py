@@ -18,6 +18,7 @@ class Reason(IntEnum):
     STALLED = 9
     REPEATED = 10
     OUT_OF_RANGE = 11
+    TOO_DEEP = 12
 
     @property
     def label(self) -> str:
@@ -38,9 +39,10 @@ _EXPLANATIONS = {
     Reason.UNCERTAIN: "the estimate is too uncertain",
     Reason.UNEXPLAINED: "the model cannot explain the readouts, as in a cough or a change of posture",
     Reason.BULK_SHIFT: "the patient has shifted",
-    Reason.COIL_FAILURE: "one coil's signal differs from training",
+    Reason.COIL_FAILURE: "too many coils' signals differ from training",
     Reason.SETTLING: "waiting for the readouts to stay explained after a violation",
     Reason.STALLED: "the stream has stalled",
     Reason.REPEATED: "a readout repeats an earlier one, noise and all: the source is stuck or replaying",
     Reason.OUT_OF_RANGE: "the patient has moved further than tracking can follow",
+    Reason.TOO_DEEP: "the breath is deeper than the model can follow",
 }

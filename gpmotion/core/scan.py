@@ -147,6 +147,10 @@ class Run(NamedTuple):
     offset_s: Array
     """(m,) from the dynamic's time to each readout's."""
 
+    def reaches_back(self, period_s: float) -> bool:
+        """Whether a triplet has spokes, and these fill much of the ``period_s`` since the triplet before."""
+        return len(self.k) > 0 and period_s < -3 * self.offset_s[0]
+
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:

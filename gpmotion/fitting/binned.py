@@ -16,6 +16,8 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Scan
 from gpmotion.files.hdf5 import content_identity
 from gpmotion.files.workdir import WorkDir
+from gpmotion.fitting.shading import shared_slope
+from gpmotion.fitting.slab import slab_ends
 from gpmotion.navigators.bins import sort_spokes
 from gpmotion.navigators.disturbances import Disturbances, model_disturbances
 from gpmotion.navigators.features import Features, training_features
@@ -108,6 +110,7 @@ class BinnedScan:
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)
         self._average: Array | None = None
+        self._shading: Array | None = None
 
     @property
     def navigators(self) -> Array:
@@ -134,6 +137,13 @@ class BinnedScan:
         if self._average is None:
             self._average = self.prepared.average_image(maps)
         return self._average
+
+    def shading_slope(self, maps: Array) -> Array:
+        """(3, *shape) the ``shared_slope`` of that image."""
+        if self._shading is None:
+            grid, image = self.prepared.grid, self.average_image(maps)
+            self._shading = shared_slope(grid, image, maps, 1 - slab_ends(grid, image).sum(axis=0))
+        return self._shading
 
     def coil_maps(self) -> Array:
         """(n_virtual_coils, *shape) on the working grid."""

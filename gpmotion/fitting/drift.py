@@ -1,4 +1,4 @@
-"""The prior on organ drift: smooth fields inside the cavity, which slide along its wall."""
+"""The prior on organ drift: smooth fields inside the cavity, which mostly slide along its wall."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,17 +8,23 @@ from gpmotion.core.geometry import Grid
 from gpmotion.numerics.scales import gradient
 from gpmotion.numerics.smooth import CosineSeries, Matern
 
-_PRIOR = Matern(length_mm=90.0, smoothness=1.0, shortest_wave_mm=100.0, margin_mm=60.0)
+_SMOOTH = Matern(length_mm=90.0, smoothness=1.0, shortest_wave_mm=100.0, margin_mm=60.0)
+_DRIFT = _SMOOTH._replace(length_mm=55.0)
 _N_WAVES = 56
-_WALL_MM = 20.0  # within about this distance of the wall, organs cannot move across it
+_N_DRIFT_WAVES, _N_CROSSING, _CROSSING = (
+    120,
+    8,
+    0.3,
+)  # the first few also cross the wall, at this share of their size
+_WALL_MM = 24.0  # within about this distance of the wall, organs cannot move across it
 
 
 class Waves:
     """The largest terms of a smooth scalar field of unit variance on ``grid``."""
 
-    def __init__(self, grid: Grid) -> None:
-        series = CosineSeries(grid.shape, grid.spacing_mm, _PRIOR)
-        chosen = np.argsort(-series.variance.ravel(), kind="stable")[:_N_WAVES]
+    def __init__(self, grid: Grid, prior: Matern = _SMOOTH, count: int = _N_WAVES) -> None:
+        series = CosineSeries(grid.shape, grid.spacing_mm, prior)
+        chosen = np.argsort(-series.variance.ravel(), kind="stable")[:count]
         orders = np.unravel_index(chosen, series.variance.shape)
         self.sizes = np.sqrt(series.variance[orders] / series.variance[orders].sum())
         """(n_waves,) the RMS of each."""
@@ -34,24 +40,45 @@ class Waves:
 
 
 class Drift:
-    """One field for each wave and LPS axis, in that order, on ``grid`` with its (*shape) ``cavity``."""
+    """One field for each wave and LPS axis, in that order, on ``grid`` with its (*shape) ``cavity``.
 
-    def __init__(self, grid: Grid, cavity: Array, *, slides: bool = True) -> None:
-        """Unless it ``slides``, it may cross the wall too: for runs of spokes, which can show that."""
-        self.grid, self.cavity, self.waves = grid, cavity, Waves(grid)
+    Their parts along the wall come first. Those across it follow, since the cavity is known only roughly.
+    """
+
+    def __init__(self, grid: Grid, cavity: Array) -> None:
+        self.grid, self.cavity, self.waves = grid, cavity, Waves(grid, _DRIFT, _N_DRIFT_WAVES)
         smooth = ndimage.gaussian_filter(cavity, _WALL_MM / grid.spacing_mm, mode="nearest", truncate=2.5)
-        normal = gradient(grid, smooth) * np.float32(slides * _WALL_MM * np.sqrt(2 * np.pi))
+        normal = gradient(grid, smooth) * np.float32(_WALL_MM * np.sqrt(2 * np.pi))
         self._normal = normal / np.maximum(np.linalg.norm(normal, axis=0), 1)  # fades away from the wall
 
-    def image_changes(self, slope: Array) -> Array:
-        """(3, *shape) for 1 mm along each axis, before the waves, of an image with this (3, *shape) slope."""
-        return self.cavity * (self._normal * np.sum(self._normal * slope, axis=0) - slope)
+    def crossing_waves(self, index: Array) -> Array:
+        """As ``waves``, for the parts across the wall."""
+        return np.float32(_CROSSING) * self.waves(index)[:, :_N_CROSSING]
 
-    def at(self, positions_mm: Array) -> Array:
-        """(3 n_waves, n, 3) the cavity's layer of each field, at (n, 3) positions."""
+    def uniform(self) -> Array:
+        """(6, n_fields) the sums that move all organs by 1 mm along an axis: along the wall, and across it."""
+        n_along = 3 * len(self.waves.sizes)
+        sums = np.eye(n_along + 3 * _N_CROSSING)[[0, 1, 2, n_along, n_along + 1, n_along + 2]]
+        return sums / self.waves.sizes[0] / np.repeat([1, _CROSSING], 3)[:, None]
+
+    def image_changes(self, slope: Array) -> tuple[Array, Array]:
+        """(3, *shape) for 1 mm along each axis, before the waves: along the wall, and across it.
+
+        ``slope`` is the image's, (3, *shape).
+        """
+        across = self._normal * np.sum(self._normal * slope, axis=0)
+        return self.cavity * (across - slope), -self.cavity * across
+
+    def at(self, positions_mm: Array, mixing: Array | None = None) -> Array:
+        """(m, n, 3) the cavity's layer at (n, 3) positions: of each field, or of (m, n_fields) sums."""
         index = np.clip(np.round(self.grid.to_index(positions_mm)), 0, np.array(self.grid.shape) - 1).astype(
             int
         )
-        normal = self._normal[:, *index.T].T
-        along_wall = np.eye(3, dtype=np.float32) - normal[:, :, None] * normal[:, None]
-        return np.einsum("pw,pab->wapb", self.waves(index), along_wall).reshape(-1, len(index), 3)
+        waves, crossing, normal = self.waves(index), self.crossing_waves(index), self._normal[:, *index.T].T
+        n_along = 3 * waves.shape[1]
+        mixing = np.eye(n_along + 3 * crossing.shape[1]) if mixing is None else mixing
+        along, across = (
+            each @ weights.reshape(len(mixing), -1, 3).astype(np.float32)
+            for each, weights in zip((waves, crossing), np.hsplit(mixing, [n_along]), strict=True)
+        )
+        return along + normal * np.einsum("mpa,pa->mp", across - along, normal)[..., None]

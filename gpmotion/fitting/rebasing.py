@@ -1,34 +1,35 @@
-"""The navigators' half of an update: a new baseline, and each dynamic's coefficients under it."""
+"""The filter's half of an update: a new baseline, and each dynamic's coefficients under it."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from gpmotion.artifacts.model import Model
+from gpmotion.artifacts.motion import Estimates
 from gpmotion.core.arrays import Array
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics
-from gpmotion.motion.slow import DRIFT, UPDATE
+from gpmotion.motion.slow import DRIFT, SHIFT, TURN, UPDATE
 from gpmotion.navigators.baseline import Baseline
-from gpmotion.navigators.coefficients import Coefficients
+from gpmotion.navigators.place import FREQUENCY
 from gpmotion.numerics.principal import principal_axes
-from gpmotion.tracking.follower import Follower
-from gpmotion.tracking.slow_fit import SlowFit, Solution
+from gpmotion.tracking.filter import Filter
+from gpmotion.tracking.tracker import Tracker
+from gpmotion.tracking.triplet_background import TripletBackground
 
-_STRETCH_S = 5.0  # gives one pose; a change that holds for half of this is a movement, and not a cough
-MOVED = 1.5  # mm or degrees between two such poses
-_SIDEWAYS_MM = 0.6  # in a single dynamic
-_UNUSUAL = 2.5  # times the median dynamic's
-_N_STEPS, _MOST_DYNAMICS = 10, 96
+_MOVED = 1.5  # mm or degrees between two poses
+_LASTING_S = 2.5  # another pose that holds for this long is a movement, and not a cough
+_SETTLING_S = 0.5  # after it
+_LAST_S = 5.0  # gives the final pose
+_UNUSUAL = 2.5  # times the median dynamic's misfit
 _WORTH_A_MODE = 0.2  # RMS misfit along a new direction
 _CLEAR = 2.0  # times the variance that the strongest direction of pure noise would have
 _LONGEST_COUGH = 0.15  # of the dynamics: a direction that fewer of them show is no way of breathing
 
 
 class Rebased(NamedTuple):
-    """The fault-free dynamics since the patient last moved."""
+    """The dynamics with an estimate since the patient last moved."""
 
     baseline: Baseline
     time_s: Array
@@ -38,96 +39,84 @@ class Rebased(NamedTuple):
     usual: Array
     """(n,) false in a cough, and wherever else the coefficients cannot be trusted."""
     before: Array
-    """(n, rank) for the model as it is, with the drift that the navigators show."""
+    """(n, rank) for the model as it is, with the drift that the filter shows."""
+    frequency_mm: float
+    """How far the centre frequency slides each readout."""
 
 
 def rebase(model: Model, dynamics: Dynamics) -> Rebased:
-    """Take a later scan's navigators as the new normal."""
-    sound, fit = dynamics.fault == Reason.OK, SlowFit(model)
-    time_s, samples = dynamics.time_s[sound], dynamics.samples[sound]
-    if len(time_s) < 2:
-        nothing = np.empty((0, model.motion.rank))
-        return Rebased(fit.baseline, time_s[:0], nothing, sound[:0], nothing)
-    calm = _calm(model, fit, time_s, samples)
-    since = time_s > _last_moved_s(fit, time_s[calm], samples[calm])
-    time_s, samples, calm = time_s[since], samples[since], calm[since]
+    """Take a later scan's readouts as the new normal."""
+    assert model.baseline
+    columns, rows = model.motion.columns, np.flatnonzero(dynamics.fault == Reason.OK)
+    first, rows, ended = _tracked(model, dynamics, rows)
+    if len(rows) < 2 or not ended.state.unknowns.any():
+        return Rebased(model.baseline, np.empty(0), first.mean[:0], np.empty(0, bool), first.mean[:0], 0.0)
+    poses, last = first.mean[:, columns(*SHIFT, *TURN)], first.time_s >= first.time_s[-1] - _LAST_S
+    elsewhere = np.linalg.norm(poses - np.median(poses[last], axis=0), axis=1) > _MOVED
+    since = first.time_s > _last_moved_s(first.time_s, elsewhere)
 
-    solution = _solved(fit, samples[calm])
-    baseline = Baseline(
-        solution.pose, solution.offset, *_new_directions(model, _varying(fit, samples, solution))
-    )
-    follower, posterior = (
-        Follower(replace(model, baseline=baseline)),
-        Coefficients(model.gp, len(model.motion.fields)),
-    )
-    rows, misfits, shifts_mm = [], [], []
-    for triplet in samples:
-        inputs, shift_mm, misfit, _ = follower.encode(follower.projections(triplet))
-        rows.append(follower.complete(*posterior(inputs), shift_mm, 0.0)[0])
-        misfits.append(misfit)
-        shifts_mm.append(np.linalg.norm(shift_mm))
-    mean, usual = np.array(rows), is_usual(np.array(misfits), 1) & is_usual(np.array(shifts_mm), _SIDEWAYS_MM)
-    before = mean.copy()
-    before[:, model.motion.columns(DRIFT)], before[:, model.motion.columns(UPDATE[2])] = solution.drift_mm, 0
-    return Rebased(baseline, time_s, mean, usual, before)
+    has_spokes = len(ended.channels) > bool(ended.triplets)
+    image = ended.spokes[1].signal.offset if has_spokes else model.baseline.image
+    baseline = replace(Baseline.of_training(0), pose=ended.pose, image=image)
+    if ended.triplets:
+        baseline = _of_triplets(baseline, ended.triplets.background, dynamics, rows[since])
+        model = replace(model, runs=None)  # the spokes have nothing to add to a baseline of their own making
+    later, _, _ = _tracked(replace(model, baseline=baseline), dynamics, rows[since])
+    unfollowed_mm = np.linalg.norm(later.shift_mm - baseline.pose[:3], axis=1)
+    usual = later.misfit <= max(1, _UNUSUAL * np.median(later.misfit)) if len(later) else later.misfit > 0
+    mean, before = later.mean.copy(), later.mean.copy()
+    mean[:, columns(DRIFT)], before[:, columns(DRIFT)] = 0, first.mean[last][:, columns(DRIFT)].mean(axis=0)
+    before[:, columns(UPDATE[2])] = 0
+    frequency_mm = float([*ended.channels][-1].kalman.place.mean[FREQUENCY])
+    return Rebased(baseline, later.time_s, mean, usual & (unfollowed_mm <= _MOVED), before, frequency_mm)
 
 
-def _solved(fit: SlowFit, samples: Array) -> Solution:
-    samples, variances = samples[:: -(-len(samples) // _MOST_DYNAMICS)], fit.first_variances()
-    solution = fit.step(samples, fit.baseline.pose, variances)
-    for _ in range(_N_STEPS - 1):
-        solution = fit.step(samples, solution.pose, variances)
-    return solution
+def _tracked(model: Model, dynamics: Dynamics, rows: Array) -> tuple[Estimates, Array, Filter]:
+    """The estimates of those ``rows`` that give one, which these are, and the filter at the end."""
+    tracker, found = Tracker(model), {}
+    for row in rows:
+        readouts = (
+            dynamics.samples[row],
+            Reason.OK,
+            dynamics.runs[row],
+            tuple(dynamics.polarity[row].tolist()),
+        )
+        if not (estimate := tracker.update(float(dynamics.time_s[row]), *readouts)).fault:
+            found[row] = estimate
+    assert tracker.filter
+    return Estimates.collect(found.values(), model.motion.rank), np.array(list(found), int), tracker.filter
 
 
-def _varying(fit: SlowFit, samples: Array, solution: Solution) -> Array:
-    """(n, n_features) what the slow state leaves of the scaled features."""
-    return fit.scaled(samples, solution.pose) - solution.offset
+def _last_moved_s(time_s: Array, elsewhere: Array) -> float:
+    """When the last lasting stretch of (n,) dynamics ``elsewhere`` was over."""
+    edges = np.flatnonzero(np.diff(np.r_[False, elsewhere, False])).reshape(-1, 2)
+    ends_s = [
+        time_s[stop - 1]
+        for start, stop in edges
+        if not start or time_s[stop - 1] - time_s[start] > _LASTING_S
+    ]
+    return float(max(ends_s, default=-np.inf) + _SETTLING_S)
 
 
-def _calm(model: Model, fit: SlowFit, time_s: Array, samples: Array) -> Array:
-    """(n,) false where the trunk briefly leaves its place, as in a cough."""
-    assert model.encoder
-    scaled = fit.scaled(samples, fit.baseline.pose)
-    shift_mm = np.array([model.encoder.encode_scaled(each).shift_mm for each in scaled])
-    width = 2 * round(_STRETCH_S / 2 / np.median(np.diff(time_s))) + 1
-    return is_usual(
-        np.linalg.norm(shift_mm - ndimage.median_filter(shift_mm, (width, 1)), axis=1), _SIDEWAYS_MM
-    )
-
-
-def is_usual(sizes: Array, limit: float) -> Array:
-    """(n,) true for at least half. Where all exceed the ``limit``, the images must tell why."""
-    return sizes <= max(limit, _UNUSUAL * np.median(sizes))
-
-
-def _last_moved_s(fit: SlowFit, time_s: Array, samples: Array) -> float:
-    """By when the patient had come to lie as at the end.
-
-    Only the pose tells: gas and new breathing change the navigators as much as a movement does.
-    """
-    stretches = (time_s[-1] - time_s) // _STRETCH_S
-    last = _solved(fit, samples[stretches == 0]).pose
-    for number in np.unique(stretches)[1:]:
-        if np.linalg.norm(_solved(fit, samples[stretches == number]).pose - last) > MOVED:
-            return time_s[-1] - (number - 0.5) * _STRETCH_S  # it may have ended early in the next stretch
-    return -np.inf
-
-
-def _new_directions(model: Model, scaled: Array) -> tuple[Array, float]:
-    """``Baseline.directions`` and ``new_scale``, from what the encoder leaves unexplained."""
-    encoder = model.encoder
-    assert encoder
-    known = np.linalg.qr(encoder.readout.T.astype(float))[0]
-    rest = scaled - scaled @ known @ known.T
-    depth = scaled @ encoder.readout[0]
-    slope = np.polyfit(depth, rest, 1)[0] if np.ptp(depth) else np.zeros(rest.shape[1])
-    directions = np.array([slope / (np.linalg.norm(slope) + 1e-30), 0 * slope])
-    rest -= np.outer(rest @ directions[0], directions[0])
+def _of_triplets(
+    baseline: Baseline, background: TripletBackground, dynamics: Dynamics, rows: Array
+) -> Baseline:
+    """With the usual features less their breathing, and a new way of breathing if these ``rows`` show one."""
+    signal, (place, (usual, slope), bias, amplitude_mm, _) = background.signal, background.usual
+    breathing = signal.readout_on_axes @ signal.changes.quick
+    weights = np.linalg.solve(breathing @ signal.readout_on_axes.T, signal.readout @ usual - bias)
+    features = usual - weights @ breathing @ signal.changes.axes
+    baseline = replace(baseline, features=features, directions=np.zeros((2, len(features))))
+    if len(rows) < 2:
+        return baseline
+    transforms = (signal.transform(place, tuple(each)) for each in dynamics.polarity[rows])
+    rest = np.array(list(map(signal.features, dynamics.samples[rows], transforms))) - signal.mean
+    rest -= usual + np.outer(rest @ signal.readout[0] - bias[0] - amplitude_mm, slope)
+    known = np.linalg.qr(np.r_[signal.explained, signal.readout].T)[0]
+    rest -= rest @ known @ known.T
     axis = principal_axes(rest - rest.mean(axis=0), 1)[:, 0]
     low, high = np.quantile(rest @ axis, (_LONGEST_COUGH, 1 - _LONGEST_COUGH))
     spread, noise = (high - low) / 2, 1 + np.sqrt(rest.shape[1] / len(rest))
-    if spread * encoder.misfit_scale < _WORTH_A_MODE or spread**2 < _CLEAR * noise**2:
-        return directions, 0.0
-    directions[1] = axis
-    return directions, float(1 / spread)
+    if spread * signal.misfit_scale < _WORTH_A_MODE or spread**2 < _CLEAR * noise**2:
+        return baseline
+    return replace(baseline, directions=np.array([0 * axis, axis]), new_scale=float(1 / spread))

@@ -13,7 +13,6 @@ from scipy.spatial.transform import Rotation
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
 from gpmotion.fitting.drift import Drift, Waves
-from gpmotion.fitting.shading import shared_slope
 from gpmotion.fitting.slab import slab_slopes
 from gpmotion.navigators.projections import navigator_directions
 from gpmotion.navigators.signal_model import SignalModel
@@ -40,8 +39,8 @@ class Responses(NamedTuple):
     slab_error: Array
 
 
-def responses(setup: Setup, signal: SignalModel, mean: Array) -> Responses:
-    """``mean`` is (3, n_coils, n_positions), the training scan's features."""
+def responses(setup: Setup, signal: SignalModel, mean: Array, shared: Array) -> Responses:
+    """``mean`` is (3, n_coils, n_positions), the training scan's features. See ``shared_slope``."""
     grid, image = signal.grid, signal.image
     normal = grid.direction[:, grid.feet_head].astype(np.float32)
     (ends, fading), waves = slab_slopes(grid, image)[:2], Waves(grid)
@@ -50,7 +49,6 @@ def responses(setup: Setup, signal: SignalModel, mean: Array) -> Responses:
     )
 
     inner = 1 - ends.sum(axis=0)
-    shared = shared_slope(grid, image, signal.maps, inner)
     by_axis = [signal.projections([image], maps=slope(grid, signal.maps, axis))[0, 0] for axis in range(3)]
     coils = signal.projections(shared * image)[0] + np.tensordot(grid.direction, by_axis, 1)
     curve = np.tensordot(normal, gradient(grid, fading.sum(axis=0)), 1) * normal[2] ** 2 / 2
@@ -79,10 +77,18 @@ def responses(setup: Setup, signal: SignalModel, mean: Array) -> Responses:
     )
 
 
-def drift_responses(signal: SignalModel, drift: Drift) -> Array:
-    """(3 n_waves, n_features) to each of the drift's fields."""
-    images = drift.image_changes(slab_slopes(signal.grid, signal.image).moving)
-    return signal.changes(signal.projections(images, drift.waves)).reshape(3 * len(drift.waves.sizes), -1)
+def drift_responses(signal: SignalModel, drift: Drift, shared: Array) -> Array:
+    """(n_fields, n_features) to each of the drift's fields. The coils' shading stays behind."""
+    images = drift.image_changes(slab_slopes(signal.grid, signal.image).moving - shared * signal.image)
+    along, across = images
+    parts = np.r_[signal.projections(along, drift.waves), signal.projections(across, drift.crossing_waves)]
+    return signal.changes(parts).reshape(3 * len(parts), -1)
+
+
+def contrast_responses(signal: SignalModel, drift: Drift) -> Array:
+    """(n_waves, n_features) to the organs' brightening by a smooth field, whose RMS doubles it."""
+    changes = signal.changes(signal.projections([drift.cavity * signal.image], drift.waves))
+    return changes.reshape(len(changes), -1)
 
 
 def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array, shared: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Training where motion is read from runs of spokes: the ``RunModel``, and its fit to each training run."""
+"""Learning the ``RunModel``, and where the sequence has no triplets, its fit to each training run."""
 
 from dataclasses import replace
 from itertools import compress
@@ -7,60 +7,84 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
-from gpmotion.core.limits import RUNS
+from gpmotion.core.priors import Priors
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run, Scan, Setup
 from gpmotion.fitting.binned import BinnedScan
 from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import LowRank
 from gpmotion.fitting.run_images import Coarsening, breath_images, matched_to_bins, pose_images, usual_path
-from gpmotion.fitting.run_noise import matched_to_runs
-from gpmotion.fitting.shading import shared_slope
-from gpmotion.fitting.slab import slab_ends, slab_slopes
+from gpmotion.fitting.run_noise import matched_to_runs, with_limits
+from gpmotion.fitting.slab import slab_slopes
 from gpmotion.fitting.slow_modes import Drifts
 from gpmotion.navigators.modes import Signals
+from gpmotion.navigators.place import N_OF_RUNS
 from gpmotion.navigators.run_model import RunModel, RunNoise
+from gpmotion.navigators.run_signal import N_SHELLS, RunSignal
 from gpmotion.numerics.threads import parallel_map
-from gpmotion.tracking.run_follower import RunFollower
-from gpmotion.tracking.run_signal import N_SHELLS
+from gpmotion.tracking.channel import Channel
+from gpmotion.tracking.spokes import Spokes
 
 _LEAST_SPREAD_MM = 0.02
-_HIGH, _FLOOR_MARGIN = (
-    0.9,
-    1.0,
-)  # the floor lies as far above this quantile of the scatter as the median below
 _N_PARTS = 2  # of the scan that are followed apart; fixed, so that no result depends on the threads
 _AGREES, _MOST_SCATTER = 0.85, 10.0  # sound scans correlate with the surrogate by 0.99, and scatter by 1
 _RIDGE = 0.02  # of each coefficient's variance
-_GAIN_QUANTILES = (0.01, 0.99)
+_FEWEST_RUNS = 40  # between triplets; fewer do not fill the centre of k-space
 
 
 def learn_runs(
     binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving: Array
 ) -> tuple[RunModel, Array]:
     """The model, without drifts yet, and the (n, n_fields) coefficients of the fault-free dynamics."""
-    model = _images(binned, scan, maps, fitted, moving)
-    runs = [run for run, fault in zip(scan.dynamics.runs, scan.dynamics.fault, strict=True) if not fault]
+    model, runs = _images(binned, scan, maps, fitted, moving), _sound_runs(scan)
+    time_s, prepared = binned.surrogates.time_s, binned.prepared
+    direct = fitted.direct.reshape(len(time_s), fitted.direct.shape[1])
+    at_spokes = Signals(fitted.modes[fitted.binned.shape[1] :], time_s, direct).at(prepared.spokes.time_s)
+    model = matched_to_bins(
+        model, prepared, Coarsening(prepared.grid), binned.bins, fitted.coefficients, at_spokes
+    )
     usual, order = binned.features.usual, np.argsort(binned.bins.states[:, 0])
     guesses_mm = np.interp(
         binned.surrogates.values[usual, 0], binned.bins.states[order, 0], fitted.coefficients[order, 0]
     )
-    model = matched_to_runs(model, scan.setup, list(compress(runs, usual)), guesses_mm)
+    model = matched_to_runs(
+        model, scan.setup, list(compress(runs, usual)), lambda spokes, row: spokes.expect(guesses_mm[row])
+    )
 
     inputs, scatter, gains = _followed(model, scan.setup, binned.surrogates.time_s, runs)
     sound = np.flatnonzero(np.isfinite(scatter))
     _require_explained(binned, inputs[:, 0], scatter)
     inputs = np.array([np.interp(range(len(runs)), sound, each[sound]) for each in inputs.T]).T
-    typical, high = np.quantile(scatter[sound], (0.5, _HIGH))
-    floor = float(high + _FLOOR_MARGIN * (high - typical))
-    noise = replace(model.noise, floor=floor, gains=np.quantile(gains[sound], _GAIN_QUANTILES, axis=0))
+    model = with_limits(model, scatter[sound], gains[sound])
 
     design, readout = np.c_[inputs, np.ones(len(inputs))], model.readout.copy()
     ridge = _RIDGE * np.diag(np.r_[model.spread**2, 0]) * usual.sum()
-    direct = fitted.direct.reshape(len(inputs), fitted.direct.shape[1])[usual]
-    weights = np.linalg.solve(design[usual].T @ design[usual] + ridge, design[usual].T @ direct)
+    weights = np.linalg.solve(design[usual].T @ design[usual] + ridge, design[usual].T @ direct[usual])
     readout[fitted.binned.shape[1] :] = weights.T
-    return replace(model, noise=noise, readout=readout), design @ readout.T
+    return replace(model, readout=readout), design @ readout.T
+
+
+def learn_spokes_between_triplets(
+    binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving: Array, inputs: Array
+) -> RunModel | None:
+    """At the (n, n_fields) ``inputs`` of the fault-free triplets. ``None`` if too few have spokes."""
+    runs, periods_s, usual = _sound_runs(scan), np.diff(binned.surrogates.time_s), binned.features.usual
+    rows = [
+        row for row in np.flatnonzero(usual[1:] & usual[:-1]) if runs[row + 1].reaches_back(periods_s[row])
+    ]
+    if len(rows) < _FEWEST_RUNS:
+        return None
+
+    def tell(spokes: Spokes, number: int) -> None:
+        row = rows[number]
+        spokes.between(inputs[row], inputs[row + 1], periods_s[row])
+
+    model = _images(binned, scan, maps, fitted, moving)
+    return matched_to_runs(model, scan.setup, [runs[row + 1] for row in rows], tell)
+
+
+def _sound_runs(scan: Scan) -> list[Run]:
+    return list(compress(scan.dynamics.runs, scan.dynamics.fault == Reason.OK))
 
 
 def _followed(model: RunModel, setup: Setup, time_s: Array, runs: list[Run]) -> tuple[Array, Array, Array]:
@@ -70,13 +94,15 @@ def _followed(model: RunModel, setup: Setup, time_s: Array, runs: list[Run]) -> 
     )
 
     def follow(rows: Array) -> None:
-        follower = RunFollower(model, setup, RUNS)
+        spokes = Spokes(signal.fresh(), Priors(), N_OF_RUNS)
+        channel = Channel(spokes, np.zeros(6), Priors())
         for row in rows:
-            follower.work()
-            if not isinstance(encoding := follower.encode(time_s[row], runs[row]), Reason):
-                inputs[row], fit = encoding.inputs, follower.fitted
-                scatter[row], gains[row] = fit.scatter, fit.gains
+            if not isinstance(reading := channel.step(time_s[row], runs[row]), Reason):
+                inputs[row], scatter[row], gains[row] = reading.inputs, spokes.scatter, spokes.gains
+                channel.remember()
+                spokes.background.gather(channel.kalman.place.mean, model.spread**2)
 
+    signal = RunSignal(model, setup)
     parallel_map(follow, np.array_split(np.arange(len(runs)), _N_PARTS))
     return inputs, scatter, gains
 
@@ -96,11 +122,12 @@ def _require_explained(binned: BinnedScan, amplitude_mm: Array, scatter: Array) 
 def with_drifts(model: RunModel, binned: BinnedScan, maps: Array, drift: Drift, drifts: Drifts) -> RunModel:
     """``model``, with how each of the motion model's ``drifts`` changes the image."""
     fine, coarse = drift.grid, Coarsening(drift.grid)
-    slope = slab_slopes(fine, np.abs(binned.average_image(maps))).moving
+    image = np.abs(binned.average_image(maps))
+    slope = slab_slopes(fine, image).moving - binned.shading_slope(maps).real * image
     slope = np.stack([coarse.blurred(drift.cavity * each) for each in slope], axis=-1).reshape(-1, 3)
-    changes = -drifts.mixing @ np.vecdot(drift.at(model.grid.positions_mm().reshape(-1, 3)), slope)
-    images = changes.reshape(-1, *model.grid.shape).astype(np.float16)
-    return replace(model, drift=images, drift_mm=drifts.sizes_mm, drift_spread=drifts.spread)
+    fields = drift.at(model.grid.positions_mm().reshape(-1, 3), drifts.mixing)
+    images = -np.einsum("mpa,pa->mp", fields, slope).reshape(-1, *model.grid.shape)
+    return replace(model, drift=images.astype(np.float16))
 
 
 def _images(binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving: Array) -> RunModel:
@@ -114,9 +141,8 @@ def _images(binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving
     spread = np.r_[np.sqrt(share @ apart**2)[: fitted.binned.shape[1]], fitted.direct.std(axis=0)]
     average = binned.average_image(maps)
     slab, turns = pose_images(fine, coarse, np.abs(average), scan.setup.grid.centre_mm)
-    shared = shared_slope(fine, average, maps, 1 - slab_ends(fine, average).sum(axis=0))
-    n_coils, n_quick = scan.setup.n_coils, len(spread) + 6
-    model = RunModel(
+    n_coils = scan.setup.n_coils
+    return RunModel(
         grid=coarse.grid,
         path=breath.path,
         spread=np.maximum(spread, _LEAST_SPREAD_MM),
@@ -127,18 +153,10 @@ def _images(binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving
         maps=np.array([coarse.sampled(each) for each in maps], np.complex64),
         to_coils=prepared.to_coils(scan.whitener),
         delays_samples=binned.calibration.delays_samples if binned.calibration else np.zeros((3, 3)),
-        shared_slope=np.array([coarse.sampled(each) for each in shared], np.complex64),
+        shared_slope=np.array([coarse.sampled(each) for each in binned.shading_slope(maps)], np.complex64),
         slab=slab,
         turns=turns,
         drift=np.zeros((0, *coarse.grid.shape), np.float16),
-        drift_mm=np.zeros(0),
         readout=np.eye(len(spread), len(spread) + 1),
-        drift_spread=np.zeros((4, n_quick, n_quick)),
-        noise=RunNoise(
-            np.ones((n_coils, N_SHELLS, N_SHELLS)), 1.0, np.inf, np.outer([0, np.inf], np.ones(n_coils))
-        ),
+        noise=RunNoise(np.ones((n_coils, N_SHELLS, N_SHELLS)), 1.0, np.inf, np.ones((2, n_coils))),
     )
-    time_s = binned.surrogates.time_s
-    direct = fitted.direct.reshape(len(time_s), fitted.direct.shape[1])
-    at_spokes = Signals(fitted.modes[fitted.binned.shape[1] :], time_s, direct).at(prepared.spokes.time_s)
-    return matched_to_bins(model, prepared, coarse, bins, coefficients, at_spokes)

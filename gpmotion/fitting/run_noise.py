@@ -4,64 +4,88 @@ The images come from calibrated spokes, and runs are fitted as they were receive
 that recurs goes into the images, and the rest gives each sample its weight.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
+from gpmotion.core.priors import Priors
+from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run, Setup
+from gpmotion.navigators.place import N_OF_RUNS
 from gpmotion.navigators.run_model import RunModel
-from gpmotion.tracking.run_fit import POSE, Fitted, fit_run, prior_of
-from gpmotion.tracking.run_signal import N_SHELLS, RunSignal, Samples, samples_of
+from gpmotion.navigators.run_signal import N_SHELLS, RunSignal, Samples, samples_of
+from gpmotion.tracking.channel import Channel, Reading
+from gpmotion.tracking.kalman import Evidence, JumpFilter
+from gpmotion.tracking.spokes import Spokes
 
 _N_RUNS = 72  # in each pass, at most
 _MEMORIES = (0.33, 0.5, 1.0, 2.0)  # of each pass, as a share of its runs: first quick, then steady
 _FIRST_ERROR = 0.1  # of a shell's RMS signal
 _LEAST_ERROR = 0.003  # likewise: about the NUFFT's own
-_STILL, _MOVING = (
-    1e-5 * np.eye(8),
-    np.diag([1e-5] * 2 + [4.0] * 6),
-)  # covariances of the place, in mm² and degrees²
+_N_MOVING, _MOVING = 24, 4.0  # runs in which a movement is looked for, and its variance in mm² and degrees²
+_HIGH, _GAIN_QUANTILES = 0.9, (0.01, 0.99)
 _RARE_SHELL = 0.02  # of the fullest one's samples
 
 
-def matched_to_runs(model: RunModel, setup: Setup, runs: list[Run], amplitudes_mm: Array) -> RunModel:
-    """``model`` with better states, and its noise but for the floor and the gains.
-
-    ``amplitudes_mm`` are (n,) guesses at the runs' first coefficient.
-    """
-    count = min(_N_RUNS, len(runs) // len(_MEMORIES))
+def matched_to_runs(
+    model: RunModel, setup: Setup, runs: list[Run], tell: Callable[[Spokes, int], None]
+) -> RunModel:
+    """``model`` with better states, and its noise. ``tell`` gives what is known of a run's breathing."""
+    count = max(min(_N_RUNS, len(runs) // len(_MEMORIES)), 1)
     order = np.resize(np.random.default_rng(0).permutation(len(runs)), (len(_MEMORIES), count))
-    signal = RunSignal(model, setup)
+    signal, still = RunSignal(model, setup), np.zeros(N_OF_RUNS)
     samples = [samples_of(runs[row], model.delays_samples) for row in order[0]]
-    image = signal.images(np.r_[model.middle_mm, 0 * model.spread[1:]], np.zeros(2))[:1]
-    power = _by_shell(samples, [signal.view(each.k, np.zeros(6)).forward(image)[0] for each in samples])
+    power = _by_shell(
+        samples, [signal.view(each, still[:3], still).forward(signal.middle[:1])[0] for each in samples]
+    )
     model = replace(model, noise=replace(model.noise, variance=_FIRST_ERROR**2 * power))
-    prior, precision = prior_of(model, model.spread, np.zeros(8), _STILL)
+
+    def fitted(spokes: Spokes, rows: Array) -> Iterator[tuple[Spokes, Reading]]:
+        channel = Channel(spokes, still[:6], Priors())
+        for row in rows:
+            channel.kalman = JumpFilter(still, 0 * spokes.jump, Priors())
+            tell(spokes, row)
+            if not isinstance(reading := channel.step(0.0, runs[row]), Reason):
+                yield spokes, reading
 
     for rows, memory in zip(order, _MEMORIES, strict=True):
-        signal, fits = RunSignal(model, setup), []
-        samples = [samples_of(runs[row], model.delays_samples) for row in rows]
-        for each, amplitude_mm in zip(samples, amplitudes_mm[rows], strict=True):
-            fits.append(fit := fit_run(signal, each, np.r_[amplitude_mm, prior[1:]], prior, precision))
-            signal.absorb(fit.view, each, fit.residual, fit.mean[0], memory * count)
+        signal, fits = signal.fresh(model), []
+        for fit, reading in fitted(Spokes(signal, Priors(), N_OF_RUNS), rows):
+            signal.offset += signal.absorbed(
+                fit.view, fit.samples, fit.residual, reading.inputs[0], memory * count
+            )
+            fits.append((fit.samples, fit.residual, fit.scatter, fit.gains))
         at_nodes = np.array([[1, signal.depth(each)] for each in model.path[:, 0]], np.float32)
-        variance = _by_shell(samples, [fit.residual for fit in fits]) + _LEAST_ERROR**2 * power
+        samples, residuals, scatter, gains = map(list, zip(*fits, strict=True))
+        variance = _by_shell(samples, residuals) + _LEAST_ERROR**2 * power
         states = model.states + np.tensordot(at_nodes, signal.offset, 1)
         model = replace(model, states=states, noise=replace(model.noise, variance=variance))
-    return replace(model, noise=replace(model.noise, redundancy=_redundancy(model, fits)))
+    moving = fitted(Spokes(signal.fresh(model), Priors(), 0), order[0, :_N_MOVING])
+    redundancy = _redundancy([each.evidence for each, _ in moving], len(model.spread) + 4)
+    return with_limits(
+        replace(model, noise=replace(model.noise, redundancy=redundancy)), np.array(scatter), np.array(gains)
+    )
 
 
-def _redundancy(model: RunModel, fits: list[Fitted]) -> float:
+def with_limits(model: RunModel, scatter: Array, gains: Array) -> RunModel:
+    """From sound runs' (n,) scatter and (n, n_coils) gains. The floor lies as far above a high quantile of
+    the scatter as the median below."""
+    typical, high = np.quantile(scatter, (0.5, _HIGH))
+    limits = np.quantile(gains, _GAIN_QUANTILES, axis=0)
+    return replace(model, noise=replace(model.noise, floor=float(2 * high - typical), gains=limits))
+
+
+def _redundancy(runs: list[Evidence], n_fresh: int) -> float:
     """How much more the runs would say that the patient has moved than their noise explains."""
-    prior, precision = prior_of(model, model.spread, np.zeros(8), _MOVING)
-    found, expected = [], []
-    for fit in fits:
-        covariance = np.linalg.inv(fit.curvature + precision)
-        pose, doubt = (covariance @ (fit.pull + precision @ (prior - fit.mean)))[POSE], covariance[POSE, POSE]
+    found, expected, n = [], [], n_fresh + 6
+    for curvature, pull in runs:
+        covariance = np.linalg.inv(curvature[:n, :n] + np.eye(n) / _MOVING)
+        pose, doubt = (covariance @ pull[:n])[-6:], covariance[-6:, -6:]
         found.append(pose @ np.linalg.solve(doubt, pose))
-        expected.append(6 - np.trace(np.linalg.solve(_MOVING[POSE, POSE], doubt)))
+        expected.append(6 - np.trace(doubt) / _MOVING)
     return max(float(np.median(found) / np.mean(expected)), 1.0)
 
 

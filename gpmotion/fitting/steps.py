@@ -11,12 +11,13 @@ import numpy as np
 from gpmotion.artifacts.model import Model, Reference, Training
 from gpmotion.artifacts.rounding import round_motion, round_reference, rounded_bin
 from gpmotion.core.config.schema import Config
-from gpmotion.core.limits import RUNS, Limits
+from gpmotion.core.limits import UNFOLLOWED, Limits
+from gpmotion.core.priors import Priors
 from gpmotion.core.progress import Progress
 from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.fitting import fields, learning, plausibility
 from gpmotion.fitting.binned import BinnedScan, choose_engine, follows_slow_changes
-from gpmotion.fitting.run_learning import learn_runs
+from gpmotion.fitting.run_learning import learn_runs, learn_spokes_between_triplets
 from gpmotion.fitting.slow_learning import SlowLearning
 from gpmotion.mrd.reader import read_scan
 from gpmotion.navigators.baseline import Baseline
@@ -143,6 +144,9 @@ class Steps:
             self._runs, self._encoded = learn_runs(binned, self._scan, self._maps, fitted, moving)
         else:
             self._encoder, self._encoded = learning.fit_encoder(self._encoder_fit(), binned, fitted, moving)
+            if self._slow:
+                inputs = binned, self._scan, self._maps, fitted, moving, self._encoded
+                self._spokes = ahead(partial(learn_spokes_between_triplets, *inputs))
 
     @_timed("GP fit")
     def fit_gaussian_processes(self) -> None:
@@ -165,12 +169,12 @@ class Steps:
     @_timed("slow modes")
     def model_slow_changes(self) -> None:
         """What the slow modes do to the readouts."""
-        if self._slow and self._runs:
-            self._runs = self._slow.in_runs(self._runs)
-            self._baseline = Baseline.of_offset(np.zeros(6), np.zeros((2, *self._runs.grid.shape)))
-        elif self._slow:
-            self._slow_changes = self._slow.in_navigators()
-            self._baseline = Baseline.of_training(len(self._binned.features.mean))
+        if not self._slow:
+            return
+        if self._encoder:
+            self._slow_changes, self._runs = self._slow.in_navigators(), self._spokes()
+        self._runs = self._runs and self._slow.in_runs(self._runs)
+        self._baseline = Baseline.of_training(len(self._encoder.mean) if self._encoder else 0)
 
     def model(self) -> Model:
         """What the steps have made."""
@@ -187,13 +191,14 @@ class Steps:
             self._breathing,
             self._baseline,
             self._slow_changes,
-            RUNS if self._runs else Limits(),
+            Limits() if self._slow else UNFOLLOWED,
         )
         sources = {"scan": scan.identity, "measurement": scan.measurement}
-        identity = content_identity(self._config, *parts, self._runs)
-        return Model(
-            Provenance(identity, sources, self._config, self._engine.version), *parts, runs=self._runs
+        more = self._runs, self._slow.drift_prior() if self._slow else None, Priors()
+        provenance = Provenance(
+            content_identity(self._config, *parts, *more), sources, self._config, self._engine.version
         )
+        return Model(provenance, *parts, None, *more)
 
     def evidence(self) -> Training:
         """And the reasons to trust it."""

@@ -22,9 +22,9 @@ from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.movement import exhale_in_training, exhale_of, movement
 from gpmotion.fitting.realignment import FoundField, Realignment
 from gpmotion.fitting.rebasing import Rebased, rebase
-from gpmotion.fitting.run_rebasing import rebase_runs
 from gpmotion.motion.slow import UPDATE, SlowModes
 from gpmotion.recon.calibration import calibrate
+from gpmotion.sequences.radial import spoke_directions
 
 SHORTEST_S = 20.0
 """Of still breathing: a few breaths, and spokes enough for one image."""
@@ -78,7 +78,7 @@ def learn_correction(model: Model, scan: Scan, progress: Progress = silent) -> t
 def _learn(model: Model, scan: Scan, progress: Progress) -> tuple[Correction, Findings]:
     progress(_TASK, 0, _STEPS)
     _require_enough(len(scan.spokes.time_s), float(np.ptp(scan.spokes.time_s)) if len(scan.spokes.k) else 0)
-    rebased = (rebase_runs if model.runs else rebase)(model, scan.dynamics)
+    rebased = rebase(model, scan.dynamics)
     spokes = _still_spokes(scan, rebased, model)
     mean, before = (_at(spokes.time_s, rebased.time_s, each) for each in (rebased.mean, rebased.before))
     signals = mean[:, model.motion.columns(*UPDATE)]
@@ -126,8 +126,10 @@ def _still_spokes(scan: Scan, rebased: Rebased, model: Model) -> Spokes:
     chosen = np.r_[False, sound, False][np.searchsorted(time_s, all_spokes.time_s)] if len(time_s) else []
     _require_enough(int(np.sum(chosen)), float(np.diff(time_s)[sound].sum()))
     spokes = Spokes(all_spokes.time_s[chosen], all_spokes.k[chosen], all_spokes.samples[chosen])
+    along = np.vecdot(spokes.k, spoke_directions(spokes.k)[:, None])
+    spokes.samples[:] *= np.exp(np.complex64(2j * np.pi * rebased.frequency_mm) * along)[:, None]
     if model.config.recon.calibrate:
-        calibrate(spokes, model.motion.grid, scan.whitener, has_triplets=not model.runs)
+        calibrate(spokes, model.motion.grid, scan.whitener, has_triplets=model.encoder is not None)
     return spokes
 
 

@@ -1,11 +1,11 @@
-"""The navigators of a patient whose position is known: as in training, or as at the last update."""
+"""The readouts of a patient whose position is known: as in training, or as at the last update."""
 
 from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
 
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit, since
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +21,16 @@ class Baseline:
     the depth of breathing; along the second lies the signal of a new way of breathing."""
     new_scale: float
     """Brings that signal to unit variance."""
+    image: Annotated[Array, Unit("1")] = since(3, np.empty(0, np.complex64))
+    """(2, *shape) complex64 ``RunSignal.offset``; empty if that is zero."""
 
     @classmethod
     def of_training(cls, n_features: int) -> Self:
+        """A sequence without triplets has no features."""
         return cls(np.zeros(6), np.zeros(n_features), np.zeros((2, n_features)), 0.0)
 
-    @classmethod
-    def of_offset(cls, pose: Array, offset: Array) -> Self:
-        """For runs of spokes: the ``features`` are the real and imaginary parts of ``RunSignal.offset``."""
-        return cls(pose, offset.astype(np.complex64).view(np.float32).ravel(), np.zeros((2, 0)), 0.0)
+    def offset(self, shape: tuple[int, ...]) -> Array:
+        """``image`` in full. Format 2 kept its real and imaginary parts in place of the features."""
+        if self.features.size > self.directions.shape[1]:
+            return self.features.astype(np.float32).view(np.complex64).reshape(2, *shape)
+        return self.image if self.image.size else np.zeros((2, *shape), np.complex64)

@@ -12,10 +12,10 @@ from gpmotion.navigators.features import BLUR_MM
 from gpmotion.navigators.signal_model import SignalModel, gaussian
 from gpmotion.recon.preparation import tissue_level
 
-_N_POCKETS = 1500  # drawn, so that they reach every part of the body
+_N_POCKETS = 900  # each far from those before it, so that any first few cover the body evenly
+_N_PLACES = 12_000  # that they choose from
 _N_SLICES = 16  # of a pocket; each is thinner than the projections' blur
-_RADIUS_MM = (8.0, 22.0)  # of a pocket of gas or fluid
-_ROUNDNESS = 0.15  # a pocket's three radii differ by about this share
+_RADII_MM = (12.0, 20.0, 16.0)  # of pockets of gas or fluid, in turn
 _EDDY_CYCLES_PER_MM = 2e-4  # three times the offset in k-space that an earlier readout leaves at 1.5 T
 _SOLID = 0.3  # of the typical brightness
 _SHADING_MM = 15.0  # a coil's share of the signal is smooth on this scale
@@ -57,14 +57,24 @@ def model_disturbances(setup: Setup, grid: Grid, coil_images: Array) -> Disturba
 
 
 def _pockets(signal: SignalModel, shares: Array) -> Array:
-    """(n, 3, n_coils, n_positions) projections of ellipsoids, each as bright as the tissue at its centre."""
-    rng, spacing_mm = np.random.default_rng(0), signal.grid.spacing_mm
-    voxels = rng.choice(np.argwhere(signal.image > _SOLID), _N_POCKETS)
-    centres_mm = signal.along_mm(voxels) + rng.uniform(-0.5, 0.5, (_N_POCKETS, 3)) * spacing_mm
-    radii_mm = rng.uniform(*_RADIUS_MM, (_N_POCKETS, 1)) * rng.lognormal(0, _ROUNDNESS, (_N_POCKETS, 3))
+    """(n, 3, n_coils, n_positions) projections of balls, each as bright as the tissue at its centre."""
+    places, spacing_mm = np.argwhere(signal.image > _SOLID), signal.grid.spacing_mm
+    places = places[(np.arange(_N_PLACES) * (5**0.5 - 1) / 2 % 1 * len(places)).astype(int)]
+    voxels = places[_farthest_first(places * spacing_mm)]
+    centres_mm, radii_mm = signal.along_mm(voxels), np.resize(_RADII_MM, _N_POCKETS).repeat(3).reshape(-1, 3)
     heights = np.linspace(-1, 1, _N_SLICES, endpoint=False) + 1 / _N_SLICES
     volumes = np.pi * radii_mm.prod(axis=1)[:, None] * (1 - heights**2) * (heights[1] - heights[0])
     offsets_mm = signal.positions_mm - (centres_mm[..., None] + radii_mm[..., None] * heights)[..., None]
     profiles = np.einsum("ns,nasp->nap", volumes / spacing_mm.prod(), gaussian(offsets_mm, BLUR_MM))
     lost = (signal.image[*voxels.T] * shares[:, *voxels.T]).T
     return lost[:, None, :, None] * profiles[:, :, None].astype(np.float32)
+
+
+def _farthest_first(points_mm: Array) -> list[int]:
+    """The rows of ``_N_POCKETS`` of (n, 3) points, from the middle one on."""
+    (x, y, z), rows = (points_mm - points_mm.mean(axis=0)).T.astype(np.float32), []
+    nearest = 1e9 - 1e3 * np.sqrt(x * x + y * y + z * z)
+    for _ in range(_N_POCKETS):
+        rows.append(row := int(nearest.argmax()))
+        nearest = np.minimum(nearest, (x - x[row]) ** 2 + (y - y[row]) ** 2 + (z - z[row]) ** 2)
+    return rows

@@ -35,16 +35,9 @@ class Encoding(NamedTuple):
     """(n_inputs,) mm²: how far whatever is unexplained may have led the inputs astray."""
 
 
-def _read(readout: Array, scaled: Array, n_inputs: int, floor: float) -> tuple[Array, float]:
-    """The inputs followed by the shift, and the squared distance from what is explained, less the noise's."""
-    values = readout.dot(scaled.astype(readout.dtype, copy=False)).astype(float, copy=False)
-    explained, scaled = values[n_inputs + 3 :], scaled.astype(float, copy=False)
-    return values[: n_inputs + 3], max(float(scaled.dot(scaled) - explained.dot(explained)) - floor, 0.0)
-
-
 @dataclass(frozen=True, eq=False)
 class Tolerant:
-    """A second readout, which looks past local changes of brightness at the price of more noise."""
+    """A second readout that format 2 stored, which looked past changes of brightness. The filter does now."""
 
     readout: Annotated[Array, Unit("a.u.")]
     """As ``Encoder.readout``, in float32; its last rows also explain such changes."""
@@ -112,56 +105,15 @@ class Encoder:
         """(n_features,)"""
         return levelled(projections, self.level)
 
-    def scaled_features(self, projections: Array) -> Array:
-        """(n_features,) ``features`` times ``scale``, in the precision of single-precision projections."""
-        level, scale = self._single
-        rows = projections.reshape(level.shape)
-        scaled = projections.ravel() * scale
-        scaled /= (np.vecdot(rows, level) + _SILENT).repeat(level.shape[1])
-        return scaled
-
-    @cached_property
-    def _single(self) -> tuple[Array, Array]:
-        return self.level.astype(np.float32), self.scale.astype(np.float32)
-
     def encode(self, features: Array) -> Encoding:
         """Of (n_features,) features as they come."""
-        return self.encode_scaled((features - self.mean) * self.scale)
-
-    def encode_scaled(self, scaled: Array) -> Encoding:
-        """Blend the plain readout with the tolerant one, each by its expected error.
-
-        With m and m' their misfits, g² = m² - m'² is the part that a change of brightness explains. It would
-        put the plain inputs off by ``leak`` · g, and the tolerant ones by their own leak and scatter.
-        """
-        n = self.n_inputs
-        values, distance = _read(self.readout, scaled, n, self.misfit_floor)
-        plain = distance * self.misfit_scale**2
-        leak, tolerant_leak, scatter = self._squares
-        if (tolerant := self.tolerant) is None or not plain > tolerant.resolution**2:  # its share is zero
-            return Encoding(values[:n], values[n:], plain**0.5, leak * plain)
-
-        others, distance = _read(tolerant.readout, scaled, n, tolerant.misfit_floor)
-        squared = distance * tolerant.misfit_scale**2 - tolerant.leftover**2 * plain
-        squared = min(max(squared, tolerant.resolution**2), plain)
-        brightness = plain - squared
-        if not brightness:
-            return Encoding(values[:n], values[n:], plain**0.5, leak * plain)
-        plain_variance = leak * brightness
-        tolerant_variance = scatter + tolerant_leak * brightness
-        share = plain_variance / (plain_variance + tolerant_variance)
-        step = others - values
-        # The tolerant readout leans on fine detail, which an unknown state upsets about twice as much.
-        variance = share * tolerant_variance + np.square(1 + share) * (leak * squared)
-        return Encoding(
-            values[:n] + share * step[:n], values[n:] + share[0] * step[n:], squared**0.5, variance
+        n, scaled = self.n_inputs, (features - self.mean) * self.scale
+        values = self.readout.dot(scaled.astype(self.readout.dtype, copy=False)).astype(float, copy=False)
+        distance = max(
+            float(scaled.dot(scaled) - values[n + 3 :].dot(values[n + 3 :])) - self.misfit_floor, 0.0
         )
-
-    @cached_property
-    def _squares(self) -> tuple[Array, Array, Array]:
-        """Of the plain readout's leak, and of the tolerant one's leak and scatter."""
-        leak, tolerant = self.leak if len(self.leak) else np.array(_FORMAT_1_LEAK_MM), self.tolerant
-        return (leak**2, tolerant.leak**2, tolerant.scatter**2) if tolerant else (leak**2, 0 * leak, 0 * leak)
+        squared, leak = distance * self.misfit_scale**2, self.leak if len(self.leak) else _FORMAT_1_LEAK_MM
+        return Encoding(values[:n], values[n : n + 3], squared**0.5, leak**2 * squared)
 
     @property
     def sees_gains(self) -> bool:

@@ -25,7 +25,7 @@ class RunNoise:
 
 @dataclass(frozen=True, eq=False)
 class RunModel:
-    """In place of the encoder if the sequence ``has_runs``. Volumes lie on ``grid``, with tissue about 1."""
+    """What predicts the imaging spokes. Volumes lie on ``grid``, with tissue about 1."""
 
     grid: Grid
     path: Annotated[Array, Unit("mm")]
@@ -53,14 +53,14 @@ class RunModel:
     turns: Annotated[Array, Unit("per deg")]
     """(3, *shape) the change with the body's pitch, yaw and roll."""
     drift: Annotated[Array, Unit("1")]
-    """(n_drifts, *shape) float16 the change with each drift of ``SlowChanges.drift``."""
-    drift_mm: Annotated[Array, Unit("mm")]
-    drift_spread: Annotated[Array, Unit("1")]
-    """As ``SlowChanges.drift_mm`` and ``spread``."""
+    """(n_drifts, *shape) float16 the change with each drift of the ``DriftPrior``."""
     noise: RunNoise
     readout: Annotated[Array, Unit("1")]
     """(n_fields, n_fields + 1) from the fitted coefficients, and a one, to the GP's inputs. A field that is
     too weak or too smooth needs too large a coefficient to explain the spokes, and this undoes that."""
+    drift_mm: Annotated[Array | None, Unit("mm")] = None
+    drift_spread: Annotated[Array | None, Unit("1")] = None
+    """Where format 2 kept ``DriftPrior.sizes_mm`` and ``spread``."""
 
     def node_weights(self, amplitude_mm: float) -> tuple[slice, Array]:
         """Four nodes, and the (2, 4) weights of a cubic through them and of its slope, per mm."""

@@ -1,9 +1,9 @@
-"""How pose, organ drift and local brightness change the navigators: what the follower knows beforehand."""
+"""How pose, organ drift and local brightness change the navigators: what the filter knows beforehand."""
 
 from dataclasses import dataclass
 from typing import Annotated
 
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit, since
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,15 +23,16 @@ class SlowChanges:
     slide: Annotated[Array, Unit("per mm")]
     """(3, n_axes) for a shift that has not been undone."""
     pose_error: Annotated[Array, Unit("per mm^2")]
-    """(2, n_axes, n_axes) covariance of the error in ``pose``: for any move, and for one across the slab."""
+    """(3, n_axes, n_axes) covariance of the error in ``pose``, for any move and for one across the slab; and
+    since format 3, of the organs' brightening by 2%, as with a contrast agent."""
     quick: Annotated[Array, Unit("1")]
     """(n_axes, n_axes) covariance of what comes and goes: breathing, heartbeat and eddy currents."""
     pockets: Annotated[Array, Unit("1")]
     """(n_pockets, n_axes) float32 for the loss of signal in small regions all over the body."""
     drift: Annotated[Array, Unit("1")]
-    """(n_drifts, n_axes) for independent drifts, which together move organs by 1 mm RMS along each axis."""
-    drift_mm: Annotated[Array, Unit("mm")]
-    """(n_modes,) the size of the first of them, which are the model's drift modes."""
-    spread: Annotated[Array, Unit("1")]
-    """(4, n, n) mean products of the displacements by the fields, the pose and the drifts: in the moving
-    tissue along L, P and S, and in the body wall along a typical axis."""
+    """(n_drifts, n_axes) for each drift of the ``DriftPrior``."""
+    noise: float = since(3, 1.9)
+    """The noise's variance along an axis. It exceeds 1, since the blur correlates neighbouring features."""
+    drift_mm: Annotated[Array | None, Unit("mm")] = None
+    spread: Annotated[Array | None, Unit("1")] = None
+    """Where format 2 kept ``DriftPrior.sizes_mm`` and ``spread``."""

@@ -24,6 +24,8 @@ def remedy(model: Model, reasons: Sequence[int]) -> str:
         return "check the coils, and retrain if one has moved"
     if _mostly(reasons, {Reason.OUT_OF_RANGE}):
         return "move the patient back, or try gpmotion update, which reaches further"
+    if _mostly(reasons, {Reason.TOO_DEEP}):
+        return "ask for a shallower breath, or train on a scan in which the patient practises this one"
     if update_is_enough(model, reasons):
         return "run gpmotion update on a new scan with imaging spokes"
     return "check the patient's position and retrain"

@@ -81,7 +81,7 @@ def serve(
         Refreshing(trained, worker, locate) if worker else None,
     )
     service.new_gate()  # refuses contradictory options now rather than at the first scan
-    Tracker(trained, average, predict_ms / 1000)  # loads what it needs now, so that no reply waits for that
+    Tracker(trained, average, predict_ms / 1000).prepare()
     with listen(host, port) as listener, worker or nullcontext():
         ready(*listener.getsockname()[:2])
         serve_forever(listener, service)

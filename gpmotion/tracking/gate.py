@@ -57,6 +57,7 @@ class Tolerance:
         self._violated = False
         self._limits, self._alarm = model.limits, Alarm(model.limits)
         self._pose_columns = np.array(model.motion.columns(*SHIFT, *TURN), int)
+        self._deepest_mm = model.breathing.deepest_mm if model.drift else math.inf
         self._pose = [0.0] * len(self._pose_columns)
         self._bound = error_bound(model.motion, model.limits, points_mm)
         self._measure_from(model)
@@ -76,18 +77,23 @@ class Tolerance:
             self._follow(estimate.mean.take(self._pose_columns).tolist())
         shift_mm = math.dist(shift, self._pose[:3] or (0, 0, 0))
         score = self._bound(estimate.mean, estimate.variance, shift_mm, MISFIT_MM * misfit)
+        is_deep = estimate.mean.item(0) > self._deepest_mm
         if self._alarm.sounds(time_s, misfit) or not shift_mm <= limits.shifted_mm or self._out_of_range:
             if self._violated or time_s < self._closed_until_s:
                 self._closed_until_s = time_s + self._window_s
             self._violated = True
             if self._out_of_range or math.dist(shift, self._baseline[:3] or shift) > limits.range_mm:
                 return Reason.OUT_OF_RANGE, score
+            if is_deep:
+                return Reason.TOO_DEEP, score
             return Reason.BULK_SHIFT if shift_mm > limits.shifted_mm else Reason.UNEXPLAINED, score
         self._violated = False
         if time_s < self._closed_until_s:
             return Reason.SETTLING, score
         self._alarm.reset()
-        return Reason.OK if score <= self.threshold else Reason.UNCERTAIN, score
+        if score <= self.threshold:
+            return Reason.OK, score
+        return Reason.TOO_DEEP if is_deep else Reason.UNCERTAIN, score
 
     def _follow(self, pose: list[float]) -> None:
         if pose == self._pose and self._checked:

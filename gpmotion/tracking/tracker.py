@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,19 +13,10 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run
 from gpmotion.navigators.coefficients import Coefficients
 from gpmotion.navigators.encoder import Encoding
-from gpmotion.tracking.follower import Follower
+from gpmotion.tracking.filter import Filter
 from gpmotion.tracking.forecast import Forecaster
 
-if TYPE_CHECKING:
-    from gpmotion.tracking.run_modes import RunModes
-
 _LONGEST_GAP_S = 0.5  # an average never reaches back across a longer pause, or one of two dynamics
-
-
-def _run_modes(model: Model) -> "RunModes":
-    from gpmotion.tracking.run_modes import RunModes  # numba is slow to import, and triplets need none
-
-    return RunModes(model)
 
 
 class Tracker:
@@ -41,9 +31,8 @@ class Tracker:
             )
         self._encoder, self._coil_gains = model.encoder, model.limits.coil_gains
         self._posterior = Coefficients(model.gp, len(model.motion.fields))
-        self._follower = Follower(model, horizon_s > 0) if model.slow_changes else None
-        self.runs = _run_modes(model) if model.runs else None
-        self._slow = self._follower or self.runs
+        self.filter = Filter(model, forecasting=horizon_s > 0) if model.drift else None
+        """``None`` for a model without slow modes, such as the paper's, which reads each triplet alone."""
         self._rank = model.motion.rank
         self._longest_gap_s = max(_LONGEST_GAP_S, 2.5 * model.breathing.period_s)
         self._recent: deque[tuple[float, Array]] = deque(maxlen=average)
@@ -51,15 +40,20 @@ class Tracker:
         self._breathing_variance = model.breathing.mean.var(axis=0)
         self._forecaster = Forecaster(model.breathing, horizon_s) if horizon_s > 0 else None
 
+    def prepare(self) -> None:
+        """Load now what the first imaging spokes would need, so that no reply waits for it."""
+        if self.filter:
+            self.filter.prepare()
+
     def adopt(self, model: Model) -> None:
         """Go on with the same model under another correction."""
-        if self._slow:
-            self._slow.adopt(model)
+        if self.filter:
+            self.filter.adopt(model)
 
     def catch_up(self) -> None:
         """Do now the slow work that the next :meth:`update` would begin with. No estimate changes by it."""
-        if self._slow:
-            self._slow.work()
+        if self.filter:
+            self.filter.work()
 
     def update(
         self,
@@ -67,11 +61,16 @@ class Tracker:
         samples: Array,
         fault: Reason = Reason.OK,
         run: Run | None = None,
-        polarity: tuple[int, ...] = (),
+        polarity: tuple[int, ...] = (1, 1, 1),
     ) -> Estimate:
         """Estimate from a row of ``Dynamics``. A faulty one leaves the state as it was."""
         self.catch_up()
-        encoding = Reason(fault) if fault else self._encode(time_s, samples, run)
+        if fault:
+            return self._faulty(time_s, Reason(fault))
+        with np.errstate(all="ignore"):
+            encoding = (
+                self.filter.step(time_s, samples, run, polarity) if self.filter else self._encode(samples)
+            )
         if isinstance(encoding, Reason):
             return self._faulty(time_s, encoding)
         inputs, shift_mm, misfit, leak = encoding
@@ -87,21 +86,15 @@ class Tracker:
             mean, variance = self._forecaster.update(time_s, mean, variance)
         elif self._forecaster:  # kept out of the history, so nothing is known of where it leads
             variance = variance + self._breathing_variance
-        if self._slow:
-            mean, variance, shift_mm = self._slow.complete(mean, variance, shift_mm, misfit)
+        if self.filter:
+            mean, variance = self.filter.complete(mean, variance)
         return Estimate(time_s, mean, variance, misfit, shift_mm, Reason.OK)
 
-    def _encode(self, time_s: float, samples: Array, run: Run | None) -> Encoding | Reason:
-        follower, encoder = self._follower, self._encoder
-        if encoder is None:
-            assert run and self.runs
-            with np.errstate(all="ignore"):
-                return self.runs.encode(time_s, run)
-        with np.errstate(all="ignore"):
-            projections = (follower or encoder).projections(samples)
-            encoding = (
-                follower.encode(projections) if follower else encoder.encode(encoder.features(projections))
-            )
+    def _encode(self, samples: Array) -> Encoding | Reason:
+        encoder = self._encoder
+        assert encoder
+        projections = encoder.projections(samples)
+        encoding = encoder.encode(encoder.features(projections))
         misfit = encoding.misfit
         if not misfit <= 1 and not samples.any(axis=(1, 2)).all():
             return Reason.NO_SIGNAL
@@ -111,8 +104,6 @@ class Tracker:
             gains = encoder.coil_gains(projections)
             if gains[0] < self._coil_gains[0] or gains[-1] > self._coil_gains[1]:
                 return Reason.COIL_FAILURE
-        if follower:
-            follower.observe(time_s, samples, encoding)
         return encoding
 
     def _averaged(self, time_s: float, inputs: Array) -> Array:

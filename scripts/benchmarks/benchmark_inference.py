@@ -72,7 +72,7 @@ def time_dynamics(bench: Bench) -> Timed:
         return gate.update(estimates[-1])
 
     def as_served() -> Iterator[tuple[float, Array]]:
-        """A server does the follower's slow work after its reply, while it waits for the next triplet."""
+        """A server does the filter's slow step after its reply, while it waits for the next triplet."""
         for triplet in triplets:
             yield triplet
             start = time.perf_counter()

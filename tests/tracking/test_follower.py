@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from gpmotion.tracking.follower import Follower
 
 from gpmotion import load_model
 from gpmotion.artifacts.motion import Estimates
@@ -15,7 +16,6 @@ from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.simulation.movements import COUGH_S, MOVE_S
 from gpmotion.simulation.settings import TRAINING_S
 from gpmotion.stages.simulate import simulate
-from gpmotion.tracking.follower import Follower
 from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 from tests.conftest import TINY

@@ -5,6 +5,7 @@ the slab move the other way.
 """
 
 import copy
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,17 +13,20 @@ from scipy.spatial.transform import Rotation
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import RUN_REACH, Run, Setup
+from gpmotion.navigators.place import FREQUENCY, POSE
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.numerics.scales import gradient
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.sense import Coils, Sense
 from gpmotion.sequences.radial import PARALLEL, spoke_directions
 
+TILT_UNIT = 1.5e-4
+"""Cycles/mm. A gradient of the main field or an eddy current offsets k; this much is about linear."""
 N_SHELLS = 12
 """Out to ``RUN_REACH``."""
 _MOVED = 0.3  # mm or degrees, after which the coil maps are moved too
 _MOST_SHARE = 0.6  # of a cell of k-space, that one sample may stand for
-_CENTRE_OUT = 0.4  # lopsidedness
+_CENTRE_OUT = 0.5  # a spoke that starts within this share of the reach counts as half a one
 _MOST_SPREADS = 2.5  # of the amplitude; beyond, the slow offset no longer changes with it
 
 
@@ -38,7 +42,7 @@ class Samples(NamedTuple):
     shells: Array
     """(2, n) as ``RunNoise.variance`` counts them."""
     along: Array
-    """(n,) cycles/mm from the echo."""
+    """(n,) cycles/mm from the echo, rising in time."""
     step: float
     """From one sample to the next, in cycles/mm."""
     starts: Array
@@ -50,10 +54,10 @@ def samples_of(run: Run, delays_samples: Array) -> Samples:
     counts = run.inside.sum(axis=1)
     step = run.k[:, 1] - run.k[:, 0]
     directions = spoke_directions(run.k[:, :2])
-    along = np.abs(np.vecdot(run.k, directions[:, None]))[run.inside]
+    along = np.vecdot(run.k, directions[:, None])[run.inside]
     nominal = run.k[run.inside]
     across = np.sqrt(np.maximum(np.vecdot(nominal, nominal) - along**2, 0))
-    shells = np.minimum(np.array([along, across]) * (N_SHELLS / RUN_REACH), N_SHELLS - 1).astype(int)
+    shells = np.minimum(np.abs([along, across]) * (N_SHELLS / RUN_REACH), N_SHELLS - 1).astype(int)
     turned = np.r_[True, np.vecdot(directions[1:], directions[:-1]) < PARALLEL]
     return Samples(
         nominal - np.repeat(step @ delays_samples.astype(np.float32), counts, axis=0),
@@ -67,15 +71,22 @@ def samples_of(run: Run, delays_samples: Array) -> Samples:
 
 
 class View:
-    """The transform between images and the samples of one run, at one pose."""
+    """The transform between images and the samples of one run, at one (3,) tilt and one place."""
 
-    def __init__(self, model: RunModel, coils: Coils, k: Array, pose: Array, centre_mm: Array) -> None:
+    def __init__(
+        self, model: RunModel, coils: Coils, samples: Samples, tilt: Array, place: Array, centre_mm: Array
+    ) -> None:
         grid = model.grid
-        turn = Rotation.from_rotvec(pose[3:], degrees=True).as_matrix()
+        k = samples.k + (TILT_UNIT * tilt @ grid.direction).astype(np.float32)
+        turn = Rotation.from_rotvec(place[3:6], degrees=True).as_matrix()
         self.waves = (2 * np.pi * grid.direction @ k.T).astype(np.float32)
         """(3, n) rad/mm along L, P and S."""
-        place_mm = pose[:3] + turn @ (grid.centre_mm - centre_mm)
-        self._phasors = np.exp(-1j * place_mm.astype(np.float32) @ self.waves)[:, None]
+        middle_mm = place[:3] + turn @ (grid.centre_mm - centre_mm)
+        phases = (
+            middle_mm.astype(np.float32) @ self.waves
+            + np.float32(2 * np.pi * place[FREQUENCY]) * samples.along
+        )
+        self._phasors = np.exp(-1j * phases)[:, None]
         voxels = np.clip(k @ (grid.direction.T @ turn @ grid.axes_mm), -0.5, 0.5).astype(np.float32)
         nothing = np.zeros((1, len(model.maps), len(k)), np.complex64)
         self._sense = Sense(KSpace(grid.shape, voxels[None], nothing, nothing[:, 0].real), coils)
@@ -83,9 +94,12 @@ class View:
 
     def forward(self, images: Array) -> Array:
         """(m, n, n_coils) of (m, *shape) images."""
-        grouped = np.array([self._sense.forward(each) for each in images])[:, :, self._sense.places]
-        virtual = grouped.transpose(0, 2, 1, 3).reshape(len(images), len(self._phasors), -1)
-        return virtual[..., : self._to_coils.shape[1]] * self._phasors @ self._to_coils.T
+        virtual = np.empty((len(images), len(self._phasors), *self._sense.samples.shape[::2]), np.complex64)
+        for image, samples in zip(images, virtual, strict=True):
+            samples[...] = self._sense.forward(image).take(self._sense.places, axis=1).swapaxes(0, 1)
+        n_virtual = self._to_coils.shape[1]
+        virtual = virtual.reshape(len(images), len(self._phasors), math.prod(virtual.shape[2:]))
+        return virtual[..., :n_virtual] * self._phasors @ self._to_coils.T
 
     def adjoint(self, virtual: Array) -> Array:
         """(*shape) of (n, n_virtual_coils) samples."""
@@ -106,11 +120,19 @@ class RunSignal:
         self._slopes = model.slopes.astype(np.float32)
         self._map_slopes = gradient(model.grid, model.maps) + model.shared_slope[:, None] * model.maps
         self._levers_mm = (model.grid.positions_mm() - self._centre_mm).astype(np.float32)
+        nodes, weights = model.node_weights(model.middle_mm)
+        self.middle = np.tensordot(weights, model.states[nodes], 1)
+        """(2, *shape) the image at the mean amplitude, and its slope."""
+        self.tilt_factors = np.complex64(-2j * np.pi * TILT_UNIT) * np.moveaxis(self._levers_mm, -1, 0)
+        """(3, *shape) times an image are its slopes."""
+        self.place_slopes = np.concatenate([model.turns, model.slab[0]], dtype=np.complex64)
+        """(5, *shape) for the turns and the ends."""
         self._start()
 
-    def fresh(self) -> Self:
-        """One that has seen no run, and shares this one's tables."""
+    def fresh(self, model: RunModel | None = None) -> Self:
+        """One without an offset, which shares these tables. A ``model`` may have other states and noise."""
         other = copy.copy(self)
+        other.model = model or self.model
         other._start()
         return other
 
@@ -124,13 +146,13 @@ class RunSignal:
         spreads = (amplitude_mm - self.model.middle_mm) / self.model.spread[0]
         return float(min(max(spreads, -_MOST_SPREADS), _MOST_SPREADS))
 
-    def view(self, k: Array, pose: Array) -> View:
-        """For (n, 3) cycles/mm."""
+    def view(self, samples: Samples, tilt: Array, place: Array) -> View:
+        pose = place[POSE]
         if np.abs(pose - self._coils_pose).max() > _MOVED:
             moved_mm = (pose[:3] + np.cross(np.radians(pose[3:]), self._levers_mm)).astype(np.float32)
             maps = self.model.maps + np.einsum("xyza,acxyz->cxyz", moved_mm, self._map_slopes)
             self._coils, self._coils_pose = Coils(maps), pose.copy()
-        return View(self.model, self._coils, k, pose, self._centre_mm)
+        return View(self.model, self._coils, samples, tilt, place, self._centre_mm)
 
     def images(self, state: Array, ends_mm: Array) -> Array:
         """(1 + n_fields, *shape) the image and its slopes. ``state`` is the amplitude, then the rest's
@@ -148,22 +170,22 @@ class RunSignal:
             images[1] += self.offset[1] / np.float32(model.spread[0])
         return images
 
-    def absorb(
+    def absorbed(
         self, view: View, samples: Samples, residual: Array, amplitude_mm: float, n_runs: float
-    ) -> None:
-        """Move the offset toward a run's (n, n_coils) residual, so that it remembers about ``n_runs``.
+    ) -> Array:
+        """(2, *shape) moves the offset toward a run's (n, n_coils) residual, to remember about ``n_runs``.
 
         It remembers longer where their samples are too sparse to fill k-space.
         """
         layout, grid = self._setup.layout, self.model.grid
-        assert layout
-        n_halves = n_runs * len(samples.starts) * (1 if layout.lopsidedness > _CENTRE_OUT else 2)
-        radius = np.maximum(samples.along, samples.step / 4)
-        if layout.stack_axis is None:
+        is_half = samples.along.min() > -_CENTRE_OUT * samples.along.max()
+        n_halves = n_runs * len(samples.starts) * (1 if is_half else 2)
+        radius = np.maximum(np.abs(samples.along), samples.step / 4)
+        if layout is None or layout.stack_axis is None:
             area = 4 * np.pi * radius**2 / n_halves
         else:
             area = 2 * np.pi * radius / n_halves / self._setup.grid.fov_mm[layout.stack_axis]
         area = np.minimum(area, _MOST_SHARE * np.prod(grid.fov_mm) ** (-2 / 3))
         weights = (area * samples.step * np.prod(grid.spacing_mm)).astype(np.float32)
         change, depth = view.adjoint(residual @ self._from_coils * weights[:, None]), self.depth(amplitude_mm)
-        self.offset += np.multiply.outer(np.array([3, 1.5 * depth], np.float32) / (2 + depth**2), change)
+        return np.multiply.outer(np.array([3, 1.5 * depth], np.float32) / (2 + depth**2), change)

@@ -1,0 +1,132 @@
+"""The quick step on one kind of readout, and what the filter asks of each kind."""
+
+import math
+from collections.abc import Generator
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.priors import Priors
+from gpmotion.core.reasons import Reason
+from gpmotion.navigators.baseline import Baseline
+from gpmotion.navigators.place import LEVER_MM, N_SHARED, POSE
+from gpmotion.tracking.kalman import Evidence, Gaussian, JumpFilter
+
+_MOST_STEPS = 6  # of Gauss-Newton in one dynamic; the next goes on from there
+_FARTHEST = np.array([25.0, 25, 25, 8, 8, 8, 12])  # mm and degrees; a fit that goes further is lost
+
+Result = TypeVar("Result")
+Work = Generator[None, None, Result]
+"""It yields after every few milliseconds, so that it can be done between replies."""
+
+
+class Reading(NamedTuple):
+    """What one dynamic shows besides the place."""
+
+    inputs: Array
+    """(n_fields,) mm: the breathing coefficients, before the GP."""
+    variance: Array
+    """(n_fields,) mm²"""
+    unexplained_mm: float
+    """The RMS length of the motion that may hide in what is left."""
+    misfit: float
+    """Above 1, the model does not explain these readouts."""
+
+
+class Background(Protocol):
+    """The last seconds of one kind of readout, as the slow step sees them.
+
+    The unknowns are the error of the breathing coefficients, the shared place and the drifts. The last two
+    count from the baseline.
+    """
+
+    inputs: Array
+    """(n_fields,) the mean of the breathing coefficients, as the quick step read them."""
+    shown: float
+    """The share of a drift that these readouts have had the time to show."""
+
+    def adopt(self, baseline: Baseline) -> None: ...
+
+    def gather(self, place: Array, mean_mm2: Array) -> bool:
+        """Begin a slow step, if enough is remembered. ``mean_mm2`` is ``SlowStep.mean_variance``."""
+
+    def evidence(self, unknowns: Array) -> Work[Evidence]:
+        """About a change from zero, linearised at these ``unknowns``."""
+
+    def learn(self, posterior: Gaussian) -> Work[None]:
+        """Adjust the variances of all that moves nothing."""
+
+    def commit(self, unknowns: Array, place: Array) -> Array:
+        """Read later dynamics in this light. Returns the quick step's ``place``, corrected."""
+
+
+class Observation(Protocol):
+    """One kind of readout. A state is what each dynamic shows afresh, if anything, and then the place."""
+
+    jump: Array
+    """(p, p) covariance of a sudden change of place."""
+
+    def begin(self, readouts: Any, place: Array, gap_s: float, lost: bool) -> tuple[Array, Gaussian | None]:
+        """The state to start from, sought widely if ``lost``, and the prior of what is fresh."""
+
+    def linearise(self, state: Array) -> Evidence | Reason | None:
+        """The evidence about a change from ``state``; the readouts' fault; or ``None`` for no news."""
+
+    def advance(self, state: Array, toward: Array) -> Array | None:
+        """The state to linearise at next, or ``None`` if the last evidence holds at ``toward``."""
+
+    def read(self, posterior: Gaussian) -> Reading: ...
+
+    def remember(self, time_s: float, still_since_s: float) -> None:
+        """Add the dynamic just read to the background."""
+
+
+class Channel:
+    """An iterated Kalman filter on one kind of readout, which also tells whether the patient lies still."""
+
+    def __init__(self, observation: Observation, pose: Array, priors: Priors) -> None:
+        self.observation, self._priors = observation, priors
+        self.kalman = JumpFilter(np.pad(pose, (0, len(observation.jump) - 6)), observation.jump, priors)
+        self._time_s, self._lost, self._anchor = -math.inf, True, LEVER_MM * pose
+        self.still_since_s = -math.inf
+
+    def step(self, time_s: float, readouts: Any) -> Reading | Reason:
+        """A faulty dynamic leaves the place as it was."""
+        observation, kalman, gap_s = self.observation, self.kalman, abs(time_s - self._time_s)
+        state, fresh = observation.begin(readouts, kalman.place.mean, gap_s, self._lost)
+        posterior = kalman.place
+        for _ in range(_MOST_STEPS):
+            if (evidence := observation.linearise(state)) is None:
+                break
+            if isinstance(evidence, Reason):
+                return evidence
+            posterior = kalman.posterior(gap_s, fresh, evidence, state)
+            if (following := observation.advance(state, posterior.mean)) is None:
+                break
+            state, posterior = following, posterior._replace(mean=following)
+        reading, place = observation.read(posterior), posterior.mean[-len(observation.jump) :]
+        if not math.isfinite(reading.unexplained_mm + reading.misfit):
+            return Reason.NON_FINITE
+        self._lost = reading.misfit > 1
+        if self._lost and np.any(np.abs(place[:N_SHARED]) > _FARTHEST):
+            return Reason.OUT_OF_RANGE
+        if posterior is not kalman.place:
+            kalman.keep(posterior)
+            if self.still_since_s == -math.inf:  # no movement has been seen
+                self._anchor, self.still_since_s = LEVER_MM * place[POSE], time_s - self._priors.still_s
+            elif math.dist(LEVER_MM * place[POSE], self._anchor) > self._priors.moved_mm:
+                self._anchor, self.still_since_s = LEVER_MM * place[POSE], time_s
+        self._time_s = time_s
+        return reading
+
+    def remember(self) -> None:
+        """Let the last dynamic join the background, if the patient has come to rest."""
+        if self._time_s - self.still_since_s > 0.99 * self._priors.still_s:
+            self.observation.remember(self._time_s, self.still_since_s)
+
+    def move_to(self, place: Array) -> None:
+        """Take over a ``place``, or its first entries, from a better judge. This is no movement."""
+        mean = self.kalman.place.mean
+        self.kalman.keep(self.kalman.place._replace(mean=np.r_[place, mean[len(place) :]]))
+        self._anchor = LEVER_MM * place[POSE]

@@ -1,0 +1,189 @@
+"""The one filter for every sequence: a quick step for each dynamic, and a slow step between replies.
+
+The readouts that make a dynamic lead: triplets where a sequence has them, else runs of spokes. The imaging
+spokes between triplets are read after the reply, at the breathing and the pose that the triplets showed.
+"""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Run
+from gpmotion.motion.slow import DOUBT, DRIFT, SHIFT, TURN, TURNED, UPDATE
+from gpmotion.navigators.encoder import MISFIT_MM, Encoding
+from gpmotion.navigators.place import LEVER_MM, N_SHARED, POSE
+from gpmotion.tracking.channel import Background, Channel, Work
+from gpmotion.tracking.kalman import Gaussian
+from gpmotion.tracking.slow_step import SlowState, SlowStep
+from gpmotion.tracking.triplets import Triplets
+
+if TYPE_CHECKING:
+    from gpmotion.tracking.spokes import Spokes
+
+_PIECE_S, _MOST_PIECES = 0.007, 60  # of scanning pays for a piece of the slow step; after one dynamic
+_SOONEST_S, _LATEST_S = 0.25, (2.0, 1.0)  # between slow steps; at the latest, without spokes and with them
+_NOTABLE_MM = 0.4  # unexplained, which halves that time
+_NEW_VARIANCE = 2.0  # an update's new mode, of variance 1, has no forecast: it may go anywhere in its range
+
+
+class Filter:
+    """Call :meth:`step` and :meth:`complete` for each sound dynamic, and :meth:`work` before the next."""
+
+    def __init__(self, model: Model, *, forecasting: bool = False) -> None:
+        assert model.baseline
+        self._model, self._baseline, self._deepest_mm = model, model.baseline, model.breathing.deepest_mm
+        self.channels: dict[Channel, Background] = {}
+        self.triplets = Triplets(model) if model.slow_changes else None
+        if self.triplets:
+            self.channels[Channel(self.triplets, model.baseline.pose, model.priors)] = (
+                self.triplets.background
+            )
+        self._lead = next(iter(self.channels)) if self.triplets else self.spokes[0]
+        self._columns = np.array(model.motion.columns(*SHIFT, *TURN, *TURNED, *UPDATE[1:]))
+        self._doubts, self._new_variance = (
+            np.array(model.motion.columns(*DOUBT[:-1])),
+            _NEW_VARIANCE * forecasting,
+        )
+        self._place: Gaussian | None = None  # the quick step's, as last compared with the slow step's
+        self._job: Work[None] | None = None
+        self._last: tuple[Run | None, Array] | None = None  # the dynamic still to be remembered
+        self._time_s = self._begun_s = self._remembered_s = self._still_since_s = -math.inf
+        self._period_s, self._inputs = math.inf, np.empty(0)
+        self._unpaid_s = self._lately_mm2 = self._between_mm = 0.0
+        self._slow = SlowStep(model)
+        self._hold(self._slow.state)
+
+    @cached_property
+    def spokes(self) -> "tuple[Channel, Spokes]":
+        """Made when the first come, since numba is slow to import and triplets need none."""
+        from gpmotion.tracking.spokes import Spokes
+
+        spokes = Spokes.of(self._model)
+        channel = Channel(spokes, self._baseline.pose, self._model.priors)
+        self.channels[channel] = spokes.background
+        spokes.background.adopt(self._baseline)
+        return channel, spokes
+
+    def prepare(self) -> None:
+        """Make all tables now. Later filters of this model share them."""
+        if self.triplets:
+            self.triplets.background.signal.prepare()
+        if self._model.runs:
+            _ = self.spokes
+
+    def adopt(self, model: Model) -> None:
+        """Go on from another baseline. The uncertainty stays until the next slow step."""
+        assert model.baseline
+        self.work()
+        self._baseline, self._job, self._begun_s = model.baseline, None, self._still_since_s
+        for background in self.channels.values():
+            background.adopt(model.baseline)
+        self._slow = SlowStep(model)
+        self._hold(self._slow.state._replace(variance_mm2=self.state.variance_mm2))
+
+    def step(
+        self, time_s: float, samples: Array, run: Run | None, polarity: tuple[int, ...]
+    ) -> Encoding | Reason:
+        """The quick step."""
+        reading = self._lead.step(time_s, (samples, polarity) if self.triplets else run)
+        if isinstance(reading, Reason):
+            return reading
+        inputs, variance, unexplained_mm, misfit = reading
+        if inputs.item(0) <= self._deepest_mm:  # or what the model lacks there would pass for drift
+            self._last = run, self._inputs
+        period_s = abs(time_s - self._time_s)
+        # The shorter of two periods, or the work that a pause paid for would delay the replies after it.
+        self._unpaid_s += min(period_s, self._period_s, _MOST_PIECES * _PIECE_S)
+        self._time_s, self._period_s, self._inputs = time_s, period_s, inputs
+
+        if (place := self._lead.kalman.place) is not self._place:
+            moved = (LEVER_MM * (place.mean[POSE] - self.pose)).tolist()
+            self._place, self._turned_mm, moved_mm = place, math.hypot(*moved[3:]), math.hypot(*moved)
+            followed = place.mean[POSE] if moved_mm <= self._model.limits.shifted_mm else self.pose
+            self._followed = followed.tolist()
+            self._unsettled_mm2 = moved_mm**2 + place.covariance.diagonal()[POSE].dot(LEVER_MM**2).item()
+        self._extra_mm2 = max(unexplained_mm, self._between_mm) ** 2 + self._unsettled_mm2
+        self._lately_mm2 += min(period_s / _SOONEST_S, 1) * (self._extra_mm2 - self._lately_mm2)
+        return Encoding(inputs, place.mean[:3], max(misfit, self._turned_mm / MISFIT_MM), variance)
+
+    def complete(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The fields' (n_fields,) posterior, with the slow modes' after it."""
+        whole, spread, first = self._coefficients.copy(), np.zeros(len(self._coefficients)), mean.item(0)
+        whole[: len(mean)], spread[: len(mean)] = mean, variance
+        pose, new = self._followed, self.triplets.new_mode if self.triplets else 0.0
+        whole[self._columns] = *pose, pose[5] ** 2, pose[5] * first, first, new
+        whole[self._doubts] = np.sqrt(self.state.variance_mm2[:-1] + self._extra_mm2 / 3)
+        spread[self._columns[-1]] = self._new_variance
+        return whole, spread
+
+    def work(self) -> None:
+        """Remember the last dynamic, and do as much of the slow step as the time since then pays for."""
+        if self._last:
+            (run, before), self._last, self._remembered_s, self._between_mm = (
+                self._last,
+                None,
+                self._time_s,
+                0.0,
+            )
+            self._lead.remember()
+            if self.triplets and self._model.runs and run and run.reaches_back(self._period_s):
+                self._read_between(run, before)
+        if self._still_since_s != (since_s := self._lead.still_since_s):
+            self._job, self._still_since_s, self._begun_s = (
+                None,
+                since_s,
+                since_s + self._model.priors.still_s,
+            )
+            self._slow.expect_movement()
+        while self._unpaid_s >= _PIECE_S:
+            self._unpaid_s -= _PIECE_S
+            if self._job is None and self._is_due():
+                self._job = self._slow_step()
+            if self._job is None or next(self._job, True):
+                self._job, self._unpaid_s = None, 0.0
+
+    def _read_between(self, run: Run, before: Array) -> None:
+        channel, spokes = self.spokes
+        channel.move_to(self._lead.kalman.place.mean[POSE])
+        spokes.between(before, self._inputs, self._period_s)
+        if not isinstance(reading := channel.step(self._time_s, run), Reason):
+            self._between_mm, channel.still_since_s = reading.unexplained_mm, self._lead.still_since_s
+            channel.remember()
+
+    def _is_due(self) -> bool:
+        """Soon after a movement or while something is unexplained, and ever later otherwise."""
+        latest_s = _LATEST_S[len(self.channels) > bool(self.triplets)]
+        wait_s = min((self._begun_s - self._still_since_s) / 2, latest_s) / (
+            1 + self._lately_mm2 / _NOTABLE_MM**2
+        )
+        return self._remembered_s - self._begun_s >= max(wait_s, _SOONEST_S)
+
+    def _slow_step(self) -> Work[None]:
+        mean_mm2 = self._slow.mean_variance(self._time_s - self._still_since_s - self._model.priors.still_s)
+        ready = {
+            each: its for each, its in self.channels.items() if its.gather(each.kalman.place.mean, mean_mm2)
+        }
+        if self._lead not in ready:
+            return
+        self._begun_s, place = (
+            self._time_s,
+            self._lead.kalman.place.mean[:N_SHARED] - np.r_[self._baseline.pose, 0],
+        )
+        yield
+        state = yield from self._slow.solve(list(ready.values()), place, mean_mm2)
+        for channel, background in ready.items():
+            channel.move_to(background.commit(state.unknowns, channel.kalman.place.mean))
+        self._inputs = self._inputs + state.unknowns[: len(self._inputs)]
+        self._hold(state)
+
+    def _hold(self, state: SlowState) -> None:
+        self.state, self.pose = state, self._baseline.pose + state.place[POSE]
+        self._place = None
+        self._coefficients = np.zeros(self._model.motion.rank)
+        columns = self._model.motion.columns(DRIFT, DOUBT[-1], UPDATE[0])
+        self._coefficients[columns] = *state.drift_mm, state.variance_mm2[-1] ** 0.5, 1

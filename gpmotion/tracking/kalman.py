@@ -1,0 +1,59 @@
+"""The quick step's Kalman filter, whose state lies still or jumps.
+
+The state's first entries, if any, are what each dynamic shows afresh, such as breathing. The rest is the
+place. Since the last dynamic that has crept, or it has also jumped by one of a few sizes. Each hypothesis
+gets its probability from the evidence, and their posteriors merge into a Gaussian of the same moments.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.priors import Priors
+
+
+class Evidence(NamedTuple):
+    """The likelihood exp(pull · δ - δ · curvature · δ / 2) of a change δ in the (n,) unknowns."""
+
+    curvature: Array
+    pull: Array
+
+
+class Gaussian(NamedTuple):
+    mean: Array
+    covariance: Array
+
+
+class JumpFilter:
+    def __init__(self, place: Array, jump: Array, priors: Priors) -> None:
+        """``jump`` is the (p, p) covariance of a movement, and so of the first ``place``."""
+        self.place, self._jump, self._priors = Gaussian(place, jump), jump, priors
+        self._shares = np.square([0, *priors.jumps]).reshape(-1, 1, 1)
+
+    def posterior(self, gap_s: float, fresh: Gaussian | None, evidence: Evidence, at: Array) -> Gaussian:
+        """Of the state ``gap_s`` later, given ``evidence`` about a change from the state ``at``."""
+        priors, gap_s = self._priors, min(gap_s, self._priors.moves_every_s / 2)
+        chance = gap_s / priors.moves_every_s + 1e-12
+        odds = [1 - chance, *[chance / len(priors.jumps)] * len(priors.jumps)]
+        mean, before = self.place.mean, self.place.covariance
+        before = before + (self._shares + priors.creep**2 * gap_s) * self._jump
+        if fresh:
+            n = len(fresh.mean)
+            mean, before = np.r_[fresh.mean, mean], np.pad(before, [(0, 0), (n, 0), (n, 0)])
+            before[:, :n, :n] = fresh.covariance
+        pull = evidence.pull + evidence.curvature.dot(at - mean)
+        narrowing = before @ evidence.curvature + np.eye(len(mean))
+        after = np.linalg.solve(narrowing, before)
+        steps = after.dot(pull)
+        logs = np.log(odds) + (steps.dot(pull) - np.linalg.slogdet(narrowing)[1]) / 2
+        weights = np.exp(logs - logs.max())
+        weights /= weights.sum()
+        steps -= (step := weights.dot(steps))
+        covariance = (steps.T * weights).dot(steps) + after.T.dot(weights)
+        return Gaussian(mean + step, (covariance + covariance.T) / 2)
+
+    def keep(self, posterior: Gaussian) -> None:
+        """Go on from this posterior's place."""
+        p = len(self._jump)
+        self.place = Gaussian(posterior.mean[-p:], posterior.covariance[-p:, -p:])

@@ -1,0 +1,148 @@
+"""The slow step: what the last seconds of all readouts say of the pose, the frequency and the drift.
+
+It is a Gaussian process regression. Each background gives its evidence with brightness and all else that
+moves nothing integrated out. The variance of each part of the place, and of the drift in each region, is the
+one that makes the readouts likeliest (MacKay's fixed point). So what did not change adds no uncertainty, and
+causes that the readouts cannot tell apart keep theirs.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.navigators.place import FREQUENCY, HEIGHT, LEVER_MM, N_SHARED, POSE
+from gpmotion.tracking.channel import Background, Work
+from gpmotion.tracking.kalman import Evidence, Gaussian
+
+_WIDER = 3.0  # times as far as in training, the breathing coefficients may stray
+_BEAT_S, _LEAST_SHARE = (
+    0.5,
+    0.1,
+)  # what comes and goes takes this long to cancel in a mean, down to this share
+_MOST_ROUNDS = 10
+_SETTLED_MM = 0.1  # a round that changes no position and no standard deviation by more is the last
+
+
+class SlowState(NamedTuple):
+    """The slow step's result."""
+
+    unknowns: Array
+    """As ``Background`` orders them."""
+    place: Array
+    """(7,) their part that is the place, from the baseline."""
+    drift_mm: Array
+    """(n_modes,) the coefficients of the model's drift modes."""
+    variance_mm2: Array
+    """(3 n_regions + 2,) of the slow motion's error, in the order of ``DOUBT``."""
+
+
+class SlowStep:
+    """Carries the variances from one solution to the next."""
+
+    def __init__(self, model: Model) -> None:
+        assert model.drift
+        drift, priors, breathing, n_binned = model.drift, model.priors, model.breathing, len(model.gp.noise)
+        self._drift, self._priors, (count, n_fields) = drift, priors, breathing.mean.shape
+        size = min(max(round(priors.memory_s / breathing.period_s), 1), count)
+        means = breathing.mean[: count - count % size].reshape(-1, size, n_fields).mean(axis=1)
+        self._usual, self._quick_mm2 = means.mean(axis=0), breathing.mean.var(axis=0)
+        self._lasting_mm2 = _WIDER**2 * np.where(
+            np.arange(n_fields) < n_binned, self._quick_mm2, means.var(axis=0)
+        )
+        self._place, self._drifts = slice(n_fields, n_fields + N_SHARED), slice(n_fields + N_SHARED, None)
+        self._size = n_fields + N_SHARED + drift.parts.shape[1]
+        self._moving = np.delete(np.arange(self._size), n_fields + FREQUENCY)
+        self._drift_variance = np.full(len(drift.parts), priors.drift_mm**2 / min(len(drift.parts), 3))
+        self.expect_movement()
+        self.state = SlowState(
+            np.zeros(self._size), np.zeros(N_SHARED), 0 * drift.sizes_mm, np.zeros(len(drift.spread) + 1)
+        )
+
+    def expect_movement(self) -> None:
+        """The place may now be anywhere."""
+        self._place_variance = np.square(self._priors.jump)
+
+    def mean_variance(self, still_s: float) -> Array:
+        """(n_fields,) mm² of the coefficients' mean over the readouts of so long. A heartbeat's is small."""
+        share = min(max(_BEAT_S / max(still_s, 1e-3), _LEAST_SHARE), 1)
+        return self._lasting_mm2 + share * self._quick_mm2 + 1e-4
+
+    def solve(self, backgrounds: Sequence[Background], place: Array, mean_mm2: Array) -> Work[SlowState]:
+        """From the quick step's (7,) ``place``, which counts from the baseline. The first one leads."""
+        self._error = Gaussian(self._usual - backgrounds[0].inputs, mean_mm2)
+        unknowns = np.r_[np.zeros(self._place.start), place, self.state.unknowns[self._drifts]]
+        state = self.state._replace(unknowns=unknowns, place=place)
+        for _ in range(_MOST_ROUNDS):
+            parts = []
+            for background in backgrounds:
+                parts.append((yield from background.evidence(state.unknowns)))
+            evidence = Evidence(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
+            self._learn(evidence, self.posterior(evidence))
+            yield
+            posterior = self.posterior(evidence, self._priors.drift_margin)
+            state, before = self._state(posterior, min(each.shown for each in backgrounds)), state
+            yield
+            for background in backgrounds:
+                yield from background.learn(posterior)
+            changes = state.place - before.place, state.variance_mm2**0.5 - before.variance_mm2**0.5
+            if np.abs(np.concatenate(changes)).max() < _SETTLED_MM:
+                break
+        self.state = state
+        return state
+
+    def _drift_covariance(self, shares: Array | float = 1.0) -> Array:
+        parts = self._drift.parts
+        return np.tensordot((shares * self._drift_variance).astype(parts.dtype), parts, 1)
+
+    def posterior(self, evidence: Evidence, drift_margin: float = 1.0) -> Gaussian:
+        """Under the present variances, with the drift's standard deviation times ``drift_margin``."""
+        mean, variance = np.zeros((2, self._size))
+        mean[: self._place.start] = self._error.mean
+        variance[: self._drifts.start] = *self._error.covariance, *self._place_variance
+        prior = np.diag(variance)
+        prior[self._drifts, self._drifts] = drift_margin**2 * self._drift_covariance()
+        covariance = np.linalg.solve(np.eye(self._size) + prior @ evidence.curvature, prior)
+        return Gaussian(mean + covariance @ (evidence.pull - evidence.curvature @ mean), covariance)
+
+    def _learn(self, evidence: Evidence, posterior: Gaussian) -> None:
+        """Each variance grows by the ratio of the pull on its term to the pull that it expects."""
+        curvature, least = evidence.curvature, self._priors.least_mm**2
+        pull = evidence.pull - curvature @ posterior.mean
+        pulls = np.array([np.outer(pull, pull), curvature - curvature @ posterior.covariance @ curvature])
+        found, expected = pulls.diagonal(axis1=1, axis2=2)[:, self._place]
+        self._place_variance = rescaled(self._place_variance, found, expected, least)
+        parts = self._drift.parts
+        found, expected = np.tensordot(
+            pulls[:, self._drifts, self._drifts].astype(parts.dtype), parts, ((1, 2), (1, 2))
+        )
+        self._drift_variance = rescaled(self._drift_variance, found, expected, least)
+
+    def _state(self, posterior: Gaussian, shown: float) -> SlowState:
+        drift, priors, (mean, covariance) = self._drift, self._priors, posterior
+        place, n_modes = mean[self._place], len(drift.sizes_mm)
+        unfollowed, rough = np.zeros(self._size), np.zeros_like(covariance)
+        unfollowed[self._drifts][n_modes:] = mean[self._drifts][n_modes:]
+        guessed = (1 - shown) * (
+            1 / shown - 1
+        )  # what is not shown yet is extrapolated, the worse the more it is
+        rough[self._drifts, self._drifts] = self._drift_covariance(
+            priors.unresolved**2 * drift.rough + guessed**2
+        )
+        products = np.array([covariance + np.outer(unfollowed, unfollowed), rough])
+        products = products[:, self._moving][:, :, self._moving].astype(drift.spread.dtype)
+        variance, drifted = np.tensordot(products, drift.spread, ((1, 2), (1, 2))).astype(float)
+        variance[:-1] += np.tile(drifted[:-1].reshape(3, -1).mean(axis=0), 3)
+        variance += priors.pose_error**2 * np.sum((LEVER_MM * place[POSE]) ** 2)
+        # The wall shows its height poorly, so what is misjudged of the organs may pass for that.
+        height = covariance.diagonal()[self._place][HEIGHT] + drifted[:-1].mean()
+        drift_mm = mean[self._drifts][:n_modes] * drift.sizes_mm
+        return SlowState(mean, place, drift_mm, np.maximum(np.r_[variance, height], 0))
+
+
+def rescaled(variance: Array, found: Array, expected: Array, least: Array | float) -> Array:
+    """MacKay's update. A variance that the readouts say nothing of stays as it is."""
+    shown = variance * expected > 1e-6
+    return np.maximum(np.where(shown, variance * found / np.where(shown, expected, 1), variance), least)

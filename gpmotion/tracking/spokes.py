@@ -1,0 +1,229 @@
+"""A run of spokes as an observation: its complex samples near the centre of k-space.
+
+The likelihood is that of Σ w |s - g p|², where p is the prediction. Each coil has a free complex gain g for
+each direction, so neither the spokes' angle nor the receiver matters. The weights w are those of the training
+scan's residuals, which leaves little to the bright centre of k-space.
+"""
+
+from typing import Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.core.priors import Priors
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Run
+from gpmotion.navigators.encoder import MISFIT_MM
+from gpmotion.navigators.place import ENDS, HEIGHT, LEVER_MM, N_OF_RUNS, POSE
+from gpmotion.navigators.run_signal import TILT_UNIT, RunSignal, Samples, samples_of
+from gpmotion.tracking.channel import Reading
+from gpmotion.tracking.kalman import Evidence, Gaussian
+from gpmotion.tracking.spoke_background import ImageSlopes, SpokeBackground
+
+_SPEED, _TILT, _PLACE = -N_OF_RUNS - 4, slice(-N_OF_RUNS - 3, -N_OF_RUNS), slice(-N_OF_RUNS, None)
+"""A state is that of ``RunSignal.images``, the amplitude's speed, the run's offset in k, and the place."""
+_LINEAR = 0.8  # mm or degrees: a smaller step needs no other after it
+_LONGEST_STEP_MM = 8.0  # a quarter of the shortest wave
+_ROUGH = 0.03  # of any sample is not predicted, however bright it is
+_POSE_ROUGH = 0.04  # root of what each mm of a move adds to the scatter, since the coils are known roughly
+_SPIKE = 4.0  # times the median sample's squared residual, beyond which a sample loses weight
+_ANY_AMPLITUDE, _WIDER = 10.0, 1.5  # the priors' standard deviations, over the spreads
+_SPEED_MM_S = 20.0  # standard deviation of the amplitude's change within the run
+_TILT_SHARE = 0.3  # of a run's tilt is expected of the next
+_HABIT_S = 15.0  # over this time the priors widen to a new way of breathing
+_FRESH_S = 0.25  # an older amplitude is no start for a fit
+_TABLES: WeakKeyDictionary[Model, tuple[RunSignal, ImageSlopes]] = WeakKeyDictionary()
+
+
+class Spokes:
+    """An ``Observation`` of a ``Run``. The last one's ``samples`` left this ``residual``, whose mean weighted
+    square is the ``scatter``, at these (n_coils,) ``gains`` against the median coil's."""
+
+    def __init__(
+        self, signal: RunSignal, priors: Priors, n_known: int, slopes: ImageSlopes | None = None
+    ) -> None:
+        """The first ``n_known`` entries of the place are given."""
+        self.signal, self._model, self._priors, self._still = (
+            signal,
+            signal.model,
+            priors,
+            n_known == N_OF_RUNS,
+        )
+        self.background = SpokeBackground(signal, slopes, priors.memory_s)
+        self.jump = np.diag(np.r_[priors.jump, [0.8 * priors.jump[HEIGHT]] * 2] ** 2)
+        self.jump[ENDS, HEIGHT] = self.jump[HEIGHT, ENDS] = self.jump[HEIGHT, HEIGHT] / 2  # as likely as not
+        self.jump[:n_known] = self.jump[:, :n_known] = 0
+        self._between: tuple[Array, Array] | None = None
+        self._tilt, self._tilt_sd = np.zeros(3), np.full(3, priors.tilt_per_m / 1000 / TILT_UNIT)
+        self._gain_limits, self._working = np.array([[0], [np.inf]]), np.ones(len(self._model.to_coils), bool)
+        self._squares, self._breathing = self._model.spread**2, np.zeros(len(self._model.spread) + 1)
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """For tracking. Between triplets, the pose is theirs."""
+        assert model.runs
+        if model not in _TABLES:
+            _TABLES[model] = (signal := RunSignal(model.runs, model.setup)), ImageSlopes(signal)
+        signal, slopes = _TABLES[model]
+        spokes = cls(signal.fresh(), model.priors, 6 if model.encoder else 0, slopes)
+        spokes._gain_limits = model.runs.noise.gains * np.reshape(model.limits.coil_gains, (2, 1))
+        return spokes
+
+    def expect(self, amplitude_mm: float) -> None:
+        """Start the next fit from here."""
+        self._breathing = np.r_[amplitude_mm, 0 * self._squares]
+
+    def between(self, before: Array, after: Array, period_s: float) -> None:
+        """The next run lies between two triplets, which showed these (n_fields,) coefficients."""
+        self._between = after, (after - before) / period_s
+
+    def begin(self, readouts: Run, place: Array, gap_s: float, lost: bool) -> tuple[Array, Gaussian]:
+        model, samples = self._model, samples_of(readouts, self._model.delays_samples)
+        middle_s = float(readouts.offset_s.mean())
+        values = samples.values / np.abs(samples.values).max()
+        self.samples = samples._replace(values=values, offset_s=samples.offset_s - middle_s)
+        self._gap_s = min(gap_s, self._priors.memory_s / 4)
+        self._look_from(self._tilt, place)
+        self._weaker: tuple[Array, Array] | None = None
+        if self._between:
+            after, speeds = self._between
+            given = np.r_[after + middle_s * speeds, speeds[0]]
+            given[1:-1] -= self._usual(given[0])
+            mean, start, sd = given, given, 0 * given
+        else:
+            spread = np.sqrt(np.maximum(self._squares, model.spread**2))
+            sd = np.r_[_ANY_AMPLITUDE * model.spread[0], _WIDER * spread[1:], _SPEED_MM_S]
+            mean, start = np.r_[model.middle_mm, 0 * spread], self._breathing.copy()
+            if lost or gap_s > _FRESH_S:
+                start = np.r_[self._likeliest_node(), mean[1:]]
+            else:
+                start[0] += gap_s * start[-1]
+        prior = Gaussian(np.r_[mean, self._tilt], np.diag(np.r_[sd, self._tilt_sd] ** 2))
+        return np.r_[start, self._tilt, place], prior
+
+    def linearise(self, state: Array) -> Evidence | Reason:
+        model, samples, place = self._model, self.samples, state[_PLACE]
+        if np.abs(further := state[_TILT.start :] - self._viewed).max() > _LINEAR:
+            self._look_from(state[_TILT], place)
+            self._weaker = self._weaker if np.abs(further[_PLACE]).max() <= _LINEAR else None
+        predicted, jacobian = self._predicted(state)
+        root, gains = self._weights_and_gains(predicted)
+        if fault := self._check_coils(gains):
+            return fault
+        residual = (samples.values / gains - predicted) * root * self._working
+        squares = np.mean(residual.real**2 + residual.imag**2, axis=1, keepdims=True)
+        kept = np.minimum(_SPIKE * np.median(squares) / (squares + 1e-30), 1) ** 0.5
+        self._root = root
+        root, residual = root * kept * self._working, residual * kept
+        shape = predicted * root
+        jacobian *= root
+        jacobian -= shape * _group_share(samples, shape, jacobian)
+        self._rows = rows = jacobian.reshape(len(jacobian), -1).view(np.float32)
+        self._left, self._at = residual.ravel().view(np.float32), state
+
+        products, pull = np.zeros((len(state),) * 2), np.zeros(len(state))
+        products[np.ix_(self._free, self._free)], pull[self._free] = rows @ rows.T, rows @ self._left
+        self._count = len(residual) * int(self._working.sum())
+        self._per_mm = products[0, 0] / self._count / model.tissue_mm**2
+        self._floor = model.noise.floor + _POSE_ROUGH**2 * np.sum((LEVER_MM * place[POSE]) ** 2)
+        least = self._left @ self._left - pull @ np.linalg.solve(products + np.eye(len(state)), pull)
+        trust = 2 / model.noise.redundancy
+        trust /= 1 + self._priors.coherent * trust * max(least - self._floor * self._count, 0)
+        self.evidence = Evidence(trust * products, trust * pull)
+        return self.evidence
+
+    def advance(self, state: Array, toward: Array) -> Array | None:
+        step = toward - state
+        step[0] = np.clip(toward[0], *self._model.path[[0, -1], 0]) - state[0]
+        size = np.abs(np.r_[step[0] * self._model.tissue_mm, step[1:_SPEED] / 2, step[_TILT.start :]]).max()
+        return state + step * min(_LONGEST_STEP_MM / size, 1) if size >= _LINEAR else None
+
+    def read(self, posterior: Gaussian) -> Reading:
+        model, (state, covariance) = self._model, posterior
+        step = state - self._at
+        step[0] = np.clip(state[0], *model.path[[0, -1], 0]) - self._at[0]
+        left = self._left - step[self._free].astype(np.float32) @ self._rows
+        self.scatter = float(left @ left) / self._count
+        self.residual = left.view(np.complex64).reshape(self._root.shape) / self._root
+        unexplained_mm = (max(self.scatter - self._floor, 0) / self._per_mm) ** 0.5
+        self._breathing, variance = (self._at + step)[: _TILT.start], covariance.diagonal()
+        self._tilt = self._tilt + _TILT_SHARE * (state[_TILT] - self._tilt)
+        if unexplained_mm <= MISFIT_MM:
+            squares = state[:_SPEED] ** 2 + variance[:_SPEED]
+            self._squares = self._squares + self._gap_s / _HABIT_S * (squares - self._squares)
+        coefficients = np.r_[self._breathing[0], state[1:_SPEED] + self._usual(state[0]), 1]
+        self._latest = np.r_[coefficients[:-1], state[_PLACE][POSE]]
+        # What goes with an error of the height is in the uncertainty of that.
+        variance = variance - covariance[HEIGHT - N_OF_RUNS] ** 2 / (variance[HEIGHT - N_OF_RUNS] + 1e-30)
+        variance = model.readout[:, :-1] ** 2 @ variance[:_SPEED]
+        return Reading(model.readout @ coefficients, variance, unexplained_mm, unexplained_mm / MISFIT_MM)
+
+    def remember(self, time_s: float, still_since_s: float) -> None:
+        span_s = min(self._gap_s, time_s - still_since_s)
+        self.background.add(span_s, still_since_s, (self.view, self.samples), self.residual, self._latest)
+
+    def _usual(self, amplitude_mm: float) -> Array:
+        """(n_fields - 1,) the other coefficients along the path of a breath."""
+        nodes, weights = self._model.node_weights(amplitude_mm)
+        return weights[0] @ self._model.path[nodes, 1:]
+
+    def _look_from(self, tilt: Array, place: Array) -> None:
+        self.view, self._viewed = self.signal.view(self.samples, tilt, place), np.r_[tilt, place]
+
+    def _predicted(self, state: Array) -> tuple[Array, Array]:
+        """The (n, n_coils) prediction, and its (n_free, n, n_coils) slopes."""
+        signal, view, samples = self.signal, self.view, self.samples
+        images = signal.images(state[:_SPEED], self._viewed[_PLACE][ENDS])
+        predicted, breath = view.forward(images[:2])
+        if self._weaker is None:  # these slopes hardly change with a step
+            others = images[:0] if self._between else images[2:]
+            further = np.concatenate(
+                [signal.tilt_factors * images[0], signal.place_slopes[: 0 if self._still else None]]
+            )
+            self._weaker = view.forward(others), view.forward(further)
+            self._free = np.r_[: 1 + len(others), len(state) + _SPEED : len(state) - self._still * N_OF_RUNS]
+        others, further = self._weaker
+        if not self._still:
+            shifts = -1j * np.r_[view.waves, [2 * np.pi * samples.along]][..., None] * predicted
+            further = np.concatenate([further[:3], shifts[:3], further[3:6], shifts[3:], further[6:]])
+        jacobian = np.concatenate([[breath], others, [breath * samples.offset_s[:, None]], further])
+        steps = np.r_[state[_SPEED], state[_TILT.start :] - self._viewed][: 1 + len(further)].astype(
+            np.float32
+        )
+        return predicted + np.tensordot(steps, jacobian[-len(steps) :], 1), jacobian
+
+    def _likeliest_node(self) -> float:
+        """The amplitude to start from when nothing is known of it."""
+        errors = []
+        for predicted in self.view.forward(self._model.states + self.signal.offset[0]):
+            root, gains = self._weights_and_gains(predicted)
+            squares = np.abs((self.samples.values / gains - predicted) * root) ** 2
+            errors.append(np.sum(np.log1p(squares[:, self._working])))
+        return float(self._model.path[np.argmin(errors), 0])
+
+    def _weights_and_gains(self, predicted: Array) -> tuple[Array, Array]:
+        """(n, n_coils) each: the root of the weight, and the gain."""
+        samples = self.samples
+        variance = self._model.noise.variance[:, *samples.shells].T + (_ROUGH * np.abs(predicted)) ** 2
+        root = (1 / np.sqrt(variance)).astype(np.float32)
+        gains = _group_share(samples, predicted * root, samples.values * root)
+        return root, np.where(gains == 0, np.finfo(np.float32).tiny, gains)
+
+    def _check_coils(self, gains: Array) -> Reason:
+        """Leave out for good the coils whose signal is beyond its limits, unless they are half of all."""
+        level = np.sqrt(np.mean(np.abs(gains[self.samples.starts]) ** 2, axis=0))
+        self.gains = level / np.median(level[self._working])
+        working = self._working & ~((self.gains < self._gain_limits[0]) | (self.gains > self._gain_limits[1]))
+        if not working.all() and 2 * working.sum() <= len(working):
+            return Reason.COIL_FAILURE
+        self._working = working
+        return Reason.OK
+
+
+def _group_share(samples: Samples, shape: Array, values: Array) -> Array:
+    """(..., n, n_coils) the multiple of ``shape`` that is nearest to ``values``, in each group and coil."""
+    products = np.add.reduceat(shape.conj() * values, samples.starts, axis=-2)
+    powers = np.add.reduceat(shape.real**2 + shape.imag**2, samples.starts, axis=0)
+    return np.repeat(products / (powers + 1e-30), np.diff(samples.starts, append=len(shape)), axis=-2)

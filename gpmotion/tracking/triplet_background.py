@@ -1,0 +1,210 @@
+"""What the mean of some triplets says of the place and the drift. Its features differ from the baseline's by
+
+    y = J place + D drift + pockets + shading + slab + contrast + white + breathing
+
+Each term is Gaussian. Pockets are small regions whose brightness has changed, as with gas. Each has a
+variance of its own, so that a few of them take what is local. All but the last term last, and so bias the
+encoder's inputs.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.priors import Priors
+from gpmotion.navigators.baseline import Baseline
+from gpmotion.navigators.place import FREQUENCY, LEVER_MM, N_SHARED, POSE
+from gpmotion.navigators.triplet_signal import Triplet, TripletSignal
+from gpmotion.numerics.whitening import whitening
+from gpmotion.tracking.channel import Work
+from gpmotion.tracking.kalman import Evidence, Gaussian
+from gpmotion.tracking.slow_step import rescaled
+
+_FEWEST, _MOST = 3, 24  # triplets in a slow step
+_FIRST, _LEAST = 25.0, 0.01  # variances of the smooth changes, in units of a move of 1 mm
+_LEAST_WHITE = 0.3  # of one triplet's noise: about that of the training scan's own mean and slopes
+_ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
+_MOST_POCKETS = 12.0  # summed variance of their weights, of which 1 empties one; more would take up a drift
+_RIDGE = np.array([9.0, 6.0])  # mm² and s²: triplets that differ by less say little of a slope
+_ROUGH = 0.005  # as a misfit for each mm of a move: the image is off by a percent here and there
+
+
+class Usual(NamedTuple):
+    """What triplets have lately looked like at a (7,) ``place``."""
+
+    place: Array
+    features: Array
+    """(2, n_features) at ``amplitude_mm``, and their change with each further millimetre."""
+    bias: Array
+    """(n_fields,) of the encoder's inputs."""
+    amplitude_mm: float
+    odd: float
+    """The energy of that change which training does not explain."""
+
+
+class TripletBackground:
+    """A ``Background``, which also tells the quick step what is ``usual``."""
+
+    shown = 1.0
+    views: dict[tuple[int, ...], tuple[Array, Array, Array, Array, bool]]
+
+    def __init__(self, signal: TripletSignal, baseline: Baseline, priors: Priors) -> None:
+        self.signal, self._priors, self._n_fields = signal, priors, len(signal.readout)
+        self._memory: deque[tuple[float, Triplet]] = deque()
+        self.adopt(baseline)
+
+    def adopt(self, baseline: Baseline) -> None:
+        self.baseline, self.has_directions, changes = (
+            baseline,
+            bool(baseline.directions.any()),
+            self.signal.changes,
+        )
+        self._pockets = np.full(len(changes.pockets), 1 / len(changes.pockets))
+        self._others = np.full(len(changes.pose_error) + 1, _FIRST)  # smooth changes, and last white noise
+        features, self._origin = (
+            np.outer([1, 0], self.signal.live * baseline.features),
+            np.r_[baseline.pose, 0],
+        )
+        self.usual = Usual(self._origin, features, self.signal.readout @ features[0], 0.0, 0.0)
+        self.views, self._is_solved = {}, False
+
+    def view(self, place: Array, polarity: tuple[int, ...]) -> tuple[Array, Array, Array, Array, bool]:
+        """The ``place``, its transform, the usual features and what they add to the inputs; and whether it is
+        the slow step's own. It is kept in ``views`` until the next slow step."""
+        signal, (held, features, bias, *_) = self.signal, self.usual
+        change = (place - held)[POSE] @ signal.changes.pose
+        origin = features + np.outer([1, 0], signal.mean + change.astype(np.float32) @ signal.changes.axes)
+        bias = bias + signal.readout @ signal.mean + signal.readout_on_axes @ change
+        is_held = self._is_solved and np.array_equal(place, held)
+        self.views[polarity] = (
+            place,
+            signal.transform(place, polarity),
+            origin.astype(np.float32),
+            bias,
+            is_held,
+        )
+        return self.views[polarity]
+
+    def add(self, time_s: float, still_since_s: float, triplet: Triplet) -> None:
+        self._memory.append((time_s, (triplet[0].copy(), triplet[1])))
+        while self._memory[0][0] < max(still_since_s, time_s - self._priors.memory_s):
+            self._memory.popleft()
+
+    def gather(self, place: Array, mean_mm2: Array) -> bool:
+        if len(self._memory) < _FEWEST:
+            return False
+        stride = -(-len(self._memory) // _MOST) | 1  # odd, since the polarity may alternate
+        signal, (times_s, self._triplets) = self.signal, zip(*list(self._memory)[::-stride], strict=True)
+        self._polarity = np.array([polarity for _, polarity in self._triplets]).mean(axis=0).round()
+        self._frequency_mm, self._gathered = place[FREQUENCY], signal
+        rows = self._features(place)
+        # A regression on the depth of the breath and on time: its value now, and its slope with the depth.
+        design = np.c_[rows @ signal.readout[0], times_s]
+        design -= design.mean(axis=0)
+        slopes = np.linalg.solve(design.T @ design + np.diag(_RIDGE), design.T)
+        self._weights = np.array([1 / len(rows) + design[0, 1] * slopes[1], slopes[0]], np.float32)
+        self._first = self._weights[0] @ rows
+        # What the heartbeat does cancels in the mean, so there it explains nothing.
+        readout, quick = signal.readout_on_axes, signal.changes.quick
+        cross = readout @ quick
+        spread = cross @ readout.T
+        known = 1 / np.maximum(1 / mean_mm2 - 1 / spread.diagonal(), 1e-9)
+        self._quick = quick - cross.T @ np.linalg.solve(spread + np.diag(known), cross)
+        change = (place - self.usual.place)[POSE] @ signal.changes.pose
+        self.inputs = signal.readout @ self._first - self.usual.bias - readout @ change
+        return True
+
+    def _place_of(self, unknowns: Array) -> Array:
+        """A mean of both polarities hides the frequency, which the quick step then knows well."""
+        place = self._origin + unknowns[self._n_fields :][:N_SHARED]
+        if not self._polarity.any():
+            place[FREQUENCY] = self._frequency_mm
+        return place
+
+    def _features(self, place: Array) -> Array:
+        signal, polarities = self._gathered, {polarity for _, polarity in self._triplets}
+        transforms = {each: signal.transform(place, each) for each in polarities}
+        rows = [signal.features(samples, transforms[polarity]) for samples, polarity in self._triplets]
+        return np.array(rows) - signal.mean.astype(np.float32)
+
+    def evidence(self, unknowns: Array) -> Work[Evidence]:
+        signal, changes, baseline = self._gathered, self._gathered.changes, self.baseline
+        place = self._place_of(unknowns)
+        features = (
+            self._weights[0] @ self._features(place) if unknowns[: self._n_fields].any() else self._first
+        )
+        residual, moved = features - baseline.features, place - self._origin
+        residual -= baseline.directions @ residual @ baseline.directions
+        along = changes.axes @ residual.astype(np.float32)
+        slopes = np.r_[signal.slopes(self._polarity, moved[3:6]), changes.drift]
+        # The slab's ends move only because the shift is undone, so they say nothing of the patient.
+        undone = moved @ slopes[:N_SHARED] - moved[POSE] @ changes.pose - moved[2:6] ** 2 @ changes.bend
+
+        squares = (LEVER_MM * moved[POSE]) ** 2
+        self._least = np.full(len(self._others), _LEAST)
+        self._least[:2] += squares.sum(), squares[2:5].sum()
+        self._least[-1] = _LEAST_WHITE + squares.sum() * (_ROUGH / signal.misfit_scale) ** 2
+        others = np.maximum(self._others, self._least)
+        pockets = changes.pockets * np.sqrt(self._pockets, dtype=np.float32)[:, None]
+        lasting = pockets.T @ pockets + np.tensordot(others[:-1], changes.pose_error, 1)
+        lasting.flat[:: len(lasting) + 1] += others[-1]
+        yield
+        total = lasting + self._quick
+        total.flat[:: len(total) + 1] += changes.noise * np.sum(self._weights[0] ** 2)
+        self._whitener = whitener = whitening(total)
+        yield
+        self._slopes, self._measured = slopes @ whitener.T, whitener @ (along + undone)
+
+        # The inputs' error is the encoder's reading of all that lasts: Gaussian, given the other unknowns.
+        readout = signal.readout_on_axes
+        leaning = readout @ lasting @ whitener.T
+        error = readout @ (along + undone) - leaning @ self._measured - self.inputs
+        rows = np.c_[np.eye(len(readout)), readout @ slopes.T - leaning @ self._slopes.T]
+        correction = leaning @ (self._measured - unknowns[len(readout) :] @ self._slopes)
+        spread = (
+            readout @ lasting @ readout.T
+            - leaning @ leaning.T
+            + np.diag((self._priors.misjudged * correction) ** 2)
+        )
+        weighted = np.linalg.solve(spread, rows)
+        curvature, pull = rows.T @ weighted, error @ weighted
+        curvature[len(readout) :, len(readout) :] += self._slopes @ self._slopes.T
+        pull[len(readout) :] += self._slopes @ self._measured
+        return Evidence(curvature, pull)
+
+    def learn(self, posterior: Gaussian) -> Work[None]:
+        changes, whitener, n = self._gathered.changes, self._whitener, self._n_fields
+        pull = (self._measured - posterior.mean[n:] @ self._slopes) @ whitener
+        slopes = self._slopes @ whitener
+        expected = whitener.T @ whitener - slopes.T @ (posterior.covariance[n:, n:] @ slopes)
+        others = [(pull @ each @ pull, np.vdot(each, expected)) for each in changes.pose_error]
+        found, usual = np.transpose([*others, (pull @ pull, np.trace(expected))])
+        self._others = rescaled(np.maximum(self._others, self._least), found, usual, self._least)
+        yield
+        pulls = (
+            (changes.pockets @ pull) ** 2,
+            np.vecdot(changes.pockets @ expected.astype("f4"), changes.pockets),
+        )
+        found, usual = (self._gathered.alike @ (self._pockets * each).astype("f4") for each in pulls)
+        pockets = self._pockets * found / np.maximum(usual, 1e-30)
+        pockets *= _MOST_POCKETS / max(pockets.sum(), _MOST_POCKETS)
+        self._pockets = pockets + _ANYWHERE * (max(pockets.mean(), 1e-3 / len(pockets)) - pockets)
+        yield
+
+    def commit(self, unknowns: Array, place: Array) -> Array:
+        signal, rows = self._gathered, self._features(place := self._place_of(unknowns))
+        (mean, slope), inputs = self._weights @ rows, self.inputs + unknowns[: self._n_fields]
+        odd = (
+            slope @ slope
+            - np.sum((signal.explained @ slope) ** 2)
+            - signal.floor * np.sum(self._weights[1] ** 2)
+        )
+        # A new way of breathing has a mode of its own, whose signal is no part of what is usual.
+        features, directions = np.array([mean, slope]), self.baseline.directions
+        features -= (features - np.outer([1, 0], self.baseline.features)) @ directions.T @ directions
+        if signal is self.signal:  # or a coil has failed meanwhile
+            self.usual = Usual(place, features, signal.readout @ mean - inputs, inputs[0], max(odd, 0.0))
+            self.views, self._is_solved = {}, True
+        return place

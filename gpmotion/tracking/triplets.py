@@ -1,0 +1,112 @@
+"""Navigator triplets as an observation: each coil's magnitude projections, with the place undone.
+
+Everything is linear in these features, so a table turns a triplet into its evidence. Breathing is integrated
+out of that, and is read by the encoder.
+"""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
+from gpmotion.core.reasons import Reason
+from gpmotion.navigators.encoder import MISFIT_MM
+from gpmotion.navigators.place import HEIGHT, N_SHARED
+from gpmotion.navigators.triplet_signal import Triplet, TripletSignal
+from gpmotion.tracking.channel import Reading
+from gpmotion.tracking.kalman import Evidence, Gaussian
+from gpmotion.tracking.triplet_background import TripletBackground
+
+_LINEAR = 0.3  # mm or degrees, against a blur of 4 mm
+_HEIGHTS_MM = (0.0, -6.0, 6.0, -12.0, 12.0)  # a fit finds its way only from within about 6 mm
+_NO_NEWS = 40.0  # χ² of the place's seven innovations, which noise passes about once in a million
+_SIGNALS: WeakKeyDictionary[Model, TripletSignal] = WeakKeyDictionary()
+
+
+class Triplets:
+    """An ``Observation`` of ``Triplet`` readouts. Its state is the shared place."""
+
+    def __init__(self, model: Model) -> None:
+        assert model.baseline and model.encoder and model.slow_changes
+        if model not in _SIGNALS:
+            _SIGNALS[model] = TripletSignal(model.setup, model.encoder, model.slow_changes)
+        self._model, self.jump = model, np.diag(np.square(model.priors.jump))
+        self.background = TripletBackground(_SIGNALS[model], model.baseline, model.priors)
+        self._leak = (model.encoder.leak * model.encoder.misfit_scale) ** 2
+        self.new_mode = 0.0
+        """The last triplet's signal of the new way of breathing that an update found."""
+
+    def begin(self, readouts: Triplet, place: Array, gap_s: float, lost: bool) -> tuple[Array, None]:
+        self._triplet = readouts
+        if lost:  # a feet-head shift resembles a breath, so the nearest fit may be the wrong one
+            place = min(place + np.outer(_HEIGHTS_MM, np.arange(N_SHARED) == HEIGHT), key=self._measure)
+        return place, None
+
+    def linearise(self, state: Array) -> Evidence | Reason | None:
+        if not self._measure(state) * self.background.signal.misfit_scale**2 <= 1:
+            if fault := self._check_readouts():
+                return fault
+            self._measure(state)
+        innovations, slopes = self._values[:N_SHARED], self._table.place
+        trust = 1 / (1 + self._model.priors.coherent * self._excess)
+        if state is not self._at:
+            innovations = innovations - slopes.dot(state - self._at)
+        elif self._is_held and trust * innovations.dot(innovations) < _NO_NEWS:
+            return None
+        return Evidence(trust * slopes.T.dot(slopes), trust * innovations.dot(slopes))
+
+    def advance(self, state: Array, toward: Array) -> Array | None:
+        return toward if np.abs(toward - self._at).max() > _LINEAR else None
+
+    def read(self, posterior: Gaussian) -> Reading:
+        table, excess, signal = self._table, self._excess, self.background.signal
+        inputs, tests = self._inputs, self._values[N_SHARED : N_SHARED + len(table.tests)]
+        if posterior.mean is not self._at:
+            step = posterior.mean - self._at
+            inputs, tests = inputs - table.inputs.dot(step), tests - table.tests.dot(step)
+        noise = 1 + excess / signal.floor  # spikes raise it in all directions alike
+        motion_mm2 = max(table.weights.dot(tests * tests).item() - noise * table.floor, 0.0)
+        unexplained_mm2 = min(motion_mm2, excess * (signal.misfit_scale * MISFIT_MM) ** 2)
+        misfit = (unexplained_mm2 + self._leak.item(0) * excess) ** 0.5 / MISFIT_MM
+        variance = self._leak * (excess + self.background.usual.odd * self._depth_mm**2)
+        return Reading(inputs, variance + signal.lost_variance, motion_mm2**0.5, misfit)
+
+    def remember(self, time_s: float, still_since_s: float) -> None:
+        self.background.add(time_s, still_since_s, self._triplet)
+
+    def _check_readouts(self) -> Reason:
+        """Coils whose signal is beyond its limits are left out for good, unless they are half of all."""
+        samples, background = self._triplet[0], self.background
+        if not samples.any(axis=(1, 2)).all():
+            return Reason.NO_SIGNAL
+        if not np.isfinite(samples).all():
+            return Reason.NON_FINITE
+        failed = background.signal.failing(samples, self._model.limits.coil_gains)
+        if failed != background.signal.failed:
+            if 2 * len(failed) >= samples.shape[1]:
+                return Reason.COIL_FAILURE
+            background.signal = background.signal.without(failed)
+            background.adopt(background.baseline)
+        return Reason.OK
+
+    def _measure(self, place: Array) -> float:
+        """Apply the table near ``place``. Returns the energy that nothing explains, beyond the noise's."""
+        background, (samples, polarity) = self.background, self._triplet
+        signal, view = background.signal, background.views.get(polarity)
+        if view is None or (place is not view[0] and np.abs(place - view[0]).max() > _LINEAR / 2):
+            view = background.view(place, polarity)
+        self._at, transform, origin, bias, self._is_held = view
+        residual = signal.features(samples, transform)
+        self._inputs = signal.readout.dot(residual) - bias
+        self._depth_mm = self._inputs.item(0) - background.usual.amplitude_mm
+        residual -= origin[0] + self._depth_mm * origin[1]
+        if background.has_directions:
+            along = background.baseline.directions.dot(residual)
+            residual -= along.dot(background.baseline.directions)
+            self.new_mode = along.item(1) * background.baseline.new_scale
+        self._table = table = signal.table(polarity)
+        self._values = values = table.rows.dot(residual).astype(float)
+        explained = values[N_SHARED + len(table.tests) :]
+        self._excess = max(float(residual.dot(residual) - explained.dot(explained)) - signal.floor, 0.0)
+        return self._excess
