@@ -56,7 +56,7 @@ class Drift:
         return np.float32(_CROSSING) * self.waves(index)[:, :_N_CROSSING]
 
     def uniform(self) -> Array:
-        """(6, n_fields) the sums that move all organs by 1 mm along an axis: along the wall, and across it."""
+        """(6, n_fields) sums that move all organs by 1 mm along an axis: along the wall, and across it."""
         n_along = 3 * len(self.waves.sizes)
         sums = np.eye(n_along + 3 * _N_CROSSING)[[0, 1, 2, n_along, n_along + 1, n_along + 2]]
         return sums / self.waves.sizes[0] / np.repeat([1, _CROSSING], 3)[:, None]

@@ -20,6 +20,7 @@ from gpmotion.numerics.interpolation import resample
 from gpmotion.numerics.scales import gradient, slope
 
 _STEP_DEG = 2.5  # turns are parabolas through this angle on either side
+_TILT = 5e-4  # cycles/mm, from 0.2 Hz/mm at an echo time of 2.5 ms; its square matters too
 _FLATTER = -0.7  # power of the waves' sizes: errors of the coil maps are rougher than drift is
 # Standard deviations for 1 mm of movement:
 _SHADING, _PHASE = 0.002, 0.0025  # of the brightness and in radians, in all coils alike: see shading.py
@@ -37,6 +38,7 @@ class Responses(NamedTuple):
     slide: Array
     any_error: Array
     slab_error: Array
+    tilt: Array
 
 
 def responses(setup: Setup, signal: SignalModel, mean: Array, shared: Array) -> Responses:
@@ -74,6 +76,7 @@ def responses(setup: Setup, signal: SignalModel, mean: Array, shared: Array) -> 
         slide=_slide(setup, signal.positions_mm, mean),
         any_error=rows(sizes * shading, _EACH_COIL * each_coil),
         slab_error=rows(slab, _SAME_SHAPE * each_navigator, _EDGE * _edges(signal, ends, mean)),
+        tilt=_tilted(signal) / 5,
     )
 
 
@@ -89,6 +92,25 @@ def contrast_responses(signal: SignalModel, drift: Drift) -> Array:
     """(n_waves, n_features) to the organs' brightening by a smooth field, whose RMS doubles it."""
     changes = signal.changes(signal.projections([drift.cavity * signal.image], drift.waves))
     return changes.reshape(len(changes), -1)
+
+
+def _tilted(signal: SignalModel) -> Array:
+    """Independent changes for a gradient of the main field in any direction, which offsets k by ``_TILT``."""
+    index = np.indices(signal.grid.shape, np.float32, sparse=True)
+    along_mm = [
+        (each - each.mean()) * np.float32(step)
+        for each, step in zip(index, signal.grid.spacing_mm, strict=True)
+    ]
+    tilts = [each for each in np.array(list(np.ndindex(3, 3, 3))) - 1 if np.count_nonzero(each) == 2]
+    phasors = (
+        [
+            np.exp(np.complex64(2j * np.pi * _TILT * k / 2**0.5) * x)
+            for k, x in zip(each, along_mm, strict=True)
+        ]
+        for each in tilts
+    )
+    changes = signal.difference(signal.projections(x * y * z * signal.image for x, y, z in phasors)[0])
+    return changes / len(tilts) ** 0.5
 
 
 def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array, shared: Array) -> Array:

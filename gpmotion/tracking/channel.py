@@ -126,7 +126,9 @@ class Channel:
             self.observation.remember(self._time_s, self.still_since_s)
 
     def move_to(self, place: Array) -> None:
-        """Take over a ``place``, or its first entries, from a better judge. This is no movement."""
-        mean = self.kalman.place.mean
-        self.kalman.keep(self.kalman.place._replace(mean=np.r_[place, mean[len(place) :]]))
+        """Take over a ``place`` from a better judge, who then answers for its error; or only its pose, which
+        stays as uncertain as it was. This is no movement."""
+        mean, covariance = self.kalman.place
+        rest = mean[len(place) :]
+        self.kalman.keep(Gaussian(np.r_[place, rest], covariance * bool(len(rest))))
         self._anchor = LEVER_MM * place[POSE]

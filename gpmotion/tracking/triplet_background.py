@@ -1,6 +1,6 @@
 """What the mean of some triplets says of the place and the drift. Its features differ from the baseline's by
 
-    y = J place + D drift + pockets + shading + slab + contrast + white + breathing
+    y = J place + D drift + pockets + shading + slab + contrast + tilt + white + breathing
 
 Each term is Gaussian. Pockets are small regions whose brightness has changed, as with gas. Each has a
 variance of its own, so that a few of them take what is local. All but the last term last, and so bias the
@@ -8,6 +8,7 @@ encoder's inputs.
 """
 
 from collections import deque
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from gpmotion.tracking.kalman import Evidence, Gaussian
 from gpmotion.tracking.slow_step import rescaled
 
 _FEWEST, _MOST = 3, 24  # triplets in a slow step
+_OUTLIER = 3.0  # times the median triplet's unexplained energy, as with a spike
 _FIRST, _LEAST = 25.0, 0.01  # variances of the smooth changes, in units of a move of 1 mm
 _LEAST_WHITE = 0.3  # of one triplet's noise: about that of the training scan's own mean and slopes
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
@@ -96,10 +98,19 @@ class TripletBackground:
         if len(self._memory) < _FEWEST:
             return False
         stride = -(-len(self._memory) // _MOST) | 1  # odd, since the polarity may alternate
-        signal, (times_s, self._triplets) = self.signal, zip(*list(self._memory)[::-stride], strict=True)
+        signal, chosen = self.signal, list(self._memory)[::-stride]
+        self._triplets = [triplet for _, triplet in chosen]
         self._polarity = np.array([polarity for _, polarity in self._triplets]).mean(axis=0).round()
         self._frequency_mm, self._gathered = place[FREQUENCY], signal
         rows = self._features(place)
+        apart = rows - rows.mean(axis=0)
+        distances = np.vecdot(apart, apart) - np.sum((apart @ signal.explained.T) ** 2, axis=1)
+        sound = distances <= _OUTLIER * np.sort(distances)[len(rows) // 2]
+        rows, times_s, self._triplets = (
+            rows[sound],
+            [time_s for time_s, _ in compress(chosen, sound)],
+            list(compress(self._triplets, sound)),
+        )
         # A regression on the depth of the breath and on time: its value now, and its slope with the depth.
         design = np.c_[rows @ signal.readout[0], times_s]
         design -= design.mean(axis=0)
