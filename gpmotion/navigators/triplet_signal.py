@@ -10,7 +10,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
 from gpmotion.navigators.encoder import Encoder
-from gpmotion.navigators.place import FREQUENCY
+from gpmotion.navigators.place import FREQUENCY, LEVER_MM, POSE
 from gpmotion.navigators.projections import navigator_directions
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.numerics.whitening import whitening
@@ -36,6 +36,8 @@ class Table(NamedTuple):
     tests: Array
     inputs: Array
     """(7, 7), (n_tests, 7) and (n_fields, 7): what a change of place does to those, and to the inputs."""
+    move: Array
+    """(6, 7) from the innovations to how far each part of the pose has moved typical tissue, in mm."""
     weights: Array
     """(n_tests,) from the tests' squares to the squared length of the motion."""
     floor: float
@@ -70,6 +72,8 @@ class TripletSignal:
         """(n_fields,) mm² that the inputs gain without the failed coils."""
         if failed:
             self._keep(live)
+        self.noise_variance = changes.noise * np.vecdot(self.readout, self.readout)
+        """(n_fields,) mm² of the inputs. The model holds as much as training had."""
         self.readout_on_axes = (self.readout @ self.changes.axes.T).astype(float)
 
     def _keep(self, live: Array) -> None:
@@ -126,7 +130,8 @@ class TripletSignal:
         weights *= 3 / (weights @ gains)
         floor = float(weights.sum() + _SELDOM * np.sqrt(2 * weights @ weights))
         rows, inputs = np.r_[rows, explained.astype(np.float32)], self.readout_on_axes @ slopes.T
-        return Table(rows, innovations @ place.T, tests @ place.T, inputs, weights, floor)
+        move = LEVER_MM[:, None] * np.linalg.pinv(innovations @ place.T)[POSE]
+        return Table(rows, innovations @ place.T, tests @ place.T, inputs, move, weights, floor)
 
     def failing(self, samples: Array, limits: tuple[float, float]) -> tuple[int, ...]:
         """``failed``, and the coils whose signal is beyond these limits, against training and the median."""

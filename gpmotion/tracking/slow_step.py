@@ -22,6 +22,7 @@ _BEAT_S, _LEAST_SHARE = (
     0.5,
     0.1,
 )  # what comes and goes takes this long to cancel in a mean, down to this share
+_GROWING = 4.0  # times a variance in a round, which has then only begun to grow
 _MOST_ROUNDS = 10
 _SETTLED_MM = 0.1  # a round that changes no position and no standard deviation by more is the last
 
@@ -80,15 +81,18 @@ class SlowStep:
             for background in backgrounds:
                 parts.append((yield from background.evidence(state.unknowns)))
             evidence = Evidence(*(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
+            earlier = self._place_variance
             self._learn(evidence, self.posterior(evidence))
             yield
             posterior = self.posterior(evidence, self._priors.drift_margin)
-            state, before = self._state(posterior, min(each.shown for each in backgrounds)), state
+            state, before = self._state(evidence, posterior, min(each.shown for each in backgrounds)), state
             yield
             for background in backgrounds:
                 yield from background.learn(posterior)
             changes = state.place - before.place, state.variance_mm2**0.5 - before.variance_mm2**0.5
-            if np.abs(np.concatenate(changes)).max() < _SETTLED_MM:
+            if np.abs(np.concatenate(changes)).max() < _SETTLED_MM and np.all(
+                self._place_variance < _GROWING * earlier
+            ):
                 break
         self.state = state
         return state
@@ -120,18 +124,19 @@ class SlowStep:
         )
         self._drift_variance = rescaled(self._drift_variance, found, expected, least)
 
-    def _state(self, posterior: Gaussian, shown: float) -> SlowState:
+    def _state(self, evidence: Evidence, posterior: Gaussian, shown: float) -> SlowState:
         drift, priors, (mean, covariance) = self._drift, self._priors, posterior
         place, n_modes = mean[self._place], len(drift.sizes_mm)
-        unfollowed, rough = np.zeros(self._size), np.zeros_like(covariance)
+        unfollowed, rough, unshown = *np.zeros((2, self._size)), np.zeros_like(covariance)
         unfollowed[self._drifts][n_modes:] = mean[self._drifts][n_modes:]
+        pull = (evidence.pull - evidence.curvature @ mean)[self._drifts]
+        rough[self._drifts] = self._drift_covariance(priors.drift_margin**2 * drift.rough) @ pull
         guessed = (1 - shown) * (
             1 / shown - 1
-        )  # what is not shown yet is extrapolated, the worse the more it is
-        rough[self._drifts, self._drifts] = self._drift_covariance(
-            priors.unresolved**2 * drift.rough + guessed**2
-        )
-        products = np.array([covariance + np.outer(unfollowed, unfollowed), rough])
+        )  # what is not shown yet is extrapolated, and the more the worse
+        unshown[self._drifts, self._drifts] = self._drift_covariance(guessed**2)
+        finer = priors.unresolved**2 * np.outer(rough, rough)
+        products = np.array([covariance + np.outer(unfollowed, unfollowed), finer + unshown])
         products = products[:, self._moving][:, :, self._moving].astype(drift.spread.dtype)
         variance, drifted = np.tensordot(products, drift.spread, ((1, 2), (1, 2))).astype(float)
         variance[:-1] += np.tile(drifted[:-1].reshape(3, -1).mean(axis=0), 3)

@@ -23,7 +23,8 @@ from gpmotion.tracking.channel import Work
 from gpmotion.tracking.kalman import Evidence, Gaussian
 from gpmotion.tracking.slow_step import rescaled
 
-_FEWEST, _MOST = 3, 24  # triplets in a slow step
+_FEWEST, _MOST = 3, 48  # triplets in a slow step
+_SAME = 1e-3  # mm or degrees
 _OUTLIER = 3.0  # times the median triplet's unexplained energy, as with a spike
 _FIRST, _LEAST = 25.0, 0.01  # variances of the smooth changes, in units of a move of 1 mm
 _LEAST_WHITE = 0.3  # of one triplet's noise: about that of the training scan's own mean and slopes
@@ -102,6 +103,7 @@ class TripletBackground:
         self._triplets = [triplet for _, triplet in chosen]
         self._polarity = np.array([polarity for _, polarity in self._triplets]).mean(axis=0).round()
         self._frequency_mm, self._gathered = place[FREQUENCY], signal
+        self._rows: tuple[Array, Array] | None = None
         rows = self._features(place)
         apart = rows - rows.mean(axis=0)
         distances = np.vecdot(apart, apart) - np.sum((apart @ signal.explained.T) ** 2, axis=1)
@@ -111,12 +113,12 @@ class TripletBackground:
             [time_s for time_s, _ in compress(chosen, sound)],
             list(compress(self._triplets, sound)),
         )
+        self._rows = place, rows
         # A regression on the depth of the breath and on time: its value now, and its slope with the depth.
         design = np.c_[rows @ signal.readout[0], times_s]
         design -= design.mean(axis=0)
         slopes = np.linalg.solve(design.T @ design + np.diag(_RIDGE), design.T)
         self._weights = np.array([1 / len(rows) + design[0, 1] * slopes[1], slopes[0]], np.float32)
-        self._first = self._weights[0] @ rows
         # What the heartbeat does cancels in the mean, so there it explains nothing.
         readout, quick = signal.readout_on_axes, signal.changes.quick
         cross = readout @ quick
@@ -124,7 +126,7 @@ class TripletBackground:
         known = 1 / np.maximum(1 / mean_mm2 - 1 / spread.diagonal(), 1e-9)
         self._quick = quick - cross.T @ np.linalg.solve(spread + np.diag(known), cross)
         change = (place - self.usual.place)[POSE] @ signal.changes.pose
-        self.inputs = signal.readout @ self._first - self.usual.bias - readout @ change
+        self.inputs = signal.readout @ (self._weights[0] @ rows) - self.usual.bias - readout @ change
         return True
 
     def _place_of(self, unknowns: Array) -> Array:
@@ -135,17 +137,19 @@ class TripletBackground:
         return place
 
     def _features(self, place: Array) -> Array:
+        """(n, n_features) of the triplets."""
+        if self._rows and np.abs(place - self._rows[0]).max() < _SAME:
+            return self._rows[1]
         signal, polarities = self._gathered, {polarity for _, polarity in self._triplets}
         transforms = {each: signal.transform(place, each) for each in polarities}
         rows = [signal.features(samples, transforms[polarity]) for samples, polarity in self._triplets]
-        return np.array(rows) - signal.mean.astype(np.float32)
+        self._rows = place, np.array(rows) - signal.mean.astype(np.float32)
+        return self._rows[1]
 
     def evidence(self, unknowns: Array) -> Work[Evidence]:
         signal, changes, baseline = self._gathered, self._gathered.changes, self.baseline
         place = self._place_of(unknowns)
-        features = (
-            self._weights[0] @ self._features(place) if unknowns[: self._n_fields].any() else self._first
-        )
+        features = self._weights[0] @ self._features(place)
         residual, moved = features - baseline.features, place - self._origin
         residual -= baseline.directions @ residual @ baseline.directions
         along = changes.axes @ residual.astype(np.float32)
@@ -207,15 +211,13 @@ class TripletBackground:
     def commit(self, unknowns: Array, place: Array) -> Array:
         signal, rows = self._gathered, self._features(place := self._place_of(unknowns))
         (mean, slope), inputs = self._weights @ rows, self.inputs + unknowns[: self._n_fields]
-        odd = (
-            slope @ slope
-            - np.sum((signal.explained @ slope) ** 2)
-            - signal.floor * np.sum(self._weights[1] ** 2)
-        )
+        rest = slope - signal.explained @ slope @ signal.explained
+        odd = max(rest @ rest - signal.floor * np.sum(self._weights[1] ** 2), 0.0)
+        slope -= rest * (1 - odd / (rest @ rest + 1e-30))  # as much as is noise
         # A new way of breathing has a mode of its own, whose signal is no part of what is usual.
         features, directions = np.array([mean, slope]), self.baseline.directions
         features -= (features - np.outer([1, 0], self.baseline.features)) @ directions.T @ directions
         if signal is self.signal:  # or a coil has failed meanwhile
-            self.usual = Usual(place, features, signal.readout @ mean - inputs, inputs[0], max(odd, 0.0))
+            self.usual = Usual(place, features, signal.readout @ mean - inputs, inputs[0], odd)
             self.views, self._is_solved = {}, True
         return place

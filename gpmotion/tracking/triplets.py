@@ -4,6 +4,7 @@ Everything is linear in these features, so a table turns a triplet into its evid
 out of that, and is read by the encoder.
 """
 
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,6 +22,7 @@ from gpmotion.tracking.triplet_background import TripletBackground
 _LINEAR = 0.3  # mm or degrees, against a blur of 4 mm
 _HEIGHTS_MM = (0.0, -6.0, 6.0, -12.0, 12.0)  # a fit finds its way only from within about 6 mm
 _NO_NEWS = 40.0  # χ² of the place's seven innovations, which noise passes about once in a million
+_N_LATELY = 8
 _SIGNALS: WeakKeyDictionary[Model, TripletSignal] = WeakKeyDictionary()
 
 
@@ -34,6 +36,7 @@ class Triplets:
         self._model, self.jump = model, np.diag(np.square(model.priors.jump))
         self.background = TripletBackground(_SIGNALS[model], model.baseline, model.priors)
         self._leak = (model.encoder.leak * model.encoder.misfit_scale) ** 2
+        self._lately, self._least_mm = np.zeros(N_SHARED), model.priors.moved_mm
         self.new_mode = 0.0
         """The last triplet's signal of the new way of breathing that an update found."""
 
@@ -53,7 +56,15 @@ class Triplets:
         if state is not self._at:
             innovations = innovations - slopes.dot(state - self._at)
         elif self._is_held and trust * innovations.dot(innovations) < _NO_NEWS:
-            return None
+            # A movement that one triplet cannot tell from noise shows in the mean of a few.
+            self._lately = lately = self._lately + (innovations - self._lately) / _N_LATELY
+            trust *= 2 * _N_LATELY - 1
+            if (
+                trust * lately.dot(lately) < _NO_NEWS
+                or math.hypot(*self._table.move.dot(lately)) < self._least_mm
+            ):
+                return None
+            innovations, self._lately = lately, 0 * lately
         return Evidence(trust * slopes.T.dot(slopes), trust * innovations.dot(slopes))
 
     def advance(self, state: Array, toward: Array) -> Array | None:
@@ -68,9 +79,11 @@ class Triplets:
         noise = 1 + excess / signal.floor  # spikes raise it in all directions alike
         motion_mm2 = max(table.weights.dot(tests * tests).item() - noise * table.floor, 0.0)
         unexplained_mm2 = min(motion_mm2, excess * (signal.misfit_scale * MISFIT_MM) ** 2)
-        misfit = (unexplained_mm2 + self._leak.item(0) * excess) ** 0.5 / MISFIT_MM
-        variance = self._leak * (excess + self.background.usual.odd * self._depth_mm**2)
-        return Reading(inputs, variance + signal.lost_variance, motion_mm2**0.5, misfit)
+        shaped = max(excess - signal.floor, 0.0)  # more than the noise itself is no spike
+        misfit = (unexplained_mm2 + self._leak.item(0) * shaped) ** 0.5 / MISFIT_MM
+        variance = self._leak * (shaped + self.background.usual.odd * self._depth_mm**2)
+        variance += signal.noise_variance * (noise - 1) + signal.lost_variance
+        return Reading(inputs, variance, motion_mm2**0.5, misfit)
 
     def remember(self, time_s: float, still_since_s: float) -> None:
         self.background.add(time_s, still_since_s, self._triplet)
