@@ -38,5 +38,5 @@ class Priors:
     """Of the bias that a change of brightness gives the triplets: its shape is none of the assumed ones."""
     pose_error: float = 0.02
     """Of a movement's size: the coil maps, and so the response to a movement, are known only this well."""
-    unresolved: float = 0.25
+    unresolved: float = 0.2
     """Of the organs' deformation in a region: the part that is finer than the drift's modes."""

@@ -94,8 +94,7 @@ class Filter:
         if isinstance(reading, Reason):
             return reading
         inputs, variance, unexplained_mm, misfit = reading
-        if inputs.item(0) <= self._deepest_mm:  # or what the model lacks there would pass for drift
-            self._last = run, self._inputs
+        self._last = run, self._inputs
         period_s = abs(time_s - self._time_s)
         # The shorter of two periods, or the work that a pause paid for would delay the replies after it.
         self._unpaid_s += min(period_s, self._period_s, _MOST_PIECES * _PIECE_S)
@@ -115,6 +114,8 @@ class Filter:
         """The fields' (n_fields,) posterior, with the slow modes' after it."""
         whole, spread, first = self._coefficients.copy(), np.zeros(len(self._coefficients)), mean.item(0)
         whole[: len(mean)], spread[: len(mean)] = mean, variance
+        if first > self._deepest_mm:  # what the model lacks there would pass for drift
+            self._last = None
         pose, new = self._followed, self.triplets.new_mode if self.triplets else 0.0
         whole[self._columns] = *pose, pose[5] ** 2, pose[5] * first, first, new
         whole[self._doubts] = np.sqrt(self.state.variance_mm2[:-1] + self._extra_mm2 / 3)
