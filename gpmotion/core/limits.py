@@ -1,4 +1,4 @@
-"""The numbers that decide a verdict. A model stores its own, so that no later release judges it otherwise."""
+"""The gate's margins and ranges. A model stores its own, which later releases keep to."""
 
 from dataclasses import dataclass, replace
 

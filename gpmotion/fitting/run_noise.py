@@ -26,6 +26,7 @@ _MEMORIES = (0.33, 0.5, 1.0, 2.0)  # of each pass, as a share of its runs: first
 _FIRST_ERROR = 0.1  # of a shell's RMS signal
 _LEAST_ERROR = 0.003  # likewise: about the NUFFT's own
 _N_MOVING, _MOVING = 24, 4.0  # runs in which a movement is looked for, and its variance in mm² and degrees²
+_WOBBLING = 100.0  # a variance that leaves the pose free to take over a whole breath
 _HIGH, _GAIN_QUANTILES = 0.9, (0.01, 0.99)
 _RARE_SHELL = 0.02  # of the fullest one's samples
 
@@ -64,9 +65,11 @@ def matched_to_runs(
         states = model.states + np.tensordot(at_nodes, signal.offset, 1)
         model = replace(model, states=states, noise=replace(model.noise, variance=variance))
     moving = fitted(Spokes(signal.fresh(model), Priors(), 0), order[0, :_N_MOVING])
-    redundancy = _redundancy([each.evidence for each, _ in moving], len(model.spread) + 4)
+    redundancy, wobble = _false_movement([each.evidence for each, _ in moving], len(model.spread) + 4)
     return with_limits(
-        replace(model, noise=replace(model.noise, redundancy=redundancy)), np.array(scatter), np.array(gains)
+        replace(model, noise=replace(model.noise, redundancy=redundancy, wobble=wobble)),
+        np.array(scatter),
+        np.array(gains),
     )
 
 
@@ -78,15 +81,24 @@ def with_limits(model: RunModel, scatter: Array, gains: Array) -> RunModel:
     return replace(model, noise=replace(model.noise, floor=float(2 * high - typical), gains=limits))
 
 
-def _redundancy(runs: list[Evidence], n_fresh: int) -> float:
-    """How much more the runs would say that the patient has moved than their noise explains."""
-    found, expected, n = [], [], n_fresh + 6
-    for curvature, pull in runs:
-        covariance = np.linalg.inv(curvature[:n, :n] + np.eye(n) / _MOVING)
-        pose, doubt = (covariance @ pull[:n])[-6:], covariance[-6:, -6:]
-        found.append(pose @ np.linalg.solve(doubt, pose))
-        expected.append(6 - np.trace(doubt) / _MOVING)
-    return max(float(np.median(found) / np.mean(expected)), 1.0)
+def _false_movement(runs: list[Evidence], n_fresh: int) -> tuple[float, Array]:
+    """The runs would say that the patient has moved. How many times more than their noise explains, in most
+    directions; and (6,) how far beyond that."""
+    n = n_fresh + 6
+
+    def posteriors(redundancy: float, moving: float) -> tuple[Array, Array]:
+        covariances = np.linalg.inv(
+            [each.curvature[:n, :n] / redundancy + np.eye(n) / moving for each in runs]
+        )
+        pulls = np.array([each.pull[:n] for each in runs]) / redundancy
+        return (covariances @ pulls[..., None])[:, -6:, 0], covariances[:, -6:, -6:]
+
+    poses, doubts = posteriors(1.0, _MOVING)
+    found = np.vecdot(poses, np.linalg.solve(doubts, poses[..., None])[..., 0])
+    redundancy = max(float(np.median(found) / np.mean(6 - np.trace(doubts, axis1=1, axis2=2) / _MOVING)), 1.0)
+    poses, covariances = posteriors(redundancy, _WOBBLING)
+    doubts = covariances.diagonal(axis1=1, axis2=2)
+    return redundancy, np.sqrt(np.maximum(np.mean(poses**2 - doubts * (1 - doubts / _WOBBLING), axis=0), 0))
 
 
 def _by_shell(samples: list[Samples], values: list[Array]) -> Array:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from gpmotion.core.arrays import Array, Unit
+from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.core.geometry import Grid
 
 
@@ -21,6 +21,8 @@ class RunNoise:
     """The mean squared residual, over that variance, which a sound run seldom exceeds."""
     gains: Annotated[Array, Unit("1")]
     """(2, n_coils) the least and the greatest gain of each coil in a run, against the median coil's."""
+    wobble: Annotated[Array, Unit("mm, deg")] = since(3, np.zeros(6))
+    """(6,) RMS of the pose that runs show beyond their noise. It is large where breathing is nearly a shift."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,8 +23,8 @@ class SlowChanges:
     slide: Annotated[Array, Unit("per mm")]
     """(3, n_axes) for a shift that has not been undone."""
     pose_error: Annotated[Array, Unit("per mm^2")]
-    """(4, n_axes, n_axes) covariance of the error in ``pose``, for any move and for one across the slab. Since
-    format 3, also of a field gradient of 0.04 Hz/mm, and of the organs' brightening by 2%."""
+    """(4, n_axes, n_axes) covariance of the error in ``pose``, for any move and for one across the slab.
+    Since format 3, also of a field gradient of 0.04 Hz/mm, and of the organs' brightening by 2%."""
     quick: Annotated[Array, Unit("1")]
     """(n_axes, n_axes) covariance of what comes and goes: breathing, heartbeat and eddy currents."""
     pockets: Annotated[Array, Unit("1")]

@@ -16,7 +16,7 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run
 from gpmotion.motion.slow import DOUBT, DRIFT, SHIFT, TURN, TURNED, UPDATE
 from gpmotion.navigators.encoder import MISFIT_MM, Encoding
-from gpmotion.navigators.place import LEVER_MM, N_SHARED, POSE
+from gpmotion.navigators.place import HEIGHT, LEVER_MM, N_SHARED, POSE
 from gpmotion.tracking.channel import Background, Channel, Work
 from gpmotion.tracking.kalman import Gaussian
 from gpmotion.tracking.slow_step import SlowState, SlowStep
@@ -102,13 +102,18 @@ class Filter:
 
         if (place := self._lead.kalman.place) is not self._place:
             moved = (LEVER_MM * (place.mean[POSE] - self.pose)).tolist()
-            self._place, self._turned_mm, moved_mm = place, math.hypot(*moved[3:]), math.hypot(*moved)
+            self._place, self._unconfirmed_mm, moved_mm = (
+                place,
+                math.hypot(*moved[HEIGHT:]),
+                math.hypot(*moved),
+            )
             followed = place.mean[POSE] if moved_mm <= self._model.limits.shifted_mm else self.pose
             self._followed = followed.tolist()
+            self._followed[HEIGHT] = place.mean.item(HEIGHT)  # the breathing was read at this height
             self._unsettled_mm2 = moved_mm**2 + place.covariance.diagonal()[POSE].dot(LEVER_MM**2).item()
         self._extra_mm2 = max(unexplained_mm, self._between_mm) ** 2 + self._unsettled_mm2
         self._lately_mm2 += min(period_s / _SOONEST_S, 1) * (self._extra_mm2 - self._lately_mm2)
-        return Encoding(inputs, place.mean[:3], max(misfit, self._turned_mm / MISFIT_MM), variance)
+        return Encoding(inputs, place.mean[:3], max(misfit, self._unconfirmed_mm / MISFIT_MM), variance)
 
     def complete(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The fields' (n_fields,) posterior, with the slow modes' after it."""

@@ -42,8 +42,8 @@ class JumpFilter:
             n = len(fresh.mean)
             mean, before = np.r_[fresh.mean, mean], np.pad(before, [(0, 0), (n, 0), (n, 0)])
             before[:, :n, :n] = fresh.covariance
-        pull = evidence.pull + evidence.curvature.dot(at - mean)
-        narrowing = before @ evidence.curvature + np.eye(len(mean))
+        curvature, pull = evidence.curvature, evidence.pull + evidence.curvature.dot(at - mean)
+        narrowing = before @ curvature + np.eye(len(mean))
         after = np.linalg.solve(narrowing, before)
         steps = after.dot(pull)
         logs = np.log(odds) + (steps.dot(pull) - np.linalg.slogdet(narrowing)[1]) / 2
@@ -57,3 +57,16 @@ class JumpFilter:
         """Go on from this posterior's place."""
         p = len(self._jump)
         self.place = Gaussian(posterior.mean[-p:], posterior.covariance[-p:, -p:])
+
+
+def blurred(evidence: Evidence, fresh: Gaussian, at: Array, wobble: Array) -> Evidence:
+    """For a dynamic that shows its place with a further error of (p,) variance ``wobble``. It then says less
+    of the place, and the same of the ``fresh`` part at any given place."""
+    (curvature, pull), n, prior = map(np.copy, evidence), len(fresh.mean), fresh.covariance
+    gain = curvature[n:, :n] @ np.linalg.solve(np.eye(n) + prior @ curvature[:n, :n], prior)
+    centred = pull + curvature[:, :n] @ (at[:n] - fresh.mean)
+    alone = np.c_[curvature[n:, n:] - gain @ curvature[:n, n:], centred[n:] - gain @ centred[:n]]
+    lost = alone - np.linalg.solve(np.eye(len(wobble)) + alone[:, :-1] * wobble, alone)
+    curvature[n:, n:] -= lost[:, :-1]
+    pull[n:] -= lost[:, -1]
+    return Evidence(curvature, pull)

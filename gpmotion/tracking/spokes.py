@@ -19,7 +19,7 @@ from gpmotion.navigators.encoder import MISFIT_MM
 from gpmotion.navigators.place import ENDS, HEIGHT, LEVER_MM, N_OF_RUNS, POSE
 from gpmotion.navigators.run_signal import TILT_UNIT, RunSignal, Samples, samples_of
 from gpmotion.tracking.channel import Reading
-from gpmotion.tracking.kalman import Evidence, Gaussian
+from gpmotion.tracking.kalman import Evidence, Gaussian, blurred
 from gpmotion.tracking.spoke_background import ImageSlopes, SpokeBackground
 
 _SPEED, _TILT, _PLACE = -N_OF_RUNS - 4, slice(-N_OF_RUNS - 3, -N_OF_RUNS), slice(-N_OF_RUNS, None)
@@ -100,8 +100,8 @@ class Spokes:
                 start = np.r_[self._likeliest_node(), mean[1:]]
             else:
                 start[0] += gap_s * start[-1]
-        prior = Gaussian(np.r_[mean, self._tilt], np.diag(np.r_[sd, self._tilt_sd] ** 2))
-        return np.r_[start, self._tilt, place], prior
+        self._fresh = Gaussian(np.r_[mean, self._tilt], np.diag(np.r_[sd, self._tilt_sd] ** 2))
+        return np.r_[start, self._tilt, place], self._fresh
 
     def linearise(self, state: Array) -> Evidence | Reason:
         model, samples, place = self._model, self.samples, state[_PLACE]
@@ -132,7 +132,8 @@ class Spokes:
         trust = 2 / model.noise.redundancy
         trust /= 1 + self._priors.coherent * trust * max(least - self._floor * self._count, 0)
         self.evidence = Evidence(trust * products, trust * pull)
-        return self.evidence
+        wobble = np.pad(model.noise.wobble, (0, 3)) * max(abs(self.signal.depth(state[0])), 1)
+        return blurred(self.evidence, self._fresh, state, wobble**2)
 
     def advance(self, state: Array, toward: Array) -> Array | None:
         step = toward - state
