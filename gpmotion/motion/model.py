@@ -100,7 +100,7 @@ class MotionModel:
 
     @cached_property
     def basis(self) -> Array:
-        """(rank, *grid.shape, 3). It is for users' programs: with slow modes it can take a gigabyte."""
+        """(rank, *grid.shape, 3). It is for users' programs: with slow modes it can take gigabytes."""
         return self.basis_in()
 
     @cached_property

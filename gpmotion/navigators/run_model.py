@@ -22,7 +22,7 @@ class RunNoise:
     gains: Annotated[Array, Unit("1")]
     """(2, n_coils) the least and the greatest gain of each coil in a run, against the median coil's."""
     wobble: Annotated[Array, Unit("mm, deg")] = since(3, np.zeros(6))
-    """(6,) RMS of the pose that runs show beyond their noise. It is large where breathing is nearly a shift."""
+    """(6,) RMS of the pose that runs show beyond their noise: large where breathing is nearly a shift."""
 
 
 @dataclass(frozen=True, eq=False)

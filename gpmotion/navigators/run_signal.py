@@ -141,6 +141,12 @@ class RunSignal:
         """At the mean amplitude, and its change for one standard deviation."""
         self._coils, self._coils_pose = Coils(self.model.maps), np.zeros(6)
 
+    def prepare(self) -> None:
+        """Load the compiled transforms now."""
+        k, nothing = np.zeros((1, 3), np.float32), np.zeros(1, np.float32)
+        view = self.view(Samples(k, k, nothing, k, nothing, 1.0, k), k[0], np.zeros(FREQUENCY + 1))
+        view.adjoint(view.forward(self.middle[:1])[0] @ self._from_coils)
+
     def depth(self, amplitude_mm: float) -> float:
         """The weight of the offset's second image."""
         spreads = (amplitude_mm - self.model.middle_mm) / self.model.spread[0]

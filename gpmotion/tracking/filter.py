@@ -74,7 +74,7 @@ class Filter:
         if self.triplets:
             self.triplets.background.signal.prepare()
         if self._model.runs:
-            _ = self.spokes
+            self.spokes[1].signal.prepare()
 
     def adopt(self, model: Model) -> None:
         """Go on from another baseline. The uncertainty stays until the next slow step."""
@@ -172,7 +172,10 @@ class Filter:
     def _slow_step(self) -> Work[None]:
         mean_mm2 = self._slow.mean_variance(self._time_s - self._still_since_s - self._model.priors.still_s)
         ready = {
-            each: its for each, its in self.channels.items() if its.gather(each.kalman.place.mean, mean_mm2)
+            channel: background
+            for channel, background in self.channels.items()
+            if channel.still_since_s == self._still_since_s
+            and background.gather(channel.kalman.place.mean, mean_mm2)
         }
         if self._lead not in ready:
             return

@@ -6,70 +6,18 @@ neighbourhood, so places that none of these fits, such as a new pocket of gas, l
 """
 
 import numpy as np
-from scipy import fft, ndimage
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.scan import RUN_REACH
 from gpmotion.navigators.baseline import Baseline
+from gpmotion.navigators.image_slopes import ImageSlopes
 from gpmotion.navigators.place import POSE
 from gpmotion.navigators.run_signal import RunSignal, Samples, View
-from gpmotion.numerics.scales import gradient
 from gpmotion.tracking.channel import Work
 from gpmotion.tracking.kalman import Evidence, Gaussian
 
-_BODY = 0.15  # of tissue's brightness
-_SHADING = 0.02  # of the brightness, for each polynomial
-_ENDS_MM = 1.0  # that the image's ends may have moved
-_LOCAL_MM = 14.0  # Gaussian: the size of a neighbourhood
 _LEAST_NOISE = 0.002  # of tissue's brightness
-_SHARING_MM = 24.0  # the side of a cube whose voxels share their error
-_SMOOTH_MM = 12.0  # Gaussian: what is smoother says more of the coils' gains and the contrast than of motion
-_N_PROBED = 12  # drifts
+_FORGOTTEN = 4.0  # times the memory, without a run
 _SHOWN = (0.05, 0.97)  # shares of a drift: the least that is divided by, and what counts as all
-_TAPERED = 0.4  # of the reach: the offset fills outer k-space slowly, and a sharp edge there would ring
-
-
-class ImageSlopes:
-    """How the unknowns change the mean image, within the body and the runs' reach."""
-
-    def __init__(self, signal: RunSignal) -> None:
-        self.model = model = signal.model
-        (image, breath), (nodes, weights) = signal.middle.real, model.node_weights(model.middle_mm)
-        others = np.tensordot(weights[0], model.slopes[nodes].astype(np.float32), 1)
-        breath = breath - np.tensordot(weights[1] @ model.path[nodes, 1:], others, 1)  # off its usual path
-        shifts = -gradient(model.grid, image) + model.shared_slope.real * image
-        shifts[2] += model.slab[0].sum(axis=0)
-        self.quick = np.concatenate([breath[None], others, shifts, model.turns], dtype="f4")
-        """(n_fields + 6, *shape) for what the quick step follows."""
-        x, y, z = np.meshgrid(*(np.linspace(-1, 1, n, dtype="f4") for n in image.shape), indexing="ij")
-        shading = _SHADING * image * np.array([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z])
-        self.body = ndimage.binary_dilation(image > _BODY)
-        waves = np.meshgrid(*map(fft.fftfreq, image.shape, model.grid.spacing_mm), indexing="ij")
-        radius = np.linalg.norm(waves, axis=0)[..., : image.shape[2] // 2 + 1] / RUN_REACH
-        self._taper = np.clip((1 - radius) / _TAPERED, 0, 1).astype(np.float32)
-        self._taper *= -np.expm1(-((2 * np.pi * _SMOOTH_MM * RUN_REACH * radius) ** 2) / 2)
-        parts = [self.quick, 0 * image[None], model.drift, shading, _ENDS_MM * model.slab[0]]
-        self.rows = np.ascontiguousarray(self.within_reach(np.concatenate(parts, dtype="f4"))[:, self.body])
-        """(n_unknowns + n_nuisances, n_body); the nuisances have unit variance."""
-        self.probe = model.drift[:_N_PROBED].sum(axis=0, dtype=np.complex64)
-        """(*shape) the change by a typical drift."""
-        self.sharing = max(_SHARING_MM**3 / np.prod(model.grid.spacing_mm), 1)
-
-    def within_reach(self, images: Array) -> Array:
-        """What the runs show of (..., *shape) images."""
-        spectra = fft.rfftn(images, axes=(-3, -2, -1)) * self._taper
-        return fft.irfftn(spectra, self.body.shape, axes=(-3, -2, -1))
-
-    def shown(self, unseen: Array) -> float:
-        """The share of the ``probe`` that is no longer in (*shape) ``unseen``."""
-        whole, left = self.within_reach(np.array([self.probe.real, unseen.real]))[:, self.body]
-        return float(np.clip(1 - left @ whole / (whole @ whole + 1e-30), _SHOWN[0], 1))
-
-    def local(self, squares: Array) -> Array:
-        """(n_body,) means over neighbourhoods."""
-        volume = np.zeros(self.body.shape, np.float32)
-        volume[self.body] = squares
-        return ndimage.gaussian_filter(volume, _LOCAL_MM / self.model.grid.spacing_mm, truncate=2)[self.body]
 
 
 class SpokeBackground:
@@ -84,19 +32,24 @@ class SpokeBackground:
             len(signal.model.spread),
         )
         self._pending, self._taken, self._base = np.zeros((3, *signal.offset.shape), np.complex64)
-        self._unseen = slopes.probe.copy() if slopes else None
         self._mean, self._base_pose = np.zeros(self._n_fields + 6), np.zeros(6)  # coefficients and pose
-        self._watched_s, self._n_still, self._still_since_s = 0.0, 0, np.nan
+        self._time_s, self._n_still, self._still_since_s = -np.inf, 0, np.nan
 
     def adopt(self, baseline: Baseline) -> None:
         self._base, self._base_pose = baseline.offset(self._signal.model.grid.shape), baseline.pose
-        if not self._watched_s:
+        self._taken[:] = 0
+        if not self._n_still:
             self._signal.offset[:] = self._base
 
     def add(
-        self, span_s: float, still_since_s: float, run: tuple[View, Samples], residual: Array, state: Array
+        self, time_s: float, still_since_s: float, run: tuple[View, Samples], residual: Array, state: Array
     ) -> None:
         """A run's (n, n_coils) ``residual`` at the (n_fields + 6,) coefficients and pose ``state``."""
+        span_s = min(max(time_s - max(self._time_s, still_since_s), 1e-3), self._memory_s / 4)
+        if time_s - self._time_s > _FORGOTTEN * self._memory_s:  # whatever has changed since is yet to show
+            self._watched_s, self._taken[:] = 0.0, 0
+            self._unseen = self._slopes.probe.copy() if self._slopes else None
+        self._time_s = time_s
         self._watched_s += span_s
         n_runs = min(self._memory_s, (self._memory_s + self._watched_s) / 3) / span_s  # quicker at first
         self._pending += self._signal.absorbed(*run, residual, state[0], n_runs)
@@ -110,13 +63,13 @@ class SpokeBackground:
 
     def gather(self, place: Array, mean_mm2: Array) -> bool:
         """Only now does what was added join the prediction, so no change is hidden before it is judged."""
-        slopes = self._slopes
+        slopes, is_new = self._slopes, self._pending.any()
         self._signal.offset += self._pending
         self._taken += self._pending
         self._pending[:] = 0
-        if not (slopes and self._n_still):
+        if not (slopes and is_new):
             return False
-        self.shown = 1.0 if self._unseen is None else slopes.shown(self._unseen)
+        self.shown = 1.0 if self._unseen is None else min(max(slopes.shown(self._unseen), _SHOWN[0]), 1)
         self._unseen = self._unseen if self.shown < _SHOWN[1] else None
         change = self._signal.offset[0] - self._base[0] + np.float32(1 / self.shown - 1) * self._taken[0]
         self.inputs, self._pose = self._mean[:-6].copy(), self._mean[-6:] - self._base_pose

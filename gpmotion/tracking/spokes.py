@@ -16,11 +16,12 @@ from gpmotion.core.priors import Priors
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run
 from gpmotion.navigators.encoder import MISFIT_MM
+from gpmotion.navigators.image_slopes import ImageSlopes
 from gpmotion.navigators.place import ENDS, HEIGHT, LEVER_MM, N_OF_RUNS, POSE
 from gpmotion.navigators.run_signal import TILT_UNIT, RunSignal, Samples, samples_of
 from gpmotion.tracking.channel import Reading
 from gpmotion.tracking.kalman import Evidence, Gaussian, blurred
-from gpmotion.tracking.spoke_background import ImageSlopes, SpokeBackground
+from gpmotion.tracking.spoke_background import SpokeBackground
 
 _SPEED, _TILT, _PLACE = -N_OF_RUNS - 4, slice(-N_OF_RUNS - 3, -N_OF_RUNS), slice(-N_OF_RUNS, None)
 """A state is that of ``RunSignal.images``, the amplitude's speed, the run's offset in k, and the place."""
@@ -162,8 +163,7 @@ class Spokes:
         return Reading(model.readout @ coefficients, variance, unexplained_mm, unexplained_mm / MISFIT_MM)
 
     def remember(self, time_s: float, still_since_s: float) -> None:
-        span_s = min(self._gap_s, time_s - still_since_s)
-        self.background.add(span_s, still_since_s, (self.view, self.samples), self.residual, self._latest)
+        self.background.add(time_s, still_since_s, (self.view, self.samples), self.residual, self._latest)
 
     def _usual(self, amplitude_mm: float) -> Array:
         """(n_fields - 1,) the other coefficients along the path of a breath."""
