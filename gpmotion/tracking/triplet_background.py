@@ -91,7 +91,7 @@ class TripletBackground:
         return self.views[polarity]
 
     def add(self, time_s: float, still_since_s: float, triplet: Triplet) -> None:
-        self._memory.append((time_s, (triplet[0].copy(), triplet[1])))
+        self._memory.append((time_s, triplet))
         while self._memory[0][0] < max(still_since_s, time_s - self._priors.memory_s):
             self._memory.popleft()
 

@@ -41,7 +41,7 @@ class Triplets:
         """The last triplet's signal of the new way of breathing that an update found."""
 
     def begin(self, readouts: Triplet, place: Array, gap_s: float, lost: bool) -> tuple[Array, None]:
-        self._triplet = readouts
+        self._triplet = readouts[0].copy(), readouts[1]  # it is remembered after the caller has gone on
         if lost:  # a feet-head shift resembles a breath, so the nearest fit may be the wrong one
             place = min(place + np.outer(_HEIGHTS_MM, np.arange(N_SHARED) == HEIGHT), key=self._measure)
         return place, None
