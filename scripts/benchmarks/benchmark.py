@@ -44,6 +44,7 @@ SECTIONS: dict[str, Callable[[Bench], None]] = {
     "fourier": fourier,
     "engines": commands.engines,
     "dynamic": inference.dynamic,
+    "runs": inference.runs,
     "fit": inference.gp_fit,
     "infer": commands.infer,
     "help": commands.start_up,
@@ -105,7 +106,7 @@ def main() -> None:
     add("--threads", type=int, default=2, help="for gpmotion and its peers (%(default)s)")
     add("--bins", type=int, default=4, help="evenly spread bins that the recon section uses (%(default)s)")
     add("--live-seconds", type=float, default=600, help="of the live and refresh sections (%(default)s)")
-    add("--sequences", default="triplets", help="whose growth is measured, between commas (%(default)s)")
+    add("--sequences", default="triplets", help="for runs and growth, between commas (%(default)s)")
     add("--baseline", type=Path, help="an earlier checkout, for the summary's ratios")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

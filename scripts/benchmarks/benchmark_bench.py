@@ -112,7 +112,7 @@ class Bench:
     """How many bins the engines are compared on."""
     live_s: float
     sequences: Sequence[str] = ("triplets",)
-    """Whose growth is measured."""
+    """Whose runs and growth are measured."""
     baseline: Path | None = None
     """An earlier checkout."""
     _trained: dict[tuple[Case, str, str], Trained] = field(default_factory=dict)
@@ -161,10 +161,10 @@ class Bench:
         model, cost = self.run_train(case, engine, config)
         return Trained(model, cost, load_training(model, images=False).timings_s)
 
-    def model(self) -> Path:
-        """The model of the main case: the last one trained with this configuration, else a new one."""
-        model = self._model_path(self.case, "builtin", self.config)
-        return model if model.exists() else self.train(self.case).model
+    def model(self, case: Case | None = None) -> Path:
+        """Of the main case or another: the last one trained with this configuration, else a new one."""
+        model = self._model_path(case := case or self.case, "builtin", self.config)
+        return model if model.exists() else self.train(case).model
 
     def _model_path(self, case: Case, engine: str, config: str, checkout: Path | None = None) -> Path:
         return self._for(checkout, self.scan(case)).with_name(f"model-{Path(config).stem}-{engine}.h5")

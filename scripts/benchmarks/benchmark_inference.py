@@ -2,7 +2,10 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,8 @@ from gpmotion.artifacts.model import Model, load_model, load_training
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import GpmotionError
 from gpmotion.core.estimate import Estimate
+from gpmotion.core.reasons import Reason
+from gpmotion.core.scan import Run
 from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses, Posterior
 from gpmotion.mrd.faults import DynamicCheck
@@ -27,6 +32,7 @@ WHOLE_DYNAMIC = "Raw triplet to posterior and verdict"
 _N_FIELDS = 300
 _N_QUERIES = 500
 _N_FITS = 5
+_N_RUNS = 300
 
 
 def _regressors(gp: GaussianProcesses, *, optimise: bool) -> list[Any]:
@@ -57,24 +63,33 @@ class Timed(NamedTuple):
     between_ms: Array
 
 
-def time_dynamics(bench: Bench) -> Timed:
-    """Each dynamic of the navigators, from raw triplet to verdict, and the work that follows it."""
-    model = load_model(bench.model())
-    blocks = list(DynamicsReader(bench.navigators(), model.config.scan, model.setup))
-    triplets = [each for block in blocks for each in zip(block.time_s.tolist(), block.samples, strict=True)]
-    check, tracker, gate = DynamicCheck(model.setup), Tracker(model), Gate(model)
-    repeats = RepeatCheck(*triplets[0][1].shape)
+class _Row(NamedTuple):
+    time_s: float
+    samples: Array
+    fault: Reason
+    run: Run
+    polarity: tuple[int, ...]
 
-    def judge(triplet: tuple[float, Array]) -> object:
-        time_s, samples = triplet
-        repeats(samples)  # for its cost alone: warming up repeats triplets
-        estimates.append(tracker.update(time_s, samples, check(samples)))
+
+def _rows(model: Model, scan: Path) -> Iterator[_Row]:
+    for block in DynamicsReader(scan, model.config.scan, model.setup):
+        faults, polarities = map(Reason, block.fault.tolist()), map(tuple, block.polarity.tolist())
+        yield from map(_Row, block.time_s.tolist(), block.samples, faults, block.runs, polarities)
+
+
+def _timed(model: Model, rows: list[_Row], check: Callable[[_Row], Reason]) -> Timed:
+    tracker, gate = Tracker(model), Gate(model)
+    if any(len(row.run.k) for row in rows):
+        tracker.prepare()
+
+    def judge(row: _Row) -> object:
+        estimates.append(tracker.update(row.time_s, row.samples, check(row), row.run, row.polarity))
         return gate.update(estimates[-1])
 
-    def as_served() -> Iterator[tuple[float, Array]]:
-        """A server does the filter's slow step after its reply, while it waits for the next triplet."""
-        for triplet in triplets:
-            yield triplet
+    def as_served() -> Iterator[_Row]:
+        """A server does the filter's slow step after its reply, while it waits for the next dynamic."""
+        for row in rows:
+            yield row
             start = time.perf_counter()
             tracker.catch_up()
             between_ms.append(1e3 * (time.perf_counter() - start))
@@ -83,6 +98,27 @@ def time_dynamics(bench: Bench) -> Timed:
     between_ms: list[float] = []
     whole_ms = call_times_ms(judge, as_served())
     return Timed(model, estimates, whole_ms, np.array(between_ms))
+
+
+def time_dynamics(bench: Bench) -> Timed:
+    """Each dynamic of the navigators, from raw triplet to verdict, and the work that follows it."""
+    model = load_model(bench.model())
+    rows = list(_rows(model, bench.navigators()))
+    faults, repeats = DynamicCheck(model.setup), RepeatCheck(*rows[0].samples.shape)
+
+    def check(row: _Row) -> Reason:
+        repeats(row.samples)  # for its cost alone: warming up repeats triplets
+        return faults(row.samples)
+
+    return _timed(model, rows, check)
+
+
+def _show_times(title: str, steps: list[tuple[str, Array, str]]) -> None:
+    show(
+        title,
+        ["Step", "Median, ms", "99th percentile, ms", "Slowest, ms", "Calls", "Target"],
+        [[name, *np.percentile(ms, [50, 99, 100]), str(len(ms)), target] for name, ms, target in steps],
+    )
 
 
 def dynamic(bench: Bench) -> None:
@@ -108,11 +144,25 @@ def dynamic(bench: Bench) -> None:
         (f"scikit-learn's `predict`: {ratio} times the GP step", theirs, "≥ 10 times"),
         ("Dense field and uncertainty map", fields, "≤ 5"),
     ]
-    show(
-        f"One dynamic ({len(model.motion.fields)} fields, {bench.case})",
-        ["Step", "Median, ms", "99th percentile, ms", "Slowest, ms", "Calls", "Target"],
-        [[name, *np.percentile(ms, [50, 99, 100]), str(len(ms)), target] for name, ms, target in steps],
-    )
+    _show_times(f"One dynamic ({len(model.motion.fields)} fields, {bench.case})", steps)
+
+
+def runs(bench: Bench) -> None:
+    """A run of spokes to its verdict, and the work between replies, for each of --sequences."""
+    steps = []
+    for sequence in bench.sequences:
+        case = replace(bench.case, sequence=sequence)
+        model = load_model(bench.model(case))
+        rows = list(islice(_rows(model, bench.scan(case)), _N_RUNS))
+        timed = _timed(model, rows, lambda row: row.fault)
+        if model.encoder:
+            steps.append((f"A run of spokes, read between {sequence}", timed.between_ms, "median ≤ 5"))
+        else:
+            steps.append(
+                (f"A run of spokes to posterior and verdict, {sequence}", timed.whole_ms, "median ≤ 5")
+            )
+            steps.append((f"Following pose and drift, between runs, {sequence}", timed.between_ms, ""))
+    _show_times(f"One run of spokes ({bench.case.matrix}³, {bench.case.coils} coils)", steps)
 
 
 def gp_fit(bench: Bench) -> None:

@@ -12,6 +12,7 @@ def test_sections_print_their_tables_from_the_cache(tiny, tmp_path):
     training, navigators = tmp_path / "interleaved-16-8coils-180s", tmp_path / "navigators-16-8coils-30s"
     training.mkdir()
     (training / "truth.h5").symlink_to(tiny.truth)
+    (training / "scan.h5").symlink_to(tiny.scan)
     (training / "model-default-builtin.h5").symlink_to(tiny.model)
     navigators.symlink_to(tiny.test_scan.parent)
     command = [
@@ -24,6 +25,7 @@ def test_sections_print_their_tables_from_the_cache(tiny, tmp_path):
         "--matrix",
         "16",
         "dynamic",
+        "runs",
         "fit",
         "fourier",
     ]
@@ -33,5 +35,6 @@ def test_sections_print_their_tables_from_the_cache(tiny, tmp_path):
     first_figures = {row[0].removeprefix("| "): row[1] for row in rows}
     for name in ("Raw triplet to posterior and verdict", "GP step", "scikit-learn, one start", "SciPy"):
         assert float(first_figures[name]) > 0
+    assert float(first_figures["A run of spokes, read between triplets"]) > 0
     errors = [float(row[-1].strip("% |")) for row in rows if row[-1].endswith("% |")]
     assert len(errors) >= 2 and max(errors) < 2  # our NUFFT and FINUFFT's, against a direct DFT
