@@ -11,7 +11,7 @@ import runpy
 import sys
 from importlib import import_module
 
-_LOADED = ("report.page", "tracking.run_modes", "fitting.registration")
+_LOADED = ("report.page", "tracking.spokes", "fitting.registration")
 _status = []
 
 

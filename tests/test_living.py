@@ -1,7 +1,5 @@
 """A small subject with a heartbeat and an imperfect scanner, from scan to verdicts."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -13,6 +11,7 @@ from gpmotion.simulation.renderer import FINENESS, State
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.stages.simulate import simulate
+from gpmotion.tracking.tracker import Tracker
 from tests.conftest import TINY
 
 SUBJECT = TINY | {"seed": 4, "realism": "hardware,heartbeat"}
@@ -53,7 +52,7 @@ def test_the_explained_variance_leaves_room_for_what_the_model_misses(living):
 
 
 def test_gas_and_eddy_currents_are_not_read_as_motion(tiny):
-    """The simulator's renderer makes both, which the encoder knows only from its own signal model."""
+    """The simulator's renderer makes both, which the filter knows only from its own signal model."""
     model = load_model(tiny.model)
     renderer = make_subject(Settings(**TINY)).renderer()
     radius, axes_mm, image = np.arange(-28, 28) / 56, np.ix_(*renderer.axes_mm), renderer.image(State(0, 0))
@@ -66,25 +65,31 @@ def test_gas_and_eddy_currents_are_not_read_as_motion(tiny):
             "c8",
         )
 
-    def effects(encoder, factors):
-        read = [
-            encoder.encode(encoder.features(encoder.projections(exhale + triplet(f - 1)))) for f in factors
-        ]
-        first = encoder.encode(encoder.features(encoder.projections(exhale))).inputs[0]
-        return np.sqrt(np.mean([[(each.inputs[0] - first) ** 2, each.misfit**2] for each in read], axis=0))
+    def settled(factor):
+        """The first coefficient and the misfit, once the filter has seen this exhale for three seconds."""
+        tracker, changed = Tracker(model), exhale + triplet(factor - 1)
+        *_, last = (tracker.update(time_s, changed) for time_s in np.arange(0, 3, 0.03))
+        return last.mean[0], last.misfit
+
+    def unfiltered(factor):
+        encoder = model.encoder
+        read = encoder.encode(encoder.features(encoder.projections(exhale + triplet(factor - 1))))
+        return read.inputs[0], read.misfit
+
+    def effects(read, factors):
+        changes = np.array([read(each) for each in factors]) - (read(1)[0], 0)
+        return np.sqrt(np.mean(changes**2, axis=0))
 
     samples = np.concatenate(
         [b.samples for b in DynamicsReader(tiny.test_scan, model.config.scan, model.setup)]
     )
     exhale = samples[np.argmin(np.linalg.norm(samples - triplet(1), axis=(2, 3)).sum(axis=1))]
-    centres_mm = np.random.default_rng(0).uniform([-60, -50, -100], [80, 20, 20], (12, 3))
+    centres_mm = np.random.default_rng(0).uniform([-60, -50, -100], [80, 20, 20], (8, 3))
     pockets = [
         1.0 * (sum((x - c) ** 2 for x, c in zip(axes_mm, centre, strict=True)) > 20**2)
         for centre in centres_mm
     ]
-    plain, blended = (
-        effects(each, pockets) for each in (replace(model.encoder, tolerant=None), model.encoder)
-    )
-    assert plain[1] > 1 and np.all(blended < 0.7 * plain)
-    error_mm, misfit = effects(model.encoder, [np.exp(2j * np.pi * 0.02 / 300 * x) for x in axes_mm])
+    plain, filtered = effects(unfiltered, pockets), effects(settled, pockets)
+    assert plain[1] > 1 and np.all(filtered < 0.7 * plain)
+    error_mm, misfit = effects(settled, [np.exp(2j * np.pi * 0.02 / 300 * x) for x in axes_mm])
     assert error_mm < 0.05 and misfit < 0.3

@@ -9,6 +9,7 @@ from gpmotion import InputError, load_model
 from gpmotion.artifacts.model import Breathing
 from gpmotion.core.config.load import load_config
 from gpmotion.core.estimate import Estimate
+from gpmotion.core.limits import UNFOLLOWED
 from gpmotion.core.reasons import Reason
 from gpmotion.tracking.gate import Gate
 
@@ -18,7 +19,7 @@ RANK = 3
 
 @pytest.fixture(scope="module")
 def model(tiny):
-    """The tiny subject's first field, and two that move nothing."""
+    """The tiny subject's first field, and two that move nothing. It has no filter."""
     trained = load_model(tiny.model)
     motion, only_first = trained.motion, np.eye(RANK, dtype=np.float32)[0]
     basis, variance = (
@@ -27,7 +28,7 @@ def model(tiny):
     breathing = replace(trained.breathing, variance=trained.breathing.variance[:, :1] * only_first)
     trained, values = replace(trained, breathing=breathing), only_first * motion.field_sizes[0]
     motion = replace(motion, fields=basis, field_variance=variance, field_sizes=values, slow=None)
-    return replace(trained, motion=motion, baseline=None, slow_changes=None)
+    return replace(trained, motion=motion, baseline=None, slow_changes=None, drift=None, limits=UNFOLLOWED)
 
 
 def verdicts(gate, variance=0.0, misfit=0.0, shift_mm=0.0, fault=0, period_s=PERIOD_S):
@@ -90,6 +91,28 @@ def test_a_sudden_small_misfit_closes_the_gate_and_a_gradual_one_does_not(model)
     assert set(reasons(Gate(model), misfit=np.linspace(0, 0.8, 50))) == {"ok"}
     found = reasons(Gate(model), misfit=[0, 0.2, 0.4, *[0.7] * 20, *[0.5] * 20, *[0.1] * 20])
     assert set(found[3:43]) == {"unexplained"} and found[-1] == "ok"
+
+
+def judged(model, depth_mm=0.0, variance=0.0, misfit=0.0):
+    """The verdict of a new gate on a breath of this depth, after one without any doubt."""
+    gate, first = Gate(model, tolerance_mm=50), np.eye(model.motion.rank)[0]
+    gate.update(Estimate(0.0, 0 * first, 0 * first, 0.0, np.zeros(3), Reason.OK))
+    return gate.update(Estimate(PERIOD_S, depth_mm * first, variance * first, misfit, np.zeros(3), Reason.OK))
+
+
+def test_a_misfit_under_one_is_left_to_the_filters_variance(tiny):
+    model = load_model(tiny.model)
+    assert judged(model, misfit=0.9) == judged(model) and judged(model).accepted
+    assert judged(model, misfit=1.1).reason is Reason.UNEXPLAINED
+
+
+def test_depth_names_a_rejection_but_never_causes_one(tiny):
+    model = load_model(tiny.model)
+    usual_mm, deep_mm = model.breathing.mean[:, 0].max() * np.array([0.9, 1.5])
+    assert judged(model, deep_mm).accepted
+    for doubt, otherwise in [({"variance": 1e6}, Reason.UNCERTAIN), ({"misfit": 2}, Reason.UNEXPLAINED)]:
+        assert judged(model, deep_mm, **doubt).reason is Reason.TOO_DEEP
+        assert judged(model, usual_mm, **doubt).reason is otherwise
 
 
 @pytest.mark.parametrize("quantity", ["variance", "misfit", "shift_mm"])

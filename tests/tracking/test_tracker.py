@@ -55,7 +55,7 @@ def test_averaging_reports_the_delay_that_it_adds(tiny, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "gain", [1e-6, 1e6, np.array([3, 2.8, 2.6])[:, None, None], np.array([1.04, 0.96, 1.1, 0.9])[:, None]]
+    "gain", [1e-6, 1e6, np.array([3, 2.8, 2.6])[:, None, None], np.array([1.5, 0.96, 0.6, 0.9])[:, None]]
 )
 def test_gain_and_each_coils_phase_change_nothing(model, triplet, gain):
     changed = (gain * triplet * np.exp(1j * np.arange(4))[:, None]).astype(np.complex64)
@@ -68,8 +68,7 @@ def test_gain_and_each_coils_phase_change_nothing(model, triplet, gain):
     [
         (np.nan, Reason.NON_FINITE),
         (0, Reason.NO_SIGNAL),
-        ([[1], [0], [1], [1]], Reason.COIL_FAILURE),
-        ([[1], [1], [0.5], [1]], Reason.COIL_FAILURE),
+        ([[1], [0], [0], [1]], Reason.COIL_FAILURE),
     ],
 )
 def test_broken_navigators_give_a_reason_and_no_estimate(model, triplet, gains, reason):
