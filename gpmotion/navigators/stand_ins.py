@@ -14,11 +14,20 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Run, Setup
+from gpmotion.numerics.principal import principal_axes
+from gpmotion.recon.gradient_errors import LONGEST_DELAY
+from gpmotion.recon.preparation import scattered
 from gpmotion.sequences.radial import spoke_directions
 from gpmotion.sequences.triplets import PATIENT_AXES
 
 _HARMONICS = 8  # of a stack's angle, at most
 _PER_TERM = 12  # readouts for each term of a fit, at least
+_ECHO_STEP = 0.125  # samples between the places where a stack's echo is sought
+_ECHO_RUNS = 48  # spread over the scan, in which it is sought
+_LOBES = 4  # of the Lanczos kernel that reads a spoke between its samples
+_BODY_SPAN = 1.4  # fields of view, at most
+_N_MOTIONS = 3  # principal axes of a stack's profiles that stand for breathing and the heartbeat
+_BESIDE = 5  # frequencies on each side of a harmonic, which show what motion has there
 _REACH = 1 / 110  # cycles/mm: further out, one run's spokes lie too far apart
 _DEGREES = (10, 2)  # of the polynomials in the direction: for the whole scan, and for one run's change
 _RIDGE = (1e-7, 1e-2)  # of those two fits, per readout
@@ -42,7 +51,11 @@ def with_navigators(setup: Setup, dynamics: Dynamics) -> tuple[Setup, Dynamics]:
 
 
 def _from_stacks(setup: Setup, runs: list[Run]) -> tuple[Array, Array]:
-    """(1, n_partitions, 3) k and (n, 1, n_coils, n_partitions): the line where a stack's spokes cross."""
+    """(1, n_partitions, 3) k and (n, 1, n_coils, n_partitions): the line where a stack's spokes cross.
+
+    It is that of the profile's magnitude. An offset in k along the slab, whatever its cause, only lays a
+    phase ramp on the profile, and a coil's gain only scales it.
+    """
     layout = setup.layout
     assert layout and layout.stack_axis is not None and layout.partitions is not None
     axis, reach = layout.stack_axis, max(np.abs(run.k[:, 0, layout.stack_axis]).max() for run in runs)
@@ -50,23 +63,73 @@ def _from_stacks(setup: Setup, runs: list[Run]) -> tuple[Array, Array]:
     step = np.diff(layout.partitions).min()
     heights = toward * layout.partitions[np.abs(layout.partitions) < reach + step / 2][:: int(toward)]
 
-    lines = np.full((len(runs), setup.n_coils, len(heights)), np.nan, complex)
-    angle = np.empty(len(runs))
-    for row, run in enumerate(runs):
-        in_plane = np.delete(run.k, axis, axis=2)
-        centres = np.where(run.inside, np.vecdot(in_plane, in_plane), np.inf).argmin(axis=1)
-        partitions = np.abs(toward * run.k[:, :1, axis] - heights).argmin(axis=1)
-        lines[row][:, partitions] = run.samples[np.arange(len(centres)), :, centres].T
-        angle[row] = np.arctan2(*(in_plane[0, 1] - in_plane[0, 0]))
+    n_before = _centres(runs[0], axis).min()
+    sample_step = np.linalg.norm(np.diff(runs[0].k[0, runs[0].inside[0]], axis=0), axis=1).max()
+    span = min(_BODY_SPAN * np.delete(setup.grid.fov_mm, axis).max() * sample_step, 1)
+    span = span if n_before * span >= _LOBES else 1  # a kernel that is cut short would be lopsided
+    period = (np.arange(2 * len(heights)) + 0.5) / (2 * len(heights)) - 0.5
+    to_profile = np.exp(2j * np.pi * np.outer(heights / step, period)).astype(np.complex64)
 
-    lines = np.where(np.isnan(lines), np.nanmedian(lines.real, 0) + 1j * np.nanmedian(lines.imag, 0), lines)
-    orders = np.arange(1, min(_HARMONICS, len(runs) // (2 * _PER_TERM)) + 1)
-    waves = np.c_[np.ones(len(runs)), np.cos(np.outer(angle, orders)), np.sin(np.outer(angle, orders))]
-    typical = np.linalg.svd(lines.transpose(1, 0, 2), full_matrices=False)[2][:, 0]
-    lines /= _gains(lines, typical)
-    weights = np.tensordot(np.linalg.pinv(waves), lines, 1)
-    lines -= np.tensordot(waves[:, 1:], weights[1:], 1)
+    def profiles(some: list[Run], shifts: Array) -> Array:
+        """(n_shifts, n_runs, n_coils, n_positions), each coil at its mean level."""
+        lines = np.stack([_crossings(run, axis, toward * heights, shifts, span) for run in some], axis=1)
+        if np.isnan(lines).any():
+            usual = np.nanmedian(lines.real, 1) + 1j * np.nanmedian(lines.imag, 1)
+            lines = np.where(np.isnan(lines), np.nan_to_num(usual)[:, None], lines)
+        magnitudes = np.abs(lines @ to_profile).astype(float)
+        levels = magnitudes.mean(axis=-1, keepdims=True)
+        return magnitudes * levels.mean(axis=1, keepdims=True) / np.where(levels > 0, levels, 1)
+
+    # The spokes cross at the echo, which the gradients' delays move: there the angle matters least.
+    shifts = np.arange(-min(LONGEST_DELAY, n_before), LONGEST_DELAY, _ECHO_STEP)
+    tried = profiles([runs[row] for row in scattered(len(runs), _ECHO_RUNS)], shifts)
+    echo = np.argmin(tried.var(axis=1).sum(axis=(1, 2)) / np.mean(tried**2, axis=(1, 2, 3)))
+    angle = np.array([np.arctan2(*np.delete(run.k[0, 1] - run.k[0, 0], axis)) for run in runs])
+    lines = _without_angle(profiles(runs, shifts[[echo]])[0], angle) @ to_profile.conj().T / len(period)
     return toward * heights[None, :, None] * np.eye(3)[axis], lines[:, None]
+
+
+def _centres(run: Run, axis: int) -> Array:
+    """(n_spokes,) the sample of each that is meant to lie nearest the stack's ``axis``."""
+    in_plane = np.delete(run.k, axis, axis=2)
+    return np.where(run.inside, np.vecdot(in_plane, in_plane), np.inf).argmin(axis=1)
+
+
+def _crossings(run: Run, axis: int, heights: Array, shifts: Array, span: float) -> Array:
+    """(n_shifts, n_coils, n_heights) the spokes, ``shifts`` samples after their centres; NaN for none.
+
+    The body takes up the share ``span`` of the length that they sample. The noise beyond it is left out.
+    """
+    apart = span * (np.arange(run.inside.shape[1])[:, None] - _centres(run, axis)[:, None, None] - shifts)
+    kernel = np.sinc(apart) * np.sinc(apart / _LOBES) * (np.abs(apart) < _LOBES) * run.inside[..., None]
+    lines = np.full((len(shifts), run.samples.shape[1], len(heights)), np.nan, np.complex64)
+    lines[..., np.abs(run.k[:, :1, axis] - heights).argmin(axis=1)] = (run.samples @ kernel.astype("f4")).T
+    return lines
+
+
+def _without_angle(profiles: Array, angle: Array) -> Array:
+    """(n, n_coils, m) ``profiles``, less the harmonics of their (n,) ``angle`` in radians.
+
+    The angle steps evenly, so each harmonic is a frequency, and breathing or the heartbeat may share it.
+    Along their axes a Wiener filter decides how much is the angle's: the harmonic's size along all other
+    axes is its prior, and the frequencies beside it are its noise.
+    """
+    count = len(profiles)
+    orders = np.arange(1, min(_HARMONICS, count // (2 * _PER_TERM)) + 1)
+    if not orders.size:
+        return profiles
+    waves = np.exp(1j * np.outer(angle, orders))
+    design, series = np.c_[np.ones(count), waves.real, waves.imag], profiles.reshape(count, -1)
+    weights = np.linalg.lstsq(design, series)[0]
+    rest = series - design @ weights
+    axes = principal_axes(rest, _N_MOTIONS)
+    harmonics = weights[1:].reshape(2, len(orders), -1)
+    along = harmonics @ axes
+    prior = np.sum((harmonics - along @ axes.T) ** 2, axis=(0, 2))[:, None] / profiles.shape[-1]
+    spectra = np.fft.fft(waves[..., None] * (rest @ axes)[:, None], axis=0) * 2 / count
+    by_chance = np.mean(np.abs(spectra[np.r_[-_BESIDE:0, 1 : _BESIDE + 1]]) ** 2, axis=0)
+    harmonics = harmonics - (along * by_chance / np.maximum(by_chance + prior, np.finfo(float).tiny)) @ axes.T
+    return (series - design[:, 1:] @ np.concatenate(harmonics)).reshape(profiles.shape)
 
 
 def _from_spokes(setup: Setup, runs: list[Run]) -> tuple[Array, Array]:
