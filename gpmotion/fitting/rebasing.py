@@ -13,10 +13,11 @@ from gpmotion.core.scan import Dynamics
 from gpmotion.motion.slow import DRIFT, SHIFT, TURN, UPDATE
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.place import FREQUENCY
+from gpmotion.navigators.triplet_signal import TripletSignal
 from gpmotion.numerics.principal import principal_axes
 from gpmotion.tracking.filter import Filter
 from gpmotion.tracking.tracker import Tracker
-from gpmotion.tracking.triplet_background import TripletBackground
+from gpmotion.tracking.triplet_background import Usual
 
 _MOVED = 1.5  # mm or degrees between two poses
 _LASTING_S = 2.5  # another pose that holds for this long is a movement, and not a cough
@@ -48,32 +49,58 @@ def rebase(model: Model, dynamics: Dynamics) -> Rebased:
     """Take a later scan's readouts as the new normal."""
     assert model.baseline
     columns, rows = model.motion.columns, np.flatnonzero(dynamics.fault == Reason.OK)
-    first, rows, ended = _tracked(model, dynamics, rows)
-    if len(rows) < 2 or not ended.state.unknowns.any():
+    first, rows, held = _tracked(model, dynamics, rows)
+    if len(rows) < 2 or not held:
         return Rebased(model.baseline, np.empty(0), first.mean[:0], np.empty(0, bool), first.mean[:0], 0.0)
     poses, last = first.mean[:, columns(*SHIFT, *TURN)], first.time_s >= first.time_s[-1] - _LAST_S
     elsewhere = np.linalg.norm(poses - np.median(poses[last], axis=0), axis=1) > _MOVED
     since = first.time_s > _last_moved_s(first.time_s, elsewhere)
 
-    has_spokes = len(ended.channels) > bool(ended.triplets)
-    image = ended.spokes[1].signal.offset if has_spokes else model.baseline.image
-    baseline = replace(Baseline.of_training(0), pose=ended.pose, image=image)
-    if ended.triplets:
-        baseline = _of_triplets(baseline, ended.triplets.background, dynamics, rows[since])
+    # The update's fields will be the mean over these seconds, so the baseline is that of their middle.
+    middle_s = first.time_s[since | (rows == rows[-1])].mean() + model.priors.memory_s / 2
+    pose, image, triplets, frequency_mm = held[min(held, key=lambda time_s: abs(time_s - middle_s))]
+    baseline = replace(
+        Baseline.of_training(0), pose=pose, image=model.baseline.image if image is None else image
+    )
+    if triplets:
+        baseline = _of_triplets(baseline, *triplets, dynamics, rows[since])
         model = replace(model, runs=None)  # the spokes have nothing to add to a baseline of their own making
     later, _, _ = _tracked(replace(model, baseline=baseline), dynamics, rows[since])
     unfollowed_mm = np.linalg.norm(later.shift_mm - baseline.pose[:3], axis=1)
     usual = later.misfit <= max(1, _UNUSUAL * np.median(later.misfit)) if len(later) else later.misfit > 0
     mean, before = later.mean.copy(), later.mean.copy()
-    mean[:, columns(DRIFT)], before[:, columns(DRIFT)] = 0, first.mean[last][:, columns(DRIFT)].mean(axis=0)
+    mean[:, columns(DRIFT)], before[:, columns(DRIFT)] = (
+        0,
+        first.mean[since | last][:, columns(DRIFT)].mean(axis=0),
+    )
     before[:, columns(UPDATE[2])] = 0
-    frequency_mm = float([*ended.channels][-1].kalman.place.mean[FREQUENCY])
     return Rebased(baseline, later.time_s, mean, usual & (unfollowed_mm <= _MOVED), before, frequency_mm)
 
 
-def _tracked(model: Model, dynamics: Dynamics, rows: Array) -> tuple[Estimates, Array, Filter]:
-    """The estimates of those ``rows`` that give one, which these are, and the filter at the end."""
-    tracker, found = Tracker(model), {}
+class _Held(NamedTuple):
+    """What the filter held after a slow step."""
+
+    pose: Array
+    image: Array | None
+    triplets: tuple[TripletSignal, Usual] | None
+    frequency_mm: float
+
+    @classmethod
+    def of(cls, tracking: Filter) -> "_Held":
+        triplets, has_spokes = tracking.triplets, len(tracking.channels) > bool(tracking.triplets)
+        return cls(
+            tracking.pose,
+            tracking.spokes[1].signal.offset.copy() if has_spokes else None,
+            (triplets.background.signal, triplets.background.usual) if triplets else None,
+            float([*tracking.channels][-1].kalman.place.mean[FREQUENCY]),
+        )
+
+
+def _tracked(model: Model, dynamics: Dynamics, rows: Array) -> tuple[Estimates, Array, dict[float, _Held]]:
+    """The estimates of those ``rows`` that give one, which these are, and each slow step by its time."""
+    tracker, found, held = Tracker(model), {}, {}
+    assert tracker.filter
+    state = tracker.filter.state
     for row in rows:
         readouts = (
             dynamics.samples[row],
@@ -83,8 +110,9 @@ def _tracked(model: Model, dynamics: Dynamics, rows: Array) -> tuple[Estimates, 
         )
         if not (estimate := tracker.update(float(dynamics.time_s[row]), *readouts)).fault:
             found[row] = estimate
-    assert tracker.filter
-    return Estimates.collect(found.values(), model.motion.rank), np.array(list(found), int), tracker.filter
+        if tracker.filter.state is not state and (state := tracker.filter.state).unknowns.any():
+            held[estimate.time_s] = _Held.of(tracker.filter)
+    return Estimates.collect(found.values(), model.motion.rank), np.array(list(found), int), held
 
 
 def _last_moved_s(time_s: Array, elsewhere: Array) -> float:
@@ -99,10 +127,10 @@ def _last_moved_s(time_s: Array, elsewhere: Array) -> float:
 
 
 def _of_triplets(
-    baseline: Baseline, background: TripletBackground, dynamics: Dynamics, rows: Array
+    baseline: Baseline, signal: TripletSignal, held: Usual, dynamics: Dynamics, rows: Array
 ) -> Baseline:
     """With the usual features less their breathing, and a new way of breathing if these ``rows`` show one."""
-    signal, (place, (usual, slope), bias, amplitude_mm, _) = background.signal, background.usual
+    place, (usual, slope), bias, amplitude_mm, _ = held
     breathing = signal.readout_on_axes @ signal.changes.quick
     weights = np.linalg.solve(breathing @ signal.readout_on_axes.T, signal.readout @ usual - bias)
     features = usual - weights @ breathing @ signal.changes.axes

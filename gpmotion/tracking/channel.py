@@ -100,6 +100,7 @@ class Channel:
             if (evidence := observation.linearise(state)) is None:
                 break
             if isinstance(evidence, Reason):
+                self._lost = True
                 return evidence
             posterior = kalman.posterior(gap_s, fresh, evidence, state)
             if (following := observation.advance(state, posterior.mean)) is None:

@@ -50,13 +50,14 @@ class Filter:
             _NEW_VARIANCE * forecasting,
         )
         self._place: Gaussian | None = None  # the quick step's, as last compared with the slow step's
-        self._job: Work[None] | None = None
+        self._job: Work[None] | None
         self._last: tuple[Run | None, Array] | None = None  # the dynamic still to be remembered
-        self._time_s = self._begun_s = self._remembered_s = self._still_since_s = -math.inf
+        self._time_s = self._remembered_s = self._remembering_s = self._still_since_s = -math.inf
         self._period_s, self._inputs = math.inf, np.empty(0)
         self._unpaid_s = self._lately_mm2 = self._between_mm = 0.0
-        self._slow = SlowStep(model)
-        self._hold(self._slow.state)
+        self._failed = self.triplets.background.signal.failed if self.triplets else ()
+        # A triplet tests for drift by itself. One run says too little of it.
+        self._restart(0.0 if self.triplets else model.priors.drift_mm**2)
 
     @cached_property
     def spokes(self) -> "tuple[Channel, Spokes]":
@@ -80,11 +81,10 @@ class Filter:
         """Go on from another baseline. The uncertainty stays until the next slow step."""
         assert model.baseline
         self.work()
-        self._baseline, self._job, self._begun_s = model.baseline, None, self._still_since_s
+        self._baseline = model.baseline
         for background in self.channels.values():
             background.adopt(model.baseline)
-        self._slow = SlowStep(model)
-        self._hold(self._slow.state._replace(variance_mm2=self.state.variance_mm2))
+        self._restart(self.state.variance_mm2)
 
     def step(
         self, time_s: float, samples: Array, run: Run | None, polarity: tuple[int, ...]
@@ -94,6 +94,9 @@ class Filter:
         if isinstance(reading, Reason):
             return reading
         inputs, variance, unexplained_mm, misfit = reading
+        if self.triplets and self.triplets.background.signal.failed is not self._failed:
+            self._failed = self.triplets.background.signal.failed
+            self._restart(self.state.variance_mm2 + self._model.priors.drift_mm**2)
         self._last = run, self._inputs
         period_s = abs(time_s - self._time_s)
         # The shorter of two periods, or the work that a pause paid for would delay the replies after it.
@@ -115,11 +118,12 @@ class Filter:
         self._lately_mm2 += min(period_s / _SOONEST_S, 1) * (self._extra_mm2 - self._lately_mm2)
         return Encoding(inputs, place.mean[:3], max(misfit, self._unconfirmed_mm / MISFIT_MM), variance)
 
-    def complete(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The fields' (n_fields,) posterior, with the slow modes' after it."""
+    def complete(self, mean: Array, variance: Array, depth_mm: float) -> tuple[Array, Array]:
+        """The fields' (n_fields,) posterior, with the slow modes' after it. ``depth_mm`` is this very
+        dynamic's first coefficient, where ``mean`` may be an average or a forecast."""
         whole, spread, first = self._coefficients.copy(), np.zeros(len(self._coefficients)), mean.item(0)
         whole[: len(mean)], spread[: len(mean)] = mean, variance
-        if first > self._deepest_mm:  # what the model lacks there would pass for drift
+        if depth_mm > self._deepest_mm:  # what the model lacks there would pass for drift
             self._last = None
         pose, new = self._followed, self.triplets.new_mode if self.triplets else 0.0
         whole[self._columns] = *pose, pose[5] ** 2, pose[5] * first, first, new
@@ -130,6 +134,8 @@ class Filter:
     def work(self) -> None:
         """Remember the last dynamic, and do as much of the slow step as the time since then pays for."""
         if self._last:
+            if self._time_s - self._remembered_s > self._model.priors.memory_s / 2:
+                self._remembering_s = self._time_s
             (run, before), self._last, self._remembered_s, self._between_mm = (
                 self._last,
                 None,
@@ -170,7 +176,8 @@ class Filter:
         return self._remembered_s - self._begun_s >= max(wait_s, _SOONEST_S)
 
     def _slow_step(self) -> Work[None]:
-        mean_mm2 = self._slow.mean_variance(self._time_s - self._still_since_s - self._model.priors.still_s)
+        since_s = max(self._still_since_s + self._model.priors.still_s, self._remembering_s)
+        mean_mm2 = self._slow.mean_variance(self._time_s - since_s)
         ready = {
             channel: background
             for channel, background in self.channels.items()
@@ -189,6 +196,12 @@ class Filter:
             channel.move_to(background.commit(state.unknowns, channel.kalman.place.mean))
         self._inputs = self._inputs + state.unknowns[: len(self._inputs)]
         self._hold(state)
+
+    def _restart(self, variance_mm2: Array | float) -> None:
+        """Forget what the slow step has found, and take the next one soon."""
+        self._slow, self._job = SlowStep(self._model), None
+        self._begun_s = self._still_since_s + self._model.priors.still_s
+        self._hold(self._slow.state._replace(variance_mm2=self._slow.state.variance_mm2 + variance_mm2))
 
     def _hold(self, state: SlowState) -> None:
         self.state, self.pose = state, self._baseline.pose + state.place[POSE]

@@ -10,13 +10,13 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.image_slopes import ImageSlopes
-from gpmotion.navigators.place import POSE
+from gpmotion.navigators.place import LEVER_MM, POSE
 from gpmotion.navigators.run_signal import RunSignal, Samples, View
 from gpmotion.tracking.channel import Work
 from gpmotion.tracking.kalman import Evidence, Gaussian
 
 _LEAST_NOISE = 0.002  # of tissue's brightness
-_FORGOTTEN = 4.0  # times the memory, without a run
+_MOVED_MM = 1.5  # a larger movement may take the organs elsewhere
 _SHOWN = (0.05, 0.97)  # shares of a drift: the least that is divided by, and what counts as all
 
 
@@ -46,7 +46,10 @@ class SpokeBackground:
     ) -> None:
         """A run's (n, n_coils) ``residual`` at the (n_fields + 6,) coefficients and pose ``state``."""
         span_s = min(max(time_s - max(self._time_s, still_since_s), 1e-3), self._memory_s / 4)
-        if time_s - self._time_s > _FORGOTTEN * self._memory_s:  # whatever has changed since is yet to show
+        moved_mm = np.linalg.norm(LEVER_MM * (state - self._mean)[-6:]) * (
+            still_since_s != self._still_since_s
+        )
+        if time_s - self._time_s > self._memory_s or moved_mm > _MOVED_MM:  # what has changed is yet to show
             self._watched_s, self._taken[:] = 0.0, 0
             self._unseen = self._slopes.probe.copy() if self._slopes else None
         self._time_s = time_s

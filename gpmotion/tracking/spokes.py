@@ -5,6 +5,7 @@ each direction, so neither the spokes' angle nor the receiver matters. The weigh
 scan's residuals, which leaves little to the bright centre of k-space.
 """
 
+import math
 from typing import Self
 from weakref import WeakKeyDictionary
 
@@ -149,6 +150,8 @@ class Spokes:
         left = self._left - step[self._free].astype(np.float32) @ self._rows
         self.scatter = float(left @ left) / self._count
         self.residual = left.view(np.complex64).reshape(self._root.shape) / self._root
+        if not math.isfinite(self.scatter):
+            return Reading(step, step, math.nan, math.nan)
         unexplained_mm = (max(self.scatter - self._floor, 0) / self._per_mm) ** 0.5
         self._breathing, variance = (self._at + step)[: _TILT.start], covariance.diagonal()
         self._tilt = self._tilt + _TILT_SHARE * (state[_TILT] - self._tilt)
@@ -213,14 +216,11 @@ class Spokes:
         return root, np.where(gains == 0, np.finfo(np.float32).tiny, gains)
 
     def _check_coils(self, gains: Array) -> Reason:
-        """Leave out for good the coils whose signal is beyond its limits, unless they are half of all."""
+        """Leave out of this run the coils whose signal is beyond its limits, unless they are half of all."""
         level = np.sqrt(np.mean(np.abs(gains[self.samples.starts]) ** 2, axis=0))
-        self.gains = level / np.median(level[self._working])
-        working = self._working & ~((self.gains < self._gain_limits[0]) | (self.gains > self._gain_limits[1]))
-        if not working.all() and 2 * working.sum() <= len(working):
-            return Reason.COIL_FAILURE
-        self._working = working
-        return Reason.OK
+        self.gains = level / np.median(level)
+        self._working = ~((self.gains < self._gain_limits[0]) | (self.gains > self._gain_limits[1]))
+        return Reason.OK if 2 * self._working.sum() > len(level) else Reason.COIL_FAILURE
 
 
 def _group_share(samples: Samples, shape: Array, values: Array) -> Array:

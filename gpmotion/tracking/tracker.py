@@ -76,6 +76,7 @@ class Tracker:
         inputs, shift_mm, misfit, leak = encoding
 
         mean, variance = self._posterior(inputs)
+        depth_mm = mean.item(0)
         if self._recent.maxlen != 1:
             latest = mean
             mean, variance = self._posterior(self._averaged(time_s, inputs))
@@ -87,7 +88,7 @@ class Tracker:
         elif self._forecaster:  # kept out of the history, so nothing is known of where it leads
             variance = variance + self._breathing_variance
         if self.filter:
-            mean, variance = self.filter.complete(mean, variance)
+            mean, variance = self.filter.complete(mean, variance, depth_mm)
         return Estimate(time_s, mean, variance, misfit, shift_mm, Reason.OK)
 
     def _encode(self, samples: Array) -> Encoding | Reason:

@@ -102,7 +102,7 @@ class TripletBackground:
         signal, chosen = self.signal, list(self._memory)[::-stride]
         self._triplets = [triplet for _, triplet in chosen]
         self._polarity = np.array([polarity for _, polarity in self._triplets]).mean(axis=0).round()
-        self._frequency_mm, self._gathered = place[FREQUENCY], signal
+        self._frequency_mm = place[FREQUENCY]
         self._rows: tuple[Array, Array] | None = None
         rows = self._features(place)
         apart = rows - rows.mean(axis=0)
@@ -140,14 +140,14 @@ class TripletBackground:
         """(n, n_features) of the triplets."""
         if self._rows and np.abs(place - self._rows[0]).max() < _SAME:
             return self._rows[1]
-        signal, polarities = self._gathered, {polarity for _, polarity in self._triplets}
+        signal, polarities = self.signal, {polarity for _, polarity in self._triplets}
         transforms = {each: signal.transform(place, each) for each in polarities}
         rows = [signal.features(samples, transforms[polarity]) for samples, polarity in self._triplets]
         self._rows = place, np.array(rows) - signal.mean.astype(np.float32)
         return self._rows[1]
 
     def evidence(self, unknowns: Array) -> Work[Evidence]:
-        signal, changes, baseline = self._gathered, self._gathered.changes, self.baseline
+        signal, changes, baseline = self.signal, self.signal.changes, self.baseline
         place = self._place_of(unknowns)
         features = self._weights[0] @ self._features(place)
         residual, moved = features - baseline.features, place - self._origin
@@ -190,7 +190,7 @@ class TripletBackground:
         return Evidence(curvature, pull)
 
     def learn(self, posterior: Gaussian) -> Work[None]:
-        changes, whitener, n = self._gathered.changes, self._whitener, self._n_fields
+        changes, whitener, n = self.signal.changes, self._whitener, self._n_fields
         pull = (self._measured - posterior.mean[n:] @ self._slopes) @ whitener
         slopes = self._slopes @ whitener
         expected = whitener.T @ whitener - slopes.T @ (posterior.covariance[n:, n:] @ slopes)
@@ -202,14 +202,14 @@ class TripletBackground:
             (changes.pockets @ pull) ** 2,
             np.vecdot(changes.pockets @ expected.astype("f4"), changes.pockets),
         )
-        found, usual = (self._gathered.alike @ (self._pockets * each).astype("f4") for each in pulls)
+        found, usual = (self.signal.alike @ (self._pockets * each).astype("f4") for each in pulls)
         pockets = self._pockets * found / np.maximum(usual, 1e-30)
         pockets *= _MOST_POCKETS / max(pockets.sum(), _MOST_POCKETS)
         self._pockets = pockets + _ANYWHERE * (max(pockets.mean(), 1e-3 / len(pockets)) - pockets)
         yield
 
     def commit(self, unknowns: Array, place: Array) -> Array:
-        signal, rows = self._gathered, self._features(place := self._place_of(unknowns))
+        signal, rows = self.signal, self._features(place := self._place_of(unknowns))
         (mean, slope), inputs = self._weights @ rows, self.inputs + unknowns[: self._n_fields]
         rest = slope - signal.explained @ slope @ signal.explained
         odd = max(rest @ rest - signal.floor * np.sum(self._weights[1] ** 2), 0.0)
@@ -217,7 +217,6 @@ class TripletBackground:
         # A new way of breathing has a mode of its own, whose signal is no part of what is usual.
         features, directions = np.array([mean, slope]), self.baseline.directions
         features -= (features - np.outer([1, 0], self.baseline.features)) @ directions.T @ directions
-        if signal is self.signal:  # or a coil has failed meanwhile
-            self.usual = Usual(place, features, signal.readout @ mean - inputs, inputs[0], odd)
-            self.views, self._is_solved = {}, True
+        self.usual = Usual(place, features, signal.readout @ mean - inputs, inputs[0], odd)
+        self.views, self._is_solved = {}, True
         return place

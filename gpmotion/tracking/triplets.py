@@ -5,6 +5,7 @@ out of that, and is read by the encoder.
 """
 
 import math
+from collections import defaultdict
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -36,7 +37,8 @@ class Triplets:
         self._model, self.jump = model, np.diag(np.square(model.priors.jump))
         self.background = TripletBackground(_SIGNALS[model], model.baseline, model.priors)
         self._leak = (model.encoder.leak * model.encoder.misfit_scale) ** 2
-        self._lately, self._least_mm = np.zeros(N_SHARED), model.priors.moved_mm
+        self._least_mm = model.priors.moved_mm
+        self._lately: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(N_SHARED))  # by polarity
         self.new_mode = 0.0
         """The last triplet's signal of the new way of breathing that an update found."""
 
@@ -57,14 +59,15 @@ class Triplets:
             innovations = innovations - slopes.dot(state - self._at)
         elif self._is_held and trust * innovations.dot(innovations) < _NO_NEWS:
             # A movement that one triplet cannot tell from noise shows in the mean of a few.
-            self._lately = lately = self._lately + (innovations - self._lately) / _N_LATELY
+            lately = self._lately[self._triplet[1]]
+            lately += (innovations - lately) / _N_LATELY
             trust *= 2 * _N_LATELY - 1
             if (
                 trust * lately.dot(lately) < _NO_NEWS
                 or math.hypot(*self._table.move.dot(lately)) < self._least_mm
             ):
                 return None
-            innovations, self._lately = lately, 0 * lately
+            innovations = self._lately.pop(self._triplet[1])
         return Evidence(trust * slopes.T.dot(slopes), trust * innovations.dot(slopes))
 
     def advance(self, state: Array, toward: Array) -> Array | None:
