@@ -63,8 +63,9 @@ def _from_stacks(setup: Setup, runs: list[Run]) -> tuple[Array, Array]:
     step = np.diff(layout.partitions).min()
     heights = toward * layout.partitions[np.abs(layout.partitions) < reach + step / 2][:: int(toward)]
 
-    n_before = _centres(runs[0], axis).min()
-    sample_step = np.linalg.norm(np.diff(runs[0].k[0, runs[0].inside[0]], axis=0), axis=1).max()
+    longest = runs[0].inside.sum(axis=1).argmax()  # outer partitions have few samples within reach
+    n_before, k = _centres(runs[0], axis)[longest], runs[0].k[longest, runs[0].inside[longest]]
+    sample_step = np.linalg.norm(np.diff(k, axis=0), axis=1).max()
     span = min(_BODY_SPAN * np.delete(setup.grid.fov_mm, axis).max() * sample_step, 1)
     span = span if n_before * span >= _LOBES else 1  # a kernel that is cut short would be lopsided
     period = (np.arange(2 * len(heights)) + 0.5) / (2 * len(heights)) - 0.5
