@@ -50,14 +50,17 @@ def rebase(model: Model, dynamics: Dynamics) -> Rebased:
     assert model.baseline
     columns, rows = model.motion.columns, np.flatnonzero(dynamics.fault == Reason.OK)
     first, rows, held = _tracked(model, dynamics, rows)
-    if len(rows) < 2 or not held:
-        return Rebased(model.baseline, np.empty(0), first.mean[:0], np.empty(0, bool), first.mean[:0], 0.0)
+    nothing = Rebased(model.baseline, np.empty(0), first.mean[:0], np.empty(0, bool), first.mean[:0], 0.0)
+    if not held:
+        return nothing
     poses, last = first.mean[:, columns(*SHIFT, *TURN)], first.time_s >= first.time_s[-1] - _LAST_S
     elsewhere = np.linalg.norm(poses - np.median(poses[last], axis=0), axis=1) > _MOVED
     since = first.time_s > _last_moved_s(first.time_s, elsewhere)
+    if since.sum() < 3:
+        return nothing
 
     # The update's fields will be the mean over these seconds, so the baseline is that of their middle.
-    middle_s = first.time_s[since | (rows == rows[-1])].mean() + model.priors.memory_s / 2
+    middle_s = first.time_s[since].mean() + model.priors.memory_s / 2
     pose, image, triplets, frequency_mm = held[min(held, key=lambda time_s: abs(time_s - middle_s))]
     baseline = replace(
         Baseline.of_training(0), pose=pose, image=model.baseline.image if image is None else image
@@ -71,7 +74,7 @@ def rebase(model: Model, dynamics: Dynamics) -> Rebased:
     mean, before = later.mean.copy(), later.mean.copy()
     mean[:, columns(DRIFT)], before[:, columns(DRIFT)] = (
         0,
-        first.mean[since | last][:, columns(DRIFT)].mean(axis=0),
+        first.mean[since][:, columns(DRIFT)].mean(axis=0),
     )
     before[:, columns(UPDATE[2])] = 0
     return Rebased(baseline, later.time_s, mean, usual & (unfollowed_mm <= _MOVED), before, frequency_mm)
@@ -92,7 +95,7 @@ class _Held(NamedTuple):
             tracking.pose,
             tracking.spokes[1].signal.offset.copy() if has_spokes else None,
             (triplets.background.signal, triplets.background.usual) if triplets else None,
-            float([*tracking.channels][-1].kalman.place.mean[FREQUENCY]),
+            float(next(iter(tracking.channels)).kalman.place.mean[FREQUENCY]),
         )
 
 
@@ -129,22 +132,26 @@ def _last_moved_s(time_s: Array, elsewhere: Array) -> float:
 def _of_triplets(
     baseline: Baseline, signal: TripletSignal, held: Usual, dynamics: Dynamics, rows: Array
 ) -> Baseline:
-    """With the usual features less their breathing, and a new way of breathing if these ``rows`` show one."""
-    place, (usual, slope), bias, amplitude_mm, _ = held
-    breathing = signal.readout_on_axes @ signal.changes.quick
-    weights = np.linalg.solve(breathing @ signal.readout_on_axes.T, signal.readout @ usual - bias)
-    features = usual - weights @ breathing @ signal.changes.axes
-    baseline = replace(baseline, features=features, directions=np.zeros((2, len(features))))
-    if len(rows) < 2:
-        return baseline
-    transforms = (signal.transform(place, tuple(each)) for each in dynamics.polarity[rows])
-    rest = np.array(list(map(signal.features, dynamics.samples[rows], transforms))) - signal.mean
-    rest -= usual + np.outer(rest @ signal.readout[0] - bias[0] - amplitude_mm, slope)
+    """With the mean features of these ``rows`` less their breathing, and how they vary beyond training's."""
+    transforms = (signal.transform(held.place, tuple(each)) for each in dynamics.polarity[rows])
+    features = np.array(list(map(signal.features, dynamics.samples[rows], transforms))) - signal.mean
     known = np.linalg.qr(np.r_[signal.explained, signal.readout].T)[0]
+    rest = features - held.features[0]
     rest -= rest @ known @ known.T
-    axis = principal_axes(rest - rest.mean(axis=0), 1)[:, 0]
+    calm = (sizes := np.vecdot(rest, rest)) <= _UNUSUAL * np.median(sizes)
+    mean, rest = features[calm].mean(axis=0), rest[calm] - rest[calm].mean(axis=0)
+    breathing = signal.readout_on_axes @ signal.changes.quick
+    weights = np.linalg.solve(breathing @ signal.readout_on_axes.T, signal.readout @ mean - held.bias)
+
+    slope = (features[calm] - mean) @ signal.readout[0] @ rest
+    directions = np.array([slope / (np.linalg.norm(slope) + 1e-30), 0 * slope])
+    baseline = replace(
+        baseline, features=mean - weights @ breathing @ signal.changes.axes, directions=directions
+    )
+    rest -= np.outer(rest @ directions[0], directions[0])
+    axis = principal_axes(rest, 1)[:, 0]
     low, high = np.quantile(rest @ axis, (_LONGEST_COUGH, 1 - _LONGEST_COUGH))
     spread, noise = (high - low) / 2, 1 + np.sqrt(rest.shape[1] / len(rest))
     if spread * signal.misfit_scale < _WORTH_A_MODE or spread**2 < _CLEAR * noise**2:
         return baseline
-    return replace(baseline, directions=np.array([0 * axis, axis]), new_scale=float(1 / spread))
+    return replace(baseline, directions=np.array([directions[0], axis]), new_scale=float(1 / spread))

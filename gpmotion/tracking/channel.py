@@ -127,8 +127,8 @@ class Channel:
             self.observation.remember(self._time_s, self.still_since_s)
 
     def move_to(self, place: Array) -> None:
-        """Take over a ``place`` from a better judge, who then answers for its error; or only its pose, which
-        stays as uncertain as it was. This is no movement."""
+        """Take over a ``place`` from a better judge, who then answers for its error; or only its first
+        entries, and the uncertainty stays. This is no movement."""
         mean, covariance = self.kalman.place
         rest = mean[len(place) :]
         self.kalman.keep(Gaussian(np.r_[place, rest], covariance * bool(len(rest))))

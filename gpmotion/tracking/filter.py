@@ -1,7 +1,7 @@
 """The one filter for every sequence: a quick step for each dynamic, and a slow step between replies.
 
 The readouts that make a dynamic lead: triplets where a sequence has them, else runs of spokes. The imaging
-spokes between triplets are read after the reply, at the breathing and the pose that the triplets showed.
+spokes between triplets are read after the reply, at the breathing and the place that the triplets showed.
 """
 
 import math
@@ -161,7 +161,7 @@ class Filter:
 
     def _read_between(self, run: Run, before: Array) -> None:
         channel, spokes = self.spokes
-        channel.move_to(self._lead.kalman.place.mean[POSE])
+        channel.move_to(self._lead.kalman.place.mean)
         spokes.between(before, self._inputs, self._period_s)
         if not isinstance(reading := channel.step(self._time_s, run), Reason):
             self._between_mm, channel.still_since_s = reading.unexplained_mm, self._lead.still_since_s

@@ -18,7 +18,7 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run
 from gpmotion.navigators.encoder import MISFIT_MM
 from gpmotion.navigators.image_slopes import ImageSlopes
-from gpmotion.navigators.place import ENDS, HEIGHT, LEVER_MM, N_OF_RUNS, POSE
+from gpmotion.navigators.place import ENDS, HEIGHT, LEVER_MM, N_OF_RUNS, N_SHARED, POSE
 from gpmotion.navigators.run_signal import TILT_UNIT, RunSignal, Samples, samples_of
 from gpmotion.tracking.channel import Reading
 from gpmotion.tracking.kalman import Evidence, Gaussian, blurred
@@ -64,12 +64,12 @@ class Spokes:
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        """For tracking. Between triplets, the pose is theirs."""
+        """For tracking. Between triplets, the shared place is theirs."""
         assert model.runs
         if model not in _TABLES:
             _TABLES[model] = (signal := RunSignal(model.runs, model.setup)), ImageSlopes(signal)
         signal, slopes = _TABLES[model]
-        spokes = cls(signal.fresh(), model.priors, 6 if model.encoder else 0, slopes)
+        spokes = cls(signal.fresh(), model.priors, N_SHARED if model.encoder else 0, slopes)
         spokes._gain_limits = model.runs.noise.gains * np.reshape(model.limits.coil_gains, (2, 1))
         return spokes
 
