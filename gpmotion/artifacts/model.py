@@ -195,6 +195,8 @@ def load_model(path: str | Path, *, volumes: bool = True) -> Model:
             name: read_record(file[name], kind, hollow=name in hollow) for name, kind in kinds.items()
         }
         model = Model(read_record(file, Provenance), encoder=parts.pop("encoder", None), **parts)
+    if (changes := model.slow_changes) and len(changes.bend) == 3:  # early format 2 had only the turns'
+        model = replace(model, slow_changes=replace(changes, bend=np.pad(changes.bend, [(1, 0), (0, 0)])))
     return model if model.drift else replace(model, drift=_drift_of_format_2(model))
 
 
