@@ -22,7 +22,8 @@ providers._get_local_constants = lambda: providers.Constants()
 
 
 SLOWEST = [
-    f"test_{name}.py" for name in ("sequences", "tutorial", "workflows", "living", "update", "lose_nothing")
+    f"test_{name}.py"
+    for name in ("sequences", "changes", "tutorial", "workflows", "living", "update", "lose_nothing")
 ]
 UNCOMPILED = ("core", "files", "gp", "mrd", "sequences", "targets")
 
@@ -117,6 +118,22 @@ def tiny(shared_folder, tiny_config):
             infer(files.model, files.test_scan, files.motion)
             reject(files.model, files.motion, files.gated)
     return files
+
+
+SHIFT_MM, DRIFT_MM = (2.5, -1, -3), 5
+
+
+@pytest.fixture(scope="session")
+def changed(shared_folder):
+    """34 s of the tiny subject 20 minutes after training, shifted, and with organs that have drifted."""
+    from gpmotion.stages.simulate import simulate
+
+    folder, move = shared_folder / "changed", "600:" + ",".join(map(str, SHIFT_MM))
+    with (shared_folder / "changed.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (folder / "truth.h5").exists():
+            simulate(folder, duration_s=34, start_s=1200, drift_mm=DRIFT_MM, moves=move, **TINY)
+    return SimpleNamespace(scan=folder / "scan.h5", truth=folder / "truth.h5")
 
 
 @pytest.fixture(scope="session")

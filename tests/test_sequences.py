@@ -8,24 +8,25 @@ import pytest
 
 import gpmotion
 from gpmotion.core.reasons import Reason
-from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.tracking.tracker import Tracker
 from tests.live.client import converse, read_scan, running_server
 from tests.sequences.ellipsoids import Scanner, Subject
 from tests.support import run
+from tests.tracking.following import dynamics_of
 
+FINE = {"matrix": (36, 36, 36), "fov_mm": (320, 320, 320), "snr": 200}
 SCANNERS = {
-    "phyllotaxis": Scanner("phyllotaxis", snr=80),
-    "stack": Scanner("stack", snr=80, tr_s=7e-3, skipped_partitions=3),
-    "radial": Scanner("radial", snr=80, tr_s=7.5e-3, axes=((1, 0, 0), (0, 0, -1), (0, 1, 0))),
+    "phyllotaxis": Scanner("phyllotaxis", tr_s=4.5e-3, shot=14, **FINE),
+    "stack": Scanner("stack", tr_s=5e-3, skipped_partitions=4, **FINE),
+    "radial": Scanner("radial", tr_s=6e-3, axes=((1, 0, 0), (0, 0, -1), (0, 1, 0)), **FINE),
 }
+"""A shot of a phyllotaxis is nearly a plane, so only short ones give each bin enough directions."""
 TRAINING, LATER = Subject(), Subject(seed=1)
-TOLERANCE_MM = 3  # the voxels are 12 mm
-SHIFT_S = 1.5
-ERROR_MM = {"phyllotaxis": 3.5, "stack": 1.5, "radial": 1.5}
-"""A shot is nearly a plane, and the 28 of a bin leave the field a quarter short. The intervals show that."""
-DUTY = {"phyllotaxis": 0.15, "stack": 0.45, "radial": 0.6}
-"""With voxels so large, only exhale is certain enough. docs/sequences.md has the duty at full size."""
+TOLERANCE_MM = 3  # the voxels are 9 mm
+SHIFT_S = 1.0
+ERROR_MM = 1.25
+DUTY = 0.65
+"""With voxels so large, a full inhale is too uncertain. docs/sequences.md has the duty at full size."""
 
 
 def lesion_mm(subject, time_s):
@@ -87,12 +88,12 @@ def first(case, duration_s):
 def test_the_lesion_is_followed(case):
     later = case.later
     assert np.ptp(later.positions_mm[:, 2]) > 9 and np.median(np.diff(later.time_s)) <= 0.2
-    assert np.quantile(later.error_mm, 0.75) < ERROR_MM[case.scanner.sequence]
+    assert np.quantile(later.error_mm, 0.75) < ERROR_MM
 
 
-def test_an_unchanged_patient_is_explained_and_in_part_accepted(case):
-    assert case.later.accepted.mean() >= DUTY[case.scanner.sequence]
-    assert np.isin(case.later.reason, [Reason.OK, Reason.UNCERTAIN]).mean() > 0.9
+def test_an_unchanged_patient_is_explained_and_mostly_accepted(case):
+    assert case.later.accepted.mean() >= DUTY
+    assert np.isin(case.later.reason, [Reason.OK, Reason.UNCERTAIN, Reason.TOO_DEEP]).mean() > 0.9
 
 
 def test_accepted_dynamics_have_honest_intervals(case):
@@ -102,12 +103,12 @@ def test_accepted_dynamics_have_honest_intervals(case):
 
 
 @pytest.mark.parametrize("shift_mm", [(6, 0, 0), (0, -6, 0), (0, 0, 6)])
-def test_nothing_wrong_is_accepted_from_a_second_after_a_shift(case, tmp_path, shift_mm):
+def test_a_shift_is_followed_and_nothing_wrong_is_accepted(case, tmp_path, shift_mm):
     subject = Subject(seed=2, shift_mm=shift_mm, shift_s=SHIFT_S)
-    found = tracked(case, tmp_path, subject, *case.scanner.scan(subject, SHIFT_S + 2.5))
+    found = tracked(case, tmp_path, subject, *case.scanner.scan(subject, SHIFT_S + 4))
     late = found.time_s > SHIFT_S + 1
-    assert not np.any(found.accepted & late & (found.error_mm > TOLERANCE_MM))
-    assert np.median(found.error_mm[late]) < max(ERROR_MM[case.scanner.sequence], TOLERANCE_MM)
+    assert found.accepted[late].mean() > 0.4 and found.error_mm[found.accepted & late].max() < TOLERANCE_MM
+    assert np.median(found.error_mm[late]) < 1.5
 
 
 def test_the_command_line_on_a_scan_cut_short_gives_the_same_rows(case, tmp_path):
@@ -125,14 +126,14 @@ def test_the_command_line_on_a_scan_cut_short_gives_the_same_rows(case, tmp_path
     np.testing.assert_array_equal(reasons, case.later.reason[: len(rows)])
 
 
-def test_faulty_readouts_cost_only_their_own_dynamics(case, tmp_path):
-    k, samples = first(case, 3)
+def test_faulty_readouts_cost_only_their_own_dynamics_and_one_coil_may_fail(case, tmp_path):
+    k, samples = first(case, 5.5)
     central = np.flatnonzero(np.linalg.norm(k, axis=-1).min(axis=1) < 3)
     lost, spiked = (central[central * case.scanner.tr_s > each][0] for each in (0.5, 1.2))
-    samples[lost, 1, 24] = np.nan
-    samples[spiked, :, 36] = 30 * np.nanmax(np.abs(samples))
-    dead = np.arange(len(k)) * case.scanner.tr_s > 2.4
-    samples[dead, 2] *= 0.01
+    samples[lost, 1, 32] = np.nan
+    samples[spiked, :, 44] = 30 * np.nanmax(np.abs(samples))
+    for coil, failure_s in ((2, 2.4), (0, 4.8)):
+        samples[round(failure_s / case.scanner.tr_s) :, coil] *= 0.01
     found = tracked(case, tmp_path, LATER, k, samples)
     alive = found.time_s < 2.2
     faults = np.isnan(found.error_mm)
@@ -140,7 +141,9 @@ def test_faulty_readouts_cost_only_their_own_dynamics(case, tmp_path):
     np.testing.assert_allclose(
         found.positions_mm[~faults & alive], case.later.positions_mm[: len(alive)][~faults & alive], atol=0.7
     )
-    assert set(found.reason[found.time_s > 2.55]) == {Reason.COIL_FAILURE}
+    three_coils = (found.time_s > 2.6) & (found.time_s < 4.6)
+    assert np.quantile(found.error_mm[three_coils], 0.75) < 1.5 and found.accepted[three_coils].mean() > 0.4
+    assert set(found.reason[found.time_s > 5]) == {Reason.COIL_FAILURE}
 
 
 def test_a_forecast_beats_the_latest_estimate(radial, tmp_path):
@@ -158,20 +161,19 @@ def test_an_update_takes_in_a_shift_and_a_drift(stack, tmp_path):
     subject = replace(subject, seed=4)
     found = tracked(case, tmp_path, subject, *case.scanner.scan(subject, 5), model=tmp_path / "updated.h5")
     assert np.quantile(found.error_mm, 0.75) < 2 and found.covered.mean() >= 0.9
-    assert set(found.reason) <= {Reason.OK, Reason.UNCERTAIN}
+    assert set(found.reason) <= {Reason.OK, Reason.UNCERTAIN, Reason.TOO_DEEP} and found.accepted.mean() > 0.4
 
 
 def test_a_tracker_leaves_nothing_to_the_next_of_its_model(stack):
     model = gpmotion.load_model(stack.model)
-    block = next(iter(DynamicsReader(stack.later.scan, model.config.scan, model.setup)))
-    rows = list(zip(block.time_s.tolist(), block.samples, block.fault.tolist(), block.runs, strict=True))
+    rows = dynamics_of(model, stack.later.scan)[:20]
     earlier, later = ([each.update(*row).mean for row in rows] for each in (Tracker(model), Tracker(model)))
     np.testing.assert_array_equal(later, earlier)
 
 
 def test_the_server_answers_as_infer_does(stack, tmp_path):
     case = stack
-    scan = read_scan(case.later.scan, 400)
+    scan = read_scan(case.later.scan, 16 * 32)
     gate = "--gate-at-points", "--tolerance-mm", TOLERANCE_MM
     with running_server(case.model, case.points, tmp_path, *gate) as server:
         replies = converse(server, scan.header, *scan.readouts)

@@ -12,17 +12,15 @@ from gpmotion.fitting.updating import require_near
 from gpmotion.stages.inspect import inspect
 from gpmotion.stages.simulate import simulate
 from gpmotion.targets.frame import frame_uid
-from tests.conftest import TINY
+from tests.conftest import DRIFT_MM, SHIFT_MM, TINY
 from tests.support import run
 
-SHIFT_MM, UPDATE_S = (2.5, -1, -3), 24
+UPDATE_S = 24
 
 
 @pytest.fixture(scope="module")
-def later(tiny, tmp_path_factory):
-    folder, move = tmp_path_factory.mktemp("update"), "600:" + ",".join(map(str, SHIFT_MM))
-    settings = {"start_s": 1200, "drift_mm": 5, "moves": move, **TINY}
-    scan, truth, _ = simulate(folder, duration_s=UPDATE_S + 4, switch_at_s=UPDATE_S, **settings)
+def later(tiny, changed, tmp_path_factory):
+    folder, scan, truth = tmp_path_factory.mktemp("update"), changed.scan, changed.truth
     model, report = folder / "later.h5", folder / "later.html"
     printed = run("update", tiny.model, scan, "-o", model, "--to", UPDATE_S, "--report", report).stdout
     return SimpleNamespace(scan=scan, truth=truth, model=model, report=report, printed=printed)
@@ -34,8 +32,10 @@ def test_an_update_brings_the_tissue_nearer_to_the_truth(tiny, later, tmp_path):
         return evaluate(model, tmp_path / "motion.h5", tmp_path / "e.h5", truth=later.truth).errors
 
     before, after = errors(tiny.model), errors(later.model)
-    assert after.epe_mm.mean() < 0.7 * before.epe_mm.mean()  # the voxels are 11 mm
-    assert after.target_mm.mean() < 0.85 * before.target_mm.mean()  # the navigators alone follow the shift
+    assert after.epe_mm.mean() < min(0.8 * before.epe_mm.mean(), DRIFT_MM / 3)  # the voxels are 11 mm
+    assert (
+        after.target_mm.mean() < 0.85 * before.target_mm.mean()
+    )  # the filter follows the shift and some drift
     assert after.coverage.mean() > 0.8 and np.median(after.median_sd_mm) < 3 * after.rms_error_mm.mean()
 
 

@@ -125,7 +125,10 @@ def test_a_faulty_readout_costs_only_its_dynamic(server, scan, value, reason):
     replies = converse(server, scan.header, *readouts)
     assert (replies[5]["reason"], replies[5]["time_s"]) == (reason, sound[5]["time_s"])
     assert replies[5]["positions_mm"] == replies[5]["sd_mm"] == UNKNOWN
-    assert replies[:5] + replies[6:] == sound[:5] + sound[6:]
+    assert replies[:5] == sound[:5]
+    for found, plain in zip(replies[6:], sound[6:], strict=True):  # the filter has seen one triplet fewer
+        assert found["reason"] == plain["reason"]
+        np.testing.assert_allclose(found["positions_mm"], plain["positions_mm"], atol=0.1)
 
 
 @pytest.mark.parametrize("n_dynamics", [0, 3])

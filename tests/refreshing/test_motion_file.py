@@ -95,4 +95,5 @@ def test_an_update_is_advised_only_where_it_can_help(case):
     assert "gpmotion update" in remedy(case.model, [Reason.UNEXPLAINED] * 9 + [Reason.SPIKE, Reason.OK])
     assert "retrain" in remedy(case.model, [Reason.COIL_FAILURE] * 9 + [Reason.UNEXPLAINED])
     assert "readouts are faulty" in remedy(case.model, [Reason.REPEATED] * 9 + [Reason.UNEXPLAINED])
+    assert "shallower breath" in remedy(case.model, [Reason.TOO_DEEP] * 9 + [Reason.UNEXPLAINED])
     assert "retrain" in remedy(replace(case.model, baseline=None), [Reason.UNEXPLAINED])

@@ -1,4 +1,4 @@
-"""Real refreshes of the tiny scan, which lasts 40 s, with the schedule shortened to fit."""
+"""Real refreshes of the tiny subject after a shift and a drift, with the schedule shortened to fit."""
 
 import gc
 import os
@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from gpmotion import InputError, infer, load_model, load_motion, reject
+from gpmotion import InputError, evaluate, infer, load_model, load_motion, reject
 from gpmotion.core.errors import GpmotionError
 from gpmotion.fitting.flow import Flow
 from gpmotion.live.refreshing import Refreshing
@@ -19,6 +19,7 @@ from gpmotion.mrd.recent import Excerpt
 from gpmotion.refreshing import batch, schedule
 from gpmotion.refreshing.worker import Worker
 from gpmotion.tracking.gate import Gate
+from tests.conftest import DRIFT_MM
 from tests.live.client import CLOSE, Client, read_scan
 
 LEARNT_S, DELAY_S = 24, 3
@@ -27,6 +28,7 @@ LEARNT_S, DELAY_S = 24, 3
 @pytest.fixture(autouse=True)
 def short_schedule(monkeypatch):
     monkeypatch.setattr(schedule, "LONGEST_S", LEARNT_S)
+    monkeypatch.setattr(schedule, "SHORTEST_S", LEARNT_S)
     monkeypatch.setattr(batch, "DELAY_S", DELAY_S)
 
 
@@ -38,20 +40,29 @@ def no_collector():
     gc.enable()
 
 
-def test_infer_refreshes_from_the_past_alone_and_leaves_no_arrays_in_cycles(tiny, tmp_path, no_collector):
-    plain = infer(tiny.model, tiny.scan, tmp_path / "plain.h5", start_s=4, stop_s=33).estimates
-    motion = infer(tiny.model, tiny.scan, tmp_path / "motion.h5", start_s=4, stop_s=33, refresh=True)
+def test_infer_learns_the_change_from_the_past_alone_and_leaves_no_arrays_in_cycles(
+    tiny, changed, tmp_path, no_collector
+):
+    plain = infer(tiny.model, changed.scan, tmp_path / "plain.h5").estimates
+    motion = infer(tiny.model, changed.scan, tmp_path / "motion.h5", refresh=True)
     (refresh,) = motion.refreshes
-    span_s = refresh.start_s, refresh.stop_s, plain.time_s[refresh.dynamic]
-    assert span_s == pytest.approx((4, 4 + LEARNT_S, 4 + LEARNT_S + DELAY_S), abs=0.7)
+    later_s = np.array([refresh.stop_s, plain.time_s[refresh.dynamic]]) - refresh.start_s
+    assert refresh.start_s < 4 and later_s == pytest.approx((LEARNT_S, LEARNT_S + DELAY_S), abs=0.7)
     tracked = motion.as_tracked(load_model(tiny.model))
     np.testing.assert_array_equal(tracked.mean[: refresh.dynamic], plain.mean[: refresh.dynamic])
     assert (motion.estimates.mean[refresh.dynamic :, -3] == 1).all()
     assert not any(type(each) is Flow for each in gc.get_objects())
+    unrefreshed, refreshed = (
+        evaluate(tiny.model, tmp_path / name, tmp_path / "e.h5", truth=changed.truth).errors
+        for name in ("plain.h5", "motion.h5")
+    )
+    since = slice(refresh.dynamic, None)
+    assert refreshed.epe_mm[since].mean() < unrefreshed.epe_mm[since].mean()
+    assert refreshed.epe_mm[since].mean() < DRIFT_MM / 2 and refreshed.coverage[since].mean() > 0.8
 
 
-def test_a_live_run_is_repeated_exactly_in_batch(tiny, tmp_path, monkeypatch):
-    model, scan = load_model(tiny.model), read_scan(tiny.scan, 5500)
+def test_a_live_run_is_repeated_exactly_in_batch(tiny, changed, tmp_path, monkeypatch):
+    model, scan = load_model(tiny.model), read_scan(changed.scan, 6120)
     points_mm = model.motion.grid.to_patient(np.argwhere(model.motion.moving)[::200])
     jobs, begin = [], Refreshing.begin
     monkeypatch.setattr(Refreshing, "begin", lambda *given: jobs.append(begin(*given)) or jobs[-1])
@@ -67,16 +78,16 @@ def test_a_live_run_is_repeated_exactly_in_batch(tiny, tmp_path, monkeypatch):
         )  # fmt: skip
         pool.submit(lambda: Session(service, port.accept()[0], "test").run())
         with Client(SimpleNamespace(port=port.getsockname()[1])) as client:
-            client.send(scan.header, *scan.noise, *scan.readouts[:5300])
+            client.send(scan.header, *scan.noise, *scan.readouts[:5920])
             answers = client.replies()
-            replies = [next(answers) for _ in range(170)]
+            replies = [next(answers) for _ in range(190)]
             jobs[0].result()
-            client.send(*scan.readouts[5300:], CLOSE)
+            client.send(*scan.readouts[5920:], CLOSE)
             replies += answers
     live = load_motion(tmp_path / "live.h5", model)
     (refresh,) = live.refreshes
-    assert 170 <= refresh.dynamic < len(replies)
-    again = infer(tiny.model, tiny.scan, tmp_path / "again.h5", refresh_as=tmp_path / "live.h5")
+    assert 190 <= refresh.dynamic < len(replies)
+    again = infer(tiny.model, changed.scan, tmp_path / "again.h5", refresh_as=tmp_path / "live.h5")
     gated = reject(tiny.model, tmp_path / "again.h5", tmp_path / "gated.h5")
     np.testing.assert_equal(vars(again.estimates), vars(live.estimates))
     np.testing.assert_equal(vars(gated.verdicts), vars(live.verdicts))
