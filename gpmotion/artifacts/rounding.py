@@ -13,7 +13,7 @@ _STEP_MM = 0.006  # at most, of a field at its largest coefficient in training
 _COARSEST = 2.0**-6  # step of a field, whose RMS is 1
 _VARIANCE_BITS = (3, 2)  # of the floor and the first field, and of the others: an sd is off by 3% and 6%
 _SLOW_BITS = 11  # 0.005 mm in a move of 20 mm
-_DRIFT_STEP = 2.0**-7  # of a field whose RMS is 1
+_DRIFT_STEP = 2.0**-8  # of a field whose RMS is 1
 _SHARE_STEP = 2.0**-9  # of the cavity
 _REFERENCE_STEP, _BIN_STEP = 2.0**-10, 2.0**-4  # of tissue's brightness; a bin's adds 2% of noise
 

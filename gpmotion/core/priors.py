@@ -10,6 +10,8 @@ class Priors:
     jump: tuple[float, ...] = (5.0, 5.0, 5.0, 1.0, 1.0, 2.0, 2.0)
     """Of a sudden change of place: mm along L, P and S; degrees about them, of which people roll most easily;
     and the mm that a new centre frequency slides a readout, which is 350 Hz at 520 Hz for 3 mm."""
+    frequency_evidence: float = 3.0
+    """Standard deviations. A weaker sign of a new frequency is put down to the error of the response to a shift."""
     tilt_per_m: float = 1.0
     """From one run's offset in k-space to the next's. Eddy currents make that depend on a stack's angle, and
     a field gradient of 0.2 Hz/mm adds half of it at an echo time of 2.5 ms."""

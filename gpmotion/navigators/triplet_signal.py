@@ -20,6 +20,7 @@ _SEEN = 0.01  # of an axis's energy must lie in the coils that work
 _ALIKE = 13  # power of the cosine between two pockets: how much evidence they share
 _N_TESTS = 32  # directions in which unexplained motion is looked for
 _TYPICAL_MM = 0.5  # the size of motion that those tests are best at
+_MOVE_MM = 2.0  # whose response's error the place's innovations allow for
 _SELDOM = 1.3  # standard deviations: one time in ten
 
 Triplet = tuple[Array, tuple[int, ...]]
@@ -123,15 +124,20 @@ class TripletSignal:
         quick = changes.quick + changes.pose_error[2:].sum(axis=0)  # a bolus is quicker than the slow step
         whitener = whitening(quick + changes.noise * np.eye(len(quick)))
         place, motion = (each @ whitener.T for each in (slopes, np.r_[changes.drift, slopes[:3]]))
-        (innovations, _), (tests, gains) = _orthonormal(place), _orthonormal(motion, _N_TESTS)
-        rows = (np.r_[innovations, tests] @ whitener).astype(np.float32) @ changes.axes
+        tests, gains = _orthonormal(motion, _N_TESTS)
+        # The place is read from what a movement changes for certain.
+        wary = whitening(
+            quick + _MOVE_MM**2 * changes.pose_error[:2].sum(axis=0) + changes.noise * np.eye(len(quick))
+        )
+        innovations = _orthonormal(slopes @ wary.T)[0] @ wary
+        rows = np.r_[innovations, tests @ whitener].astype(np.float32) @ changes.axes
         explained = _orthonormal(np.r_[self.explained, slopes.astype(np.float32) @ changes.axes])[0]
         weights = gains / (1 + _TYPICAL_MM**2 * gains) ** 2
         weights *= 3 / (weights @ gains)
         floor = float(weights.sum() + _SELDOM * np.sqrt(2 * weights @ weights))
         rows, inputs = np.r_[rows, explained.astype(np.float32)], self.readout_on_axes @ slopes.T
-        move = LEVER_MM[:, None] * np.linalg.pinv(innovations @ place.T)[POSE]
-        return Table(rows, innovations @ place.T, tests @ place.T, inputs, move, weights, floor)
+        move = LEVER_MM[:, None] * np.linalg.pinv(innovations @ slopes.T)[POSE]
+        return Table(rows, innovations @ slopes.T, tests @ place.T, inputs, move, weights, floor)
 
     def failing(self, samples: Array, limits: tuple[float, float]) -> tuple[int, ...]:
         """``failed``, and the coils whose signal is beyond these limits, against training and the median."""

@@ -14,6 +14,7 @@ from gpmotion.navigators.place import LEVER_MM, N_SHARED, POSE
 from gpmotion.tracking.kalman import Evidence, Gaussian, JumpFilter
 
 _MOST_STEPS = 6  # of Gauss-Newton in one dynamic; the next goes on from there
+_INEXACT = 0.1  # of a pose
 _FARTHEST = np.array([25.0, 25, 25, 8, 8, 8, 12])  # mm and degrees; a fit that goes further is lost
 
 Result = TypeVar("Result")
@@ -66,6 +67,8 @@ class Observation(Protocol):
 
     jump: Array
     """(p, p) covariance of a sudden change of place."""
+    has_moved: bool
+    """Whether the last few dynamics together show one, as of the last :meth:`linearise`."""
 
     def begin(self, readouts: Any, place: Array, gap_s: float, lost: bool) -> tuple[Array, Gaussian | None]:
         """The state to start from, sought widely if ``lost``, and the prior of what is fresh."""
@@ -80,6 +83,11 @@ class Observation(Protocol):
 
     def remember(self, time_s: float, still_since_s: float) -> None:
         """Add the dynamic just read to the background."""
+
+
+def least_move_mm(place: Array, priors: Priors) -> float:
+    """What counts as a movement. The further from training's a place is, the less exactly a dynamic shows it."""
+    return priors.moved_mm + _INEXACT * math.hypot(*LEVER_MM * place[POSE])
 
 
 class Channel:
@@ -102,6 +110,8 @@ class Channel:
             if isinstance(evidence, Reason):
                 self._lost = True
                 return evidence
+            if observation.has_moved:
+                kalman.place = kalman.place._replace(covariance=observation.jump)
             posterior = kalman.posterior(gap_s, fresh, evidence, state)
             if (following := observation.advance(state, posterior.mean)) is None:
                 break
@@ -116,7 +126,7 @@ class Channel:
             kalman.keep(posterior)
             if self.still_since_s == -math.inf:  # no movement has been seen
                 self._anchor, self.still_since_s = LEVER_MM * place[POSE], time_s - self._priors.still_s
-            elif math.dist(LEVER_MM * place[POSE], self._anchor) > self._priors.moved_mm:
+            elif math.dist(LEVER_MM * place[POSE], self._anchor) > least_move_mm(place, self._priors):
                 self._anchor, self.still_since_s = LEVER_MM * place[POSE], time_s
         self._time_s = time_s
         return reading

@@ -23,6 +23,9 @@ _BEAT_S, _LEAST_SHARE = (
     0.1,
 )  # what comes and goes takes this long to cancel in a mean, down to this share
 _GROWING = 4.0  # times a variance in a round, which has then only begun to grow
+_TOGETHER = np.equal.outer(*[[0, 0, 0, 1, 2, 3, 4]] * 2)  # the three shifts share one variance
+_MOVED_MM = 1.5
+_REGIONAL = 5.0  # times the drift of all organs: no region drifts more, or it would take up the slab's ends
 _MOST_ROUNDS = 10
 _SETTLED_MM = 0.1  # a round that changes no position and no standard deviation by more is the last
 
@@ -57,6 +60,7 @@ class SlowStep:
         self._size = n_fields + N_SHARED + drift.parts.shape[1]
         self._moving = np.delete(np.arange(self._size), n_fields + FREQUENCY)
         self._drift_variance = np.full(len(drift.parts), priors.drift_mm**2 / min(len(drift.parts), 3))
+        self._frequency_mm, self._seen_mm = 0.0, np.inf  # before the last movement, and its change since
         self.expect_movement()
         self.state = SlowState(
             np.zeros(self._size), np.zeros(N_SHARED), 0 * drift.sizes_mm, np.zeros(len(drift.spread) + 1)
@@ -74,6 +78,13 @@ class SlowStep:
     def solve(self, backgrounds: Sequence[Background], place: Array, mean_mm2: Array) -> Work[SlowState]:
         """From the quick step's (7,) ``place``, which counts from the baseline. The first one leads."""
         self._error = Gaussian(self._usual - backgrounds[0].inputs, mean_mm2)
+        change = place - self.state.place
+        if self.state.unknowns.any() and np.linalg.norm(LEVER_MM * change[POSE]) > _MOVED_MM:
+            self._frequency_mm, self._seen_mm = self.state.place[FREQUENCY], 0.0
+        else:
+            self._seen_mm += change[FREQUENCY]
+        self._place_variance[FREQUENCY] = max(self._place_variance[FREQUENCY], change[FREQUENCY] ** 2)
+        self._bound_frequency()
         unknowns = np.r_[np.zeros(self._place.start), place, self.state.unknowns[self._drifts]]
         state = self.state._replace(unknowns=unknowns, place=place)
         for _ in range(_MOST_ROUNDS):
@@ -104,7 +115,7 @@ class SlowStep:
     def posterior(self, evidence: Evidence, drift_margin: float = 1.0) -> Gaussian:
         """Under the present variances, with the drift's standard deviation times ``drift_margin``."""
         mean, variance = np.zeros((2, self._size))
-        mean[: self._place.start] = self._error.mean
+        mean[: self._place.start], mean[self._place][FREQUENCY] = self._error.mean, self._frequency_mm
         variance[: self._drifts.start] = *self._error.covariance, *self._place_variance
         prior = np.diag(variance)
         prior[self._drifts, self._drifts] = drift_margin**2 * self._drift_covariance()
@@ -117,12 +128,23 @@ class SlowStep:
         pull = evidence.pull - curvature @ posterior.mean
         pulls = np.array([np.outer(pull, pull), curvature - curvature @ posterior.covariance @ curvature])
         found, expected = pulls.diagonal(axis1=1, axis2=2)[:, self._place]
+        self._doubted_mm = pull[self._place][FREQUENCY] / (expected[FREQUENCY] + 1e-2)
+        self._doubted_mm += self._frequency_mm - posterior.mean[self._place][FREQUENCY]
+        found, expected = _TOGETHER @ found, _TOGETHER @ expected
+        found[FREQUENCY] /= self._priors.frequency_evidence**2
         self._place_variance = rescaled(self._place_variance, found, expected, least)
+        self._bound_frequency()
         parts = self._drift.parts
         found, expected = np.tensordot(
             pulls[:, self._drifts, self._drifts].astype(parts.dtype), parts, ((1, 2), (1, 2))
         )
-        self._drift_variance = rescaled(self._drift_variance, found, expected, least)
+        variance = rescaled(self._drift_variance, found, expected, least)
+        self._drift_variance = np.minimum(variance, _REGIONAL**2 * variance[:2].sum())
+
+    def _bound_frequency(self) -> None:
+        """The frequency does not change because the patient moves: only as far as it has shown while they lay still."""
+        most = (2 * self._seen_mm) ** 2 + self._priors.least_mm**2
+        self._place_variance[FREQUENCY] = min(self._place_variance[FREQUENCY], most)
 
     def _state(self, evidence: Evidence, posterior: Gaussian, shown: float) -> SlowState:
         drift, priors, (mean, covariance) = self._drift, self._priors, posterior
@@ -141,6 +163,9 @@ class SlowStep:
         variance, drifted = np.tensordot(products, drift.spread, ((1, 2), (1, 2))).astype(float)
         variance[:-1] += np.tile(drifted[:-1].reshape(3, -1).mean(axis=0), 3)
         variance += priors.pose_error**2 * np.sum((LEVER_MM * place[POSE]) ** 2)
+        variance += (
+            self._doubted_mm / 2
+        ) ** 2  # of the frequency that the readouts show and the prior denies
         # The wall shows its height poorly, so what is misjudged of the organs may pass for that.
         height = covariance.diagonal()[self._place][HEIGHT] + drifted[:-1].mean()
         drift_mm = mean[self._drifts][:n_modes] * drift.sizes_mm

@@ -43,6 +43,8 @@ class Spokes:
     """An ``Observation`` of a ``Run``. The last one's ``samples`` left this ``residual``, whose mean weighted
     square is the ``scatter``, at these (n_coils,) ``gains`` against the median coil's."""
 
+    has_moved = False
+
     def __init__(
         self, signal: RunSignal, priors: Priors, n_known: int, slopes: ImageSlopes | None = None
     ) -> None:

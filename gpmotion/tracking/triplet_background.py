@@ -71,7 +71,7 @@ class TripletBackground:
             np.r_[baseline.pose, 0],
         )
         self.usual = Usual(self._origin, features, self.signal.readout @ features[0], 0.0, 0.0)
-        self.views, self._is_solved = {}, False
+        self.views, self.is_solved = {}, False
 
     def view(self, place: Array, polarity: tuple[int, ...]) -> tuple[Array, Array, Array, Array, bool]:
         """The ``place``, its transform, the usual features and what they add to the inputs; and whether it is
@@ -80,7 +80,7 @@ class TripletBackground:
         change = (place - held)[POSE] @ signal.changes.pose
         origin = features + np.outer([1, 0], signal.mean + change.astype(np.float32) @ signal.changes.axes)
         bias = bias + signal.readout @ signal.mean + signal.readout_on_axes @ change
-        is_held = self._is_solved and np.array_equal(place, held)
+        is_held = self.is_solved and np.array_equal(place, held)
         self.views[polarity] = (
             place,
             signal.transform(place, polarity),
@@ -218,5 +218,5 @@ class TripletBackground:
         features, directions = np.array([mean, slope]), self.baseline.directions
         features -= (features - np.outer([1, 0], self.baseline.features)) @ directions.T @ directions
         self.usual = Usual(place, features, signal.readout @ mean - inputs, inputs[0], odd)
-        self.views, self._is_solved = {}, True
+        self.views, self.is_solved = {}, True
         return place

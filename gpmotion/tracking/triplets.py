@@ -4,7 +4,6 @@ Everything is linear in these features, so a table turns a triplet into its evid
 out of that, and is read by the encoder.
 """
 
-import math
 from collections import defaultdict
 from weakref import WeakKeyDictionary
 
@@ -16,14 +15,14 @@ from gpmotion.core.reasons import Reason
 from gpmotion.navigators.encoder import MISFIT_MM
 from gpmotion.navigators.place import HEIGHT, N_SHARED
 from gpmotion.navigators.triplet_signal import Triplet, TripletSignal
-from gpmotion.tracking.channel import Reading
+from gpmotion.tracking.channel import Reading, least_move_mm
 from gpmotion.tracking.kalman import Evidence, Gaussian
 from gpmotion.tracking.triplet_background import TripletBackground
 
 _LINEAR = 0.3  # mm or degrees, against a blur of 4 mm
 _HEIGHTS_MM = (0.0, -6.0, 6.0, -12.0, 12.0)  # a fit finds its way only from within about 6 mm
 _NO_NEWS = 40.0  # χ² of the place's seven innovations, which noise passes about once in a million
-_N_LATELY = 8
+_N_LATELY = 8  # triplets
 _SIGNALS: WeakKeyDictionary[Model, TripletSignal] = WeakKeyDictionary()
 
 
@@ -37,12 +36,12 @@ class Triplets:
         self._model, self.jump = model, np.diag(np.square(model.priors.jump))
         self.background = TripletBackground(_SIGNALS[model], model.baseline, model.priors)
         self._leak = (model.encoder.leak * model.encoder.misfit_scale) ** 2
-        self._least_mm = model.priors.moved_mm
         self._lately: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(N_SHARED))  # by polarity
-        self.new_mode = 0.0
+        self.has_moved, self.new_mode = False, 0.0
         """The last triplet's signal of the new way of breathing that an update found."""
 
     def begin(self, readouts: Triplet, place: Array, gap_s: float, lost: bool) -> tuple[Array, None]:
+        self._place: Array | None = place
         self._triplet = readouts[0].copy(), readouts[1]  # it is remembered after the caller has gone on
         if lost:  # a feet-head shift resembles a breath, so the nearest fit may be the wrong one
             place = min(place + np.outer(_HEIGHTS_MM, np.arange(N_SHARED) == HEIGHT), key=self._measure)
@@ -57,17 +56,15 @@ class Triplets:
         trust = 1 / (1 + self._model.priors.coherent * self._excess)
         if state is not self._at:
             innovations = innovations - slopes.dot(state - self._at)
-        elif self._is_held and trust * innovations.dot(innovations) < _NO_NEWS:
-            # A movement that one triplet cannot tell from noise shows in the mean of a few.
-            lately = self._lately[self._triplet[1]]
-            lately += (innovations - lately) / _N_LATELY
-            trust *= 2 * _N_LATELY - 1
-            if (
-                trust * lately.dot(lately) < _NO_NEWS
-                or math.hypot(*self._table.move.dot(lately)) < self._least_mm
-            ):
+        if (place := self._place) is not None:  # only once for each triplet
+            self._place, apart = (
+                None,
+                innovations if state is place else innovations + slopes.dot(state - place),
+            )
+            self.has_moved = self._shows_movement(apart, place)
+            is_usual = place is self._at and self._is_held and trust * apart.dot(apart) < _NO_NEWS
+            if is_usual and not self.has_moved:
                 return None
-            innovations = self._lately.pop(self._triplet[1])
         return Evidence(trust * slopes.T.dot(slopes), trust * innovations.dot(slopes))
 
     def advance(self, state: Array, toward: Array) -> Array | None:
@@ -86,10 +83,23 @@ class Triplets:
         misfit = (unexplained_mm2 + self._leak.item(0) * shaped) ** 0.5 / MISFIT_MM
         variance = self._leak * (shaped + self.background.usual.odd * self._depth_mm**2)
         variance += signal.noise_variance * (noise - 1) + signal.lost_variance
-        return Reading(inputs, variance, motion_mm2**0.5, misfit)
+        margin = 1.0 if self.background.is_solved else self._model.priors.drift_margin
+        return Reading(inputs, variance, margin * motion_mm2**0.5, misfit)
 
     def remember(self, time_s: float, still_since_s: float) -> None:
         self.background.add(time_s, still_since_s, self._triplet)
+
+    def _shows_movement(self, innovations: Array, place: Array) -> bool:
+        """One that a single triplet cannot tell from noise shows in the mean of a few."""
+        lately = self._lately[self._triplet[1]]
+        lately += (innovations - lately) / _N_LATELY
+        if (2 * _N_LATELY - 1) * lately.dot(lately) < _NO_NEWS:
+            return False
+        if moved := bool(
+            np.linalg.norm(self._table.move.dot(lately)) > least_move_mm(place, self._model.priors)
+        ):
+            self._lately.clear()
+        return moved
 
     def _check_readouts(self) -> Reason:
         """Coils whose signal is beyond its limits are left out for good, unless they are half of all."""
