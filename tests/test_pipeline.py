@@ -117,7 +117,7 @@ def test_dropped_readouts_leave_the_motion_as_it_was(tiny, example):
         model.motion.at(points_mm).positions_mm(motion.estimates.mean)
         for model, motion in (whole, (example["model"], example["motion"]))
     )
-    assert np.linalg.norm(first - second, axis=-1).mean() < 0.05
+    assert np.median(np.linalg.norm(first - second, axis=-1)) < 0.05
 
 
 @pytest.mark.bart

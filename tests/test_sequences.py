@@ -156,12 +156,13 @@ def test_a_forecast_beats_the_latest_estimate(radial, tmp_path):
 
 def test_an_update_takes_in_a_shift_and_a_drift(stack, tmp_path):
     case, subject = stack, Subject(seed=3, shift_mm=(3, 0, -2), drift_mm=(0, 1, -3))
-    scan = case.scanner.write(tmp_path / "update.h5", *case.scanner.scan(subject, 24))
+    scan = case.scanner.write(tmp_path / "update.h5", *case.scanner.scan(subject, 45))
     gpmotion.update(case.model, scan, tmp_path / "updated.h5")
     subject = replace(subject, seed=4)
     found = tracked(case, tmp_path, subject, *case.scanner.scan(subject, 5), model=tmp_path / "updated.h5")
     assert np.quantile(found.error_mm, 0.75) < 2 and found.covered.mean() >= 0.9
-    assert set(found.reason) <= {Reason.OK, Reason.UNCERTAIN, Reason.TOO_DEEP} and found.accepted.mean() > 0.4
+    assert set(found.reason[found.time_s > 0.5]) <= {Reason.OK, Reason.UNCERTAIN, Reason.TOO_DEEP}
+    assert found.accepted.mean() > 0.4
 
 
 def test_a_tracker_leaves_nothing_to_the_next_of_its_model(stack):

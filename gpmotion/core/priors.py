@@ -11,7 +11,7 @@ class Priors:
     """Of a sudden change of place: mm along L, P and S; degrees about them, of which people roll most easily;
     and the mm that a new centre frequency slides a readout, which is 350 Hz at 520 Hz for 3 mm."""
     frequency_evidence: float = 3.0
-    """Standard deviations. A weaker sign of a new frequency is put down to the error of the response to a shift."""
+    """Standard deviations. A weaker sign of a new frequency is taken for an error in the shift's response."""
     tilt_per_m: float = 1.0
     """From one run's offset in k-space to the next's. Eddy currents make that depend on a stack's angle, and
     a field gradient of 0.2 Hz/mm adds half of it at an echo time of 2.5 ms."""
@@ -40,5 +40,5 @@ class Priors:
     """Of the bias that a change of brightness gives the triplets: its shape is none of the assumed ones."""
     pose_error: float = 0.02
     """Of a movement's size: the coil maps, and so the response to a movement, are known only this well."""
-    unresolved: float = 0.2
-    """Of the organs' deformation in a region: the part that is finer than the drift's modes."""
+    unresolved: float = 0.45
+    """Of the organs' deformation in a region: what is too fine for its modes, or lies in uniform tissue."""

@@ -8,7 +8,6 @@ import numpy as np
 from gpmotion.artifacts.model import Model
 from gpmotion.artifacts.motion import Estimates
 from gpmotion.core.arrays import Array
-from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics
 from gpmotion.motion.slow import DRIFT, TURN, UPDATE
@@ -52,8 +51,6 @@ def rebase(model: Model, dynamics: Dynamics) -> Rebased:
     columns, rows = model.motion.columns, np.flatnonzero(dynamics.fault == Reason.OK)
     first, rows, held = _tracked(model, dynamics, rows)
     nothing = Rebased(model.baseline, np.empty(0), first.mean[:0], np.empty(0, bool), first.mean[:0], 0.0)
-    if len(rows) < np.count_nonzero(dynamics.fault == Reason.OK) / 2 or (len(rows) > 2 and not held):
-        raise _lost()
     if not held:
         return nothing
     poses, last = (
@@ -63,7 +60,7 @@ def rebase(model: Model, dynamics: Dynamics) -> Rebased:
     elsewhere = np.linalg.norm(poses - np.median(poses[last], axis=0), axis=1) > _MOVED
     since = first.time_s > _last_moved_s(first.time_s, elsewhere)
     if since.sum() < 3 or np.median(first.misfit[last]) > 1:
-        raise _lost()
+        return nothing
 
     # The update's fields will be the mean over these seconds, so the baseline is that of their middle.
     middle_s = first.time_s[since].mean() + model.priors.memory_s / 2
@@ -122,11 +119,6 @@ def _tracked(model: Model, dynamics: Dynamics, rows: Array) -> tuple[Estimates, 
         if tracker.filter.state is not state and (state := tracker.filter.state).unknowns.any():
             held[estimate.time_s] = _Held.of(tracker.filter)
     return Estimates.collect(found.values(), model.motion.rank), np.array(list(found), int), held
-
-
-def _lost() -> InputError:
-    cause = "its readouts fit no pose: it shows another patient, or one who has moved too far or does not lie still"
-    return InputError("the later scan", cause, "Check that the two belong together; if they do, train again")
 
 
 def _last_moved_s(time_s: Array, elsewhere: Array) -> float:

@@ -124,7 +124,13 @@ def _still_spokes(scan: Scan, rebased: Rebased, model: Model) -> Spokes:
     longest_s = max(_LONGEST_GAP_S, 1.5 * model.breathing.period_s)
     sound = rebased.usual[:-1] & rebased.usual[1:] & (np.diff(time_s) <= longest_s)
     chosen = np.r_[False, sound, False][np.searchsorted(time_s, all_spokes.time_s)] if len(time_s) else []
-    _require_enough(int(np.sum(chosen)), float(np.diff(time_s)[sound].sum()))
+    if (still_s := float(np.diff(time_s)[sound].sum())) < SHORTEST_S or np.sum(chosen) < _FEWEST_SPOKES:
+        cause = (
+            f"only {still_s:.1f} s of it show still breathing in one pose, and an update needs {SHORTEST_S:.0f} s: "
+            "the patient moved during it, has moved too far, or is another patient"
+        )
+        remedy = "Give 30 to 60 s of an imaging scan of this patient lying still, or train again"
+        raise InputError(_SOURCE, cause, remedy)
     spokes = Spokes(all_spokes.time_s[chosen], all_spokes.k[chosen], all_spokes.samples[chosen])
     along = np.vecdot(spokes.k, spoke_directions(spokes.k)[:, None])
     spokes.samples[:] *= np.exp(np.complex64(2j * np.pi * rebased.frequency_mm) * along)[:, None]
@@ -167,10 +173,10 @@ def _modes(
     return modes
 
 
-def _require_enough(n_spokes: int, still_s: float) -> None:
-    if still_s < SHORTEST_S or n_spokes < _FEWEST_SPOKES:
+def _require_enough(n_spokes: int, span_s: float) -> None:
+    if span_s < SHORTEST_S or n_spokes < _FEWEST_SPOKES:
         cause = (
-            f"it has {n_spokes} imaging spokes in {still_s:.1f} s of still breathing, "
+            f"it has {n_spokes} imaging spokes in {span_s:.1f} s, "
             f"and an update needs at least {SHORTEST_S:.0f} s and {_FEWEST_SPOKES} spokes"
         )
         raise InputError(_SOURCE, cause, "Give 30 to 60 s of an imaging scan in which the patient lies still")

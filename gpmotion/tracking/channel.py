@@ -86,7 +86,7 @@ class Observation(Protocol):
 
 
 def least_move_mm(place: Array, priors: Priors) -> float:
-    """What counts as a movement. The further from training's a place is, the less exactly a dynamic shows it."""
+    """What counts as a movement. The further a place is from training's, the less exactly it shows."""
     return priors.moved_mm + _INEXACT * math.hypot(*LEVER_MM * place[POSE])
 
 

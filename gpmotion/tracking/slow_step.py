@@ -142,7 +142,7 @@ class SlowStep:
         self._drift_variance = np.minimum(variance, _REGIONAL**2 * variance[:2].sum())
 
     def _bound_frequency(self) -> None:
-        """The frequency does not change because the patient moves: only as far as it has shown while they lay still."""
+        """A movement changes no frequency. That goes only as far as was seen while the patient lay still."""
         most = (2 * self._seen_mm) ** 2 + self._priors.least_mm**2
         self._place_variance[FREQUENCY] = min(self._place_variance[FREQUENCY], most)
 

@@ -33,9 +33,8 @@ def test_an_update_brings_the_tissue_nearer_to_the_truth(tiny, later, tmp_path):
 
     before, after = errors(tiny.model), errors(later.model)
     assert after.epe_mm.mean() < min(0.8 * before.epe_mm.mean(), DRIFT_MM / 3)  # the voxels are 11 mm
-    assert (
-        after.target_mm.mean() < 0.85 * before.target_mm.mean()
-    )  # the filter follows the shift and some drift
+    # Without an update, the filter follows the shift and some of the drift too.
+    assert after.target_mm.mean() < min(before.target_mm.mean(), 0.6 * DRIFT_MM)
     assert after.coverage.mean() > 0.8 and np.median(after.median_sd_mm) < 3 * after.rms_error_mm.mean()
 
 
