@@ -126,7 +126,7 @@ def _still_spokes(scan: Scan, rebased: Rebased, model: Model) -> Spokes:
     chosen = np.r_[False, sound, False][np.searchsorted(time_s, all_spokes.time_s)] if len(time_s) else []
     if (still_s := float(np.diff(time_s)[sound].sum())) < SHORTEST_S or np.sum(chosen) < _FEWEST_SPOKES:
         cause = (
-            f"only {still_s:.1f} s of it show still breathing in one pose, and an update needs {SHORTEST_S:.0f} s: "
+            f"only {still_s:.1f} s of it show one pose, and an update needs {SHORTEST_S:.0f} s: "
             "the patient moved during it, has moved too far, or is another patient"
         )
         remedy = "Give 30 to 60 s of an imaging scan of this patient lying still, or train again"
