@@ -23,7 +23,7 @@ from gpmotion.navigators.run_model import RunModel, RunNoise
 from gpmotion.navigators.run_signal import N_SHELLS, RunSignal
 from gpmotion.numerics.threads import parallel_map
 from gpmotion.tracking.channel import Channel
-from gpmotion.tracking.spokes import Spokes
+from gpmotion.tracking.spokes import SpokeObservation
 
 _LEAST_SPREAD_MM = 0.02
 _N_PARTS = 2  # of the scan that are followed apart; fixed, so that no result depends on the threads
@@ -75,7 +75,7 @@ def learn_spokes_between_triplets(
     if len(rows) < _FEWEST_RUNS:
         return None
 
-    def tell(spokes: Spokes, number: int) -> None:
+    def tell(spokes: SpokeObservation, number: int) -> None:
         row = rows[number]
         spokes.between(inputs[row], inputs[row + 1], periods_s[row])
 
@@ -94,7 +94,7 @@ def _followed(model: RunModel, setup: Setup, time_s: Array, runs: list[Run]) -> 
     )
 
     def follow(rows: Array) -> None:
-        spokes = Spokes(signal.fresh(), Priors(), N_OF_RUNS)
+        spokes = SpokeObservation(signal.fresh(), Priors(), N_OF_RUNS)
         channel = Channel(spokes, np.zeros(6), Priors())
         for row in rows:
             if not isinstance(reading := channel.step(time_s[row], runs[row]), Reason):

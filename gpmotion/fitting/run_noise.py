@@ -17,9 +17,9 @@ from gpmotion.core.scan import Run, Setup
 from gpmotion.navigators.place import N_OF_RUNS
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.run_signal import N_SHELLS, RunSignal, Samples, samples_of
-from gpmotion.tracking.channel import Channel, Reading
+from gpmotion.tracking.channel import Channel, Shown
 from gpmotion.tracking.kalman import Evidence, JumpFilter
-from gpmotion.tracking.spokes import Spokes
+from gpmotion.tracking.spokes import SpokeObservation
 
 _N_RUNS = 72  # in each pass, at most
 _MEMORIES = (0.33, 0.5, 1.0, 2.0)  # of each pass, as a share of its runs: first quick, then steady
@@ -32,7 +32,7 @@ _RARE_SHELL = 0.02  # of the fullest one's samples
 
 
 def matched_to_runs(
-    model: RunModel, setup: Setup, runs: list[Run], tell: Callable[[Spokes, int], None]
+    model: RunModel, setup: Setup, runs: list[Run], tell: Callable[[SpokeObservation, int], None]
 ) -> RunModel:
     """``model`` with better states, and its noise. ``tell`` gives what is known of a run's breathing."""
     count = max(min(_N_RUNS, len(runs) // len(_MEMORIES)), 1)
@@ -44,7 +44,7 @@ def matched_to_runs(
     )
     model = replace(model, noise=replace(model.noise, variance=_FIRST_ERROR**2 * power))
 
-    def fitted(spokes: Spokes, rows: Array) -> Iterator[tuple[Spokes, Reading]]:
+    def fitted(spokes: SpokeObservation, rows: Array) -> Iterator[tuple[SpokeObservation, Shown]]:
         channel = Channel(spokes, still[:6], Priors())
         for row in rows:
             channel.kalman = JumpFilter(still, 0 * spokes.jump, Priors())
@@ -54,7 +54,7 @@ def matched_to_runs(
 
     for rows, memory in zip(order, _MEMORIES, strict=True):
         signal, fits = signal.fresh(model), []
-        for fit, reading in fitted(Spokes(signal, Priors(), N_OF_RUNS), rows):
+        for fit, reading in fitted(SpokeObservation(signal, Priors(), N_OF_RUNS), rows):
             signal.offset += signal.absorbed(
                 fit.view, fit.samples, fit.residual, reading.inputs[0], memory * count
             )
@@ -64,7 +64,7 @@ def matched_to_runs(
         variance = _by_shell(samples, residuals) + _LEAST_ERROR**2 * power
         states = model.states + np.tensordot(at_nodes, signal.offset, 1)
         model = replace(model, states=states, noise=replace(model.noise, variance=variance))
-    moving = fitted(Spokes(signal.fresh(model), Priors(), 0), order[0, :_N_MOVING])
+    moving = fitted(SpokeObservation(signal.fresh(model), Priors(), 0), order[0, :_N_MOVING])
     redundancy, wobble = _false_movement([each.evidence for each, _ in moving], len(model.spread) + 4)
     return with_limits(
         replace(model, noise=replace(model.noise, redundancy=redundancy, wobble=wobble)),

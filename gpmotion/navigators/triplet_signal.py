@@ -27,7 +27,7 @@ Triplet = tuple[Array, tuple[int, ...]]
 """(3, n_coils, n_samples) samples, and their ``Dynamics.polarity``."""
 
 
-class Table(NamedTuple):
+class TripletTable(NamedTuple):
     """What a triplet of one polarity says, whatever the breathing."""
 
     rows: Array
@@ -58,7 +58,7 @@ class TripletSignal:
             failed,
             encoder.misfit_scale,
         )
-        self._tables: dict[tuple[int, ...], Table] = {}
+        self._tables: dict[tuple[int, ...], TripletTable] = {}
         self._used, self._matrices = encoder.short_transform
         self._directions = navigator_directions(setup) @ setup.grid.direction.T
         self._k = setup.navigator_k[:, self._used] @ setup.grid.direction.T
@@ -110,7 +110,7 @@ class TripletSignal:
         pose = changes.pose + np.r_[changes.slide, 2 * turned_deg[:, None] * changes.bend[1:]]
         return np.vstack([pose, np.linalg.solve(self._directions, polarity) @ changes.slide])
 
-    def table(self, polarity: tuple[int, ...]) -> Table:
+    def table(self, polarity: tuple[int, ...]) -> TripletTable:
         if polarity not in self._tables:
             self._tables[polarity] = self._table(self.slopes(np.array(polarity), np.zeros(3)))
         return self._tables[polarity]
@@ -119,7 +119,7 @@ class TripletSignal:
         """Make now all that would be made when first needed."""
         _ = self.alike, list(map(self.table, product((1, -1), repeat=3)))
 
-    def _table(self, slopes: Array) -> Table:
+    def _table(self, slopes: Array) -> TripletTable:
         changes = self.changes
         quick = changes.quick + changes.pose_error[2:].sum(axis=0)  # a bolus is quicker than the slow step
         whitener = whitening(quick + changes.noise * np.eye(len(quick)))
@@ -137,7 +137,7 @@ class TripletSignal:
         floor = float(weights.sum() + _SELDOM * np.sqrt(2 * weights @ weights))
         rows, inputs = np.r_[rows, explained.astype(np.float32)], self.readout_on_axes @ slopes.T
         move = LEVER_MM[:, None] * np.linalg.pinv(innovations @ slopes.T)[POSE]
-        return Table(rows, innovations @ slopes.T, tests @ place.T, inputs, move, weights, floor)
+        return TripletTable(rows, innovations @ slopes.T, tests @ place.T, inputs, move, weights, floor)
 
     def failing(self, samples: Array, limits: tuple[float, float]) -> tuple[int, ...]:
         """``failed``, and the coils whose signal is beyond these limits, against training and the median."""

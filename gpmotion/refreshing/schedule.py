@@ -15,6 +15,7 @@ SHORTEST_S = 30.0
 """Fewer spokes make too poor an image."""
 PERIOD_S = 60.0
 _MOVED = 1.5  # mm or degrees: less does not blur an image of 3 mm voxels
+_HEIGHT_WEIGHT = 0.5  # breathing moves along the same axis, so the height is the least sure of the pose
 _LASTING_S = 2.0  # a cough is over by then, and most movements are complete
 
 
@@ -23,6 +24,9 @@ class Schedule:
 
     def __init__(self, model: Model) -> None:
         self._pose_columns = model.motion.columns(*SHIFT, *TURN)
+        self._weights = np.where(
+            np.isin(self._pose_columns, model.motion.columns(SHIFT[2])), _HEIGHT_WEIGHT, 1.0
+        )
         self._pose: Array | None = None
         self._there_at_s = self._still_since_s = self._last_s = -math.inf
         self._moved = self._rejecting = False
@@ -35,7 +39,7 @@ class Schedule:
         time_s, pose = estimate.time_s, estimate.mean[self._pose_columns]
         if self._pose is None:
             self._pose, self._still_since_s = pose, time_s
-        if np.linalg.norm(pose - self._pose) <= _MOVED:
+        if np.linalg.norm(self._weights * (pose - self._pose)) <= _MOVED:
             self._there_at_s = time_s
         elif time_s - self._there_at_s > _LASTING_S:
             self._pose, self._moved = pose, True

@@ -22,7 +22,7 @@ Work = Generator[None, None, Result]
 """It yields after every few milliseconds, so that it can be done between replies."""
 
 
-class Reading(NamedTuple):
+class Shown(NamedTuple):
     """What one dynamic shows besides the place."""
 
     inputs: Array
@@ -79,7 +79,7 @@ class Observation(Protocol):
     def advance(self, state: Array, toward: Array) -> Array | None:
         """The state to linearise at next, or ``None`` if the last evidence holds at ``toward``."""
 
-    def read(self, posterior: Gaussian) -> Reading: ...
+    def read(self, posterior: Gaussian) -> Shown: ...
 
     def remember(self, time_s: float, still_since_s: float) -> None:
         """Add the dynamic just read to the background."""
@@ -99,7 +99,7 @@ class Channel:
         self._time_s, self._lost, self._anchor = -math.inf, True, LEVER_MM * pose
         self.still_since_s = -math.inf
 
-    def step(self, time_s: float, readouts: Any) -> Reading | Reason:
+    def step(self, time_s: float, readouts: Any) -> Shown | Reason:
         """A faulty dynamic leaves the place as it was."""
         observation, kalman, gap_s = self.observation, self.kalman, abs(time_s - self._time_s)
         state, fresh = observation.begin(readouts, kalman.place.mean, gap_s, self._lost)

@@ -20,10 +20,10 @@ from gpmotion.navigators.place import HEIGHT, LEVER_MM, N_SHARED, POSE
 from gpmotion.tracking.channel import Background, Channel, Work
 from gpmotion.tracking.kalman import Gaussian
 from gpmotion.tracking.slow_step import SlowState, SlowStep
-from gpmotion.tracking.triplets import Triplets
+from gpmotion.tracking.triplets import TripletObservation
 
 if TYPE_CHECKING:
-    from gpmotion.tracking.spokes import Spokes
+    from gpmotion.tracking.spokes import SpokeObservation
 
 _PIECE_S, _MOST_PIECES = 0.007, 60  # of scanning pays for a piece of the slow step; after one dynamic
 _SOONEST_S, _LATEST_S = 0.25, (2.0, 1.0)  # between slow steps; at the latest, without spokes and with them
@@ -38,7 +38,7 @@ class Filter:
         assert model.baseline
         self._model, self._baseline, self._deepest_mm = model, model.baseline, model.breathing.deepest_mm
         self.channels: dict[Channel, Background] = {}
-        self.triplets = Triplets(model) if model.slow_changes else None
+        self.triplets = TripletObservation(model) if model.slow_changes else None
         if self.triplets:
             self.channels[Channel(self.triplets, model.baseline.pose, model.priors)] = (
                 self.triplets.background
@@ -60,11 +60,11 @@ class Filter:
         self._restart(0.0 if self.triplets else model.priors.drift_mm**2)
 
     @cached_property
-    def spokes(self) -> "tuple[Channel, Spokes]":
+    def spokes(self) -> "tuple[Channel, SpokeObservation]":
         """Made when the first come, since numba is slow to import and triplets need none."""
-        from gpmotion.tracking.spokes import Spokes
+        from gpmotion.tracking.spokes import SpokeObservation
 
-        spokes = Spokes.of(self._model)
+        spokes = SpokeObservation.of(self._model)
         channel = Channel(spokes, self._baseline.pose, self._model.priors)
         self.channels[channel] = spokes.background
         spokes.background.adopt(self._baseline)

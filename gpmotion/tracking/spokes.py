@@ -20,7 +20,7 @@ from gpmotion.navigators.encoder import MISFIT_MM
 from gpmotion.navigators.image_slopes import ImageSlopes
 from gpmotion.navigators.place import ENDS, HEIGHT, LEVER_MM, N_OF_RUNS, N_SHARED, POSE
 from gpmotion.navigators.run_signal import TILT_UNIT, RunSignal, Samples, samples_of
-from gpmotion.tracking.channel import Reading
+from gpmotion.tracking.channel import Shown
 from gpmotion.tracking.kalman import Evidence, Gaussian, blurred
 from gpmotion.tracking.spoke_background import SpokeBackground
 
@@ -39,7 +39,7 @@ _FRESH_S = 0.25  # an older amplitude is no start for a fit
 _TABLES: WeakKeyDictionary[Model, tuple[RunSignal, ImageSlopes]] = WeakKeyDictionary()
 
 
-class Spokes:
+class SpokeObservation:
     """An ``Observation`` of a ``Run``. The last one's ``samples`` left this ``residual``, whose mean weighted
     square is the ``scatter``, at these (n_coils,) ``gains`` against the median coil's."""
 
@@ -145,7 +145,7 @@ class Spokes:
         size = np.abs(np.r_[step[0] * self._model.tissue_mm, step[1:_SPEED] / 2, step[_TILT.start :]]).max()
         return state + step * min(_LONGEST_STEP_MM / size, 1) if size >= _LINEAR else None
 
-    def read(self, posterior: Gaussian) -> Reading:
+    def read(self, posterior: Gaussian) -> Shown:
         model, (state, covariance) = self._model, posterior
         step = state - self._at
         step[0] = np.clip(state[0], *model.path[[0, -1], 0]) - self._at[0]
@@ -153,7 +153,7 @@ class Spokes:
         self.scatter = float(left @ left) / self._count
         self.residual = left.view(np.complex64).reshape(self._root.shape) / self._root
         if not math.isfinite(self.scatter):
-            return Reading(step, step, math.nan, math.nan)
+            return Shown(step, step, math.nan, math.nan)
         unexplained_mm = (max(self.scatter - self._floor, 0) / self._per_mm) ** 0.5
         self._breathing, variance = (self._at + step)[: _TILT.start], covariance.diagonal()
         self._tilt = self._tilt + _TILT_SHARE * (state[_TILT] - self._tilt)
@@ -165,7 +165,7 @@ class Spokes:
         # What goes with an error of the height is in the uncertainty of that.
         variance = variance - covariance[HEIGHT - N_OF_RUNS] ** 2 / (variance[HEIGHT - N_OF_RUNS] + 1e-30)
         variance = model.readout[:, :-1] ** 2 @ variance[:_SPEED]
-        return Reading(model.readout @ coefficients, variance, unexplained_mm, unexplained_mm / MISFIT_MM)
+        return Shown(model.readout @ coefficients, variance, unexplained_mm, unexplained_mm / MISFIT_MM)
 
     def remember(self, time_s: float, still_since_s: float) -> None:
         self.background.add(time_s, still_since_s, (self.view, self.samples), self.residual, self._latest)

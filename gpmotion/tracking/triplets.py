@@ -15,18 +15,19 @@ from gpmotion.core.reasons import Reason
 from gpmotion.navigators.encoder import MISFIT_MM
 from gpmotion.navigators.place import HEIGHT, N_SHARED
 from gpmotion.navigators.triplet_signal import Triplet, TripletSignal
-from gpmotion.tracking.channel import Reading, least_move_mm
+from gpmotion.tracking.channel import Shown, least_move_mm
 from gpmotion.tracking.kalman import Evidence, Gaussian
 from gpmotion.tracking.triplet_background import TripletBackground
 
 _LINEAR = 0.3  # mm or degrees, against a blur of 4 mm
 _HEIGHTS_MM = (0.0, -6.0, 6.0, -12.0, 12.0)  # a fit finds its way only from within about 6 mm
 _NO_NEWS = 40.0  # χ² of the place's seven innovations, which noise passes about once in a million
+_UNKNOWN_MM = 2.0  # along each axis: the drift that would change triplets as 1.25 mm of breathing does
 _N_LATELY = 8  # triplets
 _SIGNALS: WeakKeyDictionary[Model, TripletSignal] = WeakKeyDictionary()
 
 
-class Triplets:
+class TripletObservation:
     """An ``Observation`` of ``Triplet`` readouts. Its state is the shared place."""
 
     def __init__(self, model: Model) -> None:
@@ -70,7 +71,7 @@ class Triplets:
     def advance(self, state: Array, toward: Array) -> Array | None:
         return toward if np.abs(toward - self._at).max() > _LINEAR else None
 
-    def read(self, posterior: Gaussian) -> Reading:
+    def read(self, posterior: Gaussian) -> Shown:
         table, excess, signal = self._table, self._excess, self.background.signal
         inputs, tests = self._inputs, self._values[N_SHARED : N_SHARED + len(table.tests)]
         if posterior.mean is not self._at:
@@ -83,8 +84,9 @@ class Triplets:
         misfit = (unexplained_mm2 + self._leak.item(0) * shaped) ** 0.5 / MISFIT_MM
         variance = self._leak * (shaped + self.background.usual.odd * self._depth_mm**2)
         variance += signal.noise_variance * (noise - 1) + signal.lost_variance
-        margin = 1.0 if self.background.is_solved else self._model.priors.drift_margin
-        return Reading(inputs, variance, margin * motion_mm2**0.5, misfit)
+        if not self.background.is_solved:  # any change since the baseline may yet prove a drift
+            motion_mm2 = max(motion_mm2, 3 * excess * (_UNKNOWN_MM * signal.misfit_scale) ** 2)
+        return Shown(inputs, variance, motion_mm2**0.5, misfit)
 
     def remember(self, time_s: float, still_since_s: float) -> None:
         self.background.add(time_s, still_since_s, self._triplet)
@@ -95,9 +97,8 @@ class Triplets:
         lately += (innovations - lately) / _N_LATELY
         if (2 * _N_LATELY - 1) * lately.dot(lately) < _NO_NEWS:
             return False
-        if moved := bool(
-            np.linalg.norm(self._table.move.dot(lately)) > least_move_mm(place, self._model.priors)
-        ):
+        moves = [self.background.signal.table(each).move.dot(mean) for each, mean in self._lately.items()]
+        if moved := bool(np.linalg.norm(np.mean(moves, axis=0)) > least_move_mm(place, self._model.priors)):
             self._lately.clear()
         return moved
 
