@@ -96,7 +96,7 @@ def example(tiny, tiny_config, tmp_path_factory):
         source.copy("dataset/xml", copy, "dataset/xml")
         copy["dataset/data"] = np.delete(source["dataset/data"][:], [900, 2500, 4321, 7000])
     (folder / "treatment.h5").symlink_to(tiny.test_scan)
-    (code,) = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.DOTALL)
+    (code,) = re.findall(r"```python\n(.*?)```", (DOCS / "how-to" / "python.md").read_text(), re.DOTALL)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         patch.setattr(gpmotion, "train", partial(gpmotion.train, config=tiny_config))

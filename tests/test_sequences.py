@@ -26,7 +26,7 @@ TOLERANCE_MM = 3  # the voxels are 9 mm
 SHIFT_S = 1.0
 ERROR_MM = 1.25
 DUTY = 0.65
-"""With voxels so large, a full inhale is too uncertain. docs/sequences.md has the duty at full size."""
+"""With voxels so large, a full inhale is too uncertain. The manual has the duty at full size."""
 
 
 def lesion_mm(subject, time_s):

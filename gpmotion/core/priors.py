@@ -1,4 +1,4 @@
-"""What the filter assumes beyond the training scan. A model stores these; docs/filter.md explains them."""
+"""What the filter assumes beyond the training scan. A model stores these. See docs/explanation/filter.md."""
 
 from dataclasses import dataclass
 

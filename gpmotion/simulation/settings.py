@@ -39,7 +39,7 @@ _Position = Annotated[float, Field(ge=-2000, le=2000)]
 
 
 class Settings(Section):
-    """The options of ``gpmotion simulate``, which ``docs/simulator.md`` describes."""
+    """The options of ``gpmotion simulate``, which ``docs/reference/simulator.md`` describes."""
 
     sequence: Literal[
         "triplets", "phyllotaxis", "one-navigator", "stack-of-stars", "radial", "centre-out"

@@ -1,4 +1,4 @@
-"""The paper's in silico experiment and its extensions, as the tables of docs/accuracy.md.
+"""The paper's in silico experiment and its extensions, as the tables of docs/explanation/accuracy.md.
 
 Every method sees the same simulated scans. Scans and models stay in the cache folder: delete a model to
 train it again.

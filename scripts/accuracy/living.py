@@ -3,7 +3,7 @@
 Usage: python scripts/accuracy/living.py --data DIR --cache DIR [--retrain] [--subjects NAME ...]
 
 Every scan is simulated at the standard size and gated at the target.
-``--data`` holds the public ``anatomy/`` and ``traces/`` that docs/accuracy.md credits.
+``--data`` holds the public ``anatomy/`` and ``traces/`` that docs/explanation/accuracy.md credits.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Measure gpmotion beside its peers and an earlier checkout, and print Markdown tables.
 
-Needs the package's benchmark extra. The defaults are the standard case; docs/speed.md has the method.
+Needs the package's benchmark extra. The defaults are the standard case. See docs/explanation/speed.md.
 """
 
 import argparse

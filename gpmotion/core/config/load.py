@@ -55,7 +55,7 @@ def load_config(source: str | Path = "default") -> Config:
         return Config(**tables)
     except ValidationError as error:
         raise InputError(
-            path, describe_invalid(error), "Correct it; docs/configuration.md explains the keys"
+            path, describe_invalid(error), "Correct it; docs/reference/configuration.md explains the keys"
         ) from None
 
 

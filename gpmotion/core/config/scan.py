@@ -27,7 +27,7 @@ Axis = Literal["read", "phase", "slice", "x", "y", "z", "-read", "-phase", "-sli
 
 
 class ScanOptions(Section):
-    """Overrides for the reader. An unset key is taken from the file. docs/your-data.md explains each."""
+    """Overrides for the reader. An unset key is taken from the file. See docs/how-to/your-data.md."""
 
     group: str | None = None
     echo: int | None = Field(default=None, ge=0, le=65_535)
