@@ -11,10 +11,10 @@ from gpmotion.core.config.schema import Config
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.fitting.binned import BinnedScan
+from gpmotion.fitting.joint.refinement import JointFit
+from gpmotion.fitting.joint.residuals import Residuals, Windows
+from gpmotion.fitting.joint.selection import assembled, select_modes
 from gpmotion.fitting.lowrank import LowRank, principal_components
-from gpmotion.fitting.refinement import JointFit
-from gpmotion.fitting.residuals import Residuals, Windows
-from gpmotion.fitting.selection import assembled, select_modes
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.compression import COMPRESSIONS
@@ -25,7 +25,7 @@ from gpmotion.numerics.threads import ahead, parallel_imap
 from gpmotion.recon.preparation import Prepared
 
 if TYPE_CHECKING:
-    from gpmotion.fitting.registration import Demons
+    from gpmotion.fitting.registration.demons import Demons
 
 _GUIDES = 4  # bins registered for the first guess
 
@@ -100,7 +100,8 @@ def first_guess(grid: Grid, images: list[Compact], bins: Bins, progress: Progres
 
 
 def _demons(grid: Grid, images: list[Compact], *, coarse: bool) -> "Demons":
-    from gpmotion.fitting.registration import Demons  # SimpleITK takes 100 MB, which reconstruction needs
+    # Imported late, because SimpleITK takes 100 MB that reconstruction needs.
+    from gpmotion.fitting.registration.demons import Demons
 
     return Demons(grid, images[0].magnitude(), coarse=coarse)
 

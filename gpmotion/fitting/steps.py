@@ -15,10 +15,11 @@ from gpmotion.core.limits import UNFOLLOWED, Limits
 from gpmotion.core.priors import Priors
 from gpmotion.core.progress import Progress
 from gpmotion.files.hdf5 import Provenance, content_identity
-from gpmotion.fitting import fields, learning, plausibility
+from gpmotion.fitting import fields, plausibility
 from gpmotion.fitting.binned import BinnedScan, choose_engine, follows_slow_changes
-from gpmotion.fitting.run_learning import learn_runs, learn_spokes_between_triplets
-from gpmotion.fitting.slow_learning import SlowLearning
+from gpmotion.fitting.observation import learning
+from gpmotion.fitting.observation.run_learning import learn_runs, learn_spokes_between_triplets
+from gpmotion.fitting.observation.slow_learning import SlowLearning
 from gpmotion.mrd.reader import read_scan
 from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.compression import COMPRESSIONS

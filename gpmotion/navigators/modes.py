@@ -1,6 +1,6 @@
 """The modes that a motion model may have, and the signal that each follows.
 
-They are only candidates. The spokes decide whether any tissue moves with them (``fitting/selection.py``).
+They are only candidates. The spokes decide whether tissue moves with them (``fitting/joint/selection.py``).
 """
 
 from collections.abc import Callable

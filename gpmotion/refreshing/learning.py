@@ -26,7 +26,7 @@ def check_refreshable(model: Model, options: ScanOptions) -> None:
 
 def learn(model: Model, excerpt: Excerpt) -> Correction:
     """Rounded to float16 before any use, so that what is stored is exactly what was in force."""
-    from gpmotion.fitting.updating import learn_correction  # slow to import
+    from gpmotion.fitting.update.updating import learn_correction  # slow to import
 
     correction, _ = learn_correction(model, excerpt.scan())
     modes, largest = correction.modes, np.finfo(np.float16).max

@@ -12,8 +12,8 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
 from gpmotion.files.atomic import check_output
 from gpmotion.files.hdf5 import Provenance, content_identity
-from gpmotion.fitting.movement import exhale_in_training, movement
-from gpmotion.fitting.updating import learn_correction, require_updatable
+from gpmotion.fitting.update.movement import exhale_in_training, movement
+from gpmotion.fitting.update.updating import learn_correction, require_updatable
 from gpmotion.mrd.reader import DynamicsReader, read_scan
 
 

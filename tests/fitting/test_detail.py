@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from gpmotion.fitting.detail import Detail
-from gpmotion.fitting.flow import BinStack, orthonormal
-from gpmotion.fitting.layers import Layers, NormalEquations
+from gpmotion.fitting.registration.detail import Detail
+from gpmotion.fitting.registration.flow import BinStack, orthonormal
+from gpmotion.fitting.registration.layers import Layers, NormalEquations
 from gpmotion.numerics.smooth import CosineSeries
 
 SHAPE, SPACING_MM = (24, 24, 28), np.full(3, 5.0)

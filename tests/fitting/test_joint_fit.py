@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gpmotion.fitting.flow import BinStack, orthonormal
-from gpmotion.fitting.layers import NormalEquations, starting_layers
-from gpmotion.fitting.sliding import move_surface
+from gpmotion.fitting.registration.flow import BinStack, orthonormal
+from gpmotion.fitting.registration.layers import NormalEquations, starting_layers
+from gpmotion.fitting.registration.sliding import move_surface
 from gpmotion.numerics.mincut import segment
 from gpmotion.numerics.smooth import CosineSeries
 

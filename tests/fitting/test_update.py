@@ -8,7 +8,7 @@ import pytest
 
 from gpmotion import InputError, evaluate, infer, load_model, update
 from gpmotion.artifacts.model import Movement
-from gpmotion.fitting.updating import require_near
+from gpmotion.fitting.update.updating import require_near
 from gpmotion.stages.inspect import inspect
 from gpmotion.stages.simulate import simulate
 from gpmotion.targets.frame import frame_uid

@@ -10,9 +10,9 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import silent
 from gpmotion.files.itk import from_itk, to_itk
 from gpmotion.fitting.fields import first_guess
-from gpmotion.fitting.folding import unfolded
 from gpmotion.fitting.lowrank import principal_components
-from gpmotion.fitting.registration import Demons
+from gpmotion.fitting.registration.demons import Demons
+from gpmotion.fitting.registration.folding import unfolded
 from gpmotion.motion.expansion import expand
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.warp import inverse_field, jacobian_determinant, pull_back

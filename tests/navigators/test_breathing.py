@@ -13,10 +13,10 @@ from gpmotion.core.config.schema import NavigatorOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Dynamics, Setup
-from gpmotion.fitting.candidates import binned_signals
-from gpmotion.fitting.flow import orthonormal
-from gpmotion.fitting.learning import fit_encoder
+from gpmotion.fitting.joint.candidates import binned_signals
 from gpmotion.fitting.lowrank import LowRank
+from gpmotion.fitting.observation.learning import fit_encoder
+from gpmotion.fitting.registration.flow import orthonormal
 from gpmotion.navigators import modes
 from gpmotion.navigators.bins import sort_spokes
 from gpmotion.navigators.compression import COMPRESSIONS, Compression

@@ -5,7 +5,7 @@ import pytest
 
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Spokes
-from gpmotion.fitting.residuals import Residuals
+from gpmotion.fitting.joint.residuals import Residuals
 from gpmotion.recon import preparation
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
 from gpmotion.sequences.density import find_stack, stack_density, uneven_density

@@ -12,7 +12,7 @@ import pytest
 
 from gpmotion import InputError, evaluate, infer, load_model, load_motion, reject
 from gpmotion.core.errors import GpmotionError
-from gpmotion.fitting.flow import Flow
+from gpmotion.fitting.registration.flow import Flow
 from gpmotion.live.refreshing import Refreshing
 from gpmotion.live.session import Service, Session
 from gpmotion.mrd.recent import Excerpt

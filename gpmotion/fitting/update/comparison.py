@@ -11,9 +11,9 @@ import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.flow import Flow, blur_patterns, remove_blur
-from gpmotion.fitting.later_images import Scene
 from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.fitting.registration.flow import Flow, blur_patterns, remove_blur
+from gpmotion.fitting.update.later_images import Scene
 from gpmotion.numerics.interpolation import resample
 from gpmotion.numerics.scales import gaussian_matrix, linear_matrices, separable
 from gpmotion.numerics.threads import parallel_map

@@ -12,14 +12,14 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
-from gpmotion.fitting.candidates import Candidate, binned_candidates, direct_candidates
-from gpmotion.fitting.flow import BinStack
-from gpmotion.fitting.folding import unfolded
-from gpmotion.fitting.layers import Layers
+from gpmotion.fitting.joint.candidates import Candidate, binned_candidates, direct_candidates
+from gpmotion.fitting.joint.refinement import JointFit
+from gpmotion.fitting.joint.residuals import Windows
 from gpmotion.fitting.lowrank import TISSUE, LowRank
-from gpmotion.fitting.refinement import JointFit
-from gpmotion.fitting.residuals import Windows
-from gpmotion.fitting.sliding import surface_variance
+from gpmotion.fitting.registration.flow import BinStack
+from gpmotion.fitting.registration.folding import unfolded
+from gpmotion.fitting.registration.layers import Layers
+from gpmotion.fitting.registration.sliding import surface_variance
 from gpmotion.navigators.bins import Bins
 from gpmotion.navigators.modes import Signals
 from gpmotion.numerics.scales import stretched

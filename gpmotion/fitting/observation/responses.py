@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Setup
-from gpmotion.fitting.drift import Drift, Waves
+from gpmotion.fitting.observation.drift import Drift, Waves
 from gpmotion.fitting.slab import slab_slopes
 from gpmotion.navigators.projections import navigator_directions
 from gpmotion.navigators.signal_model import SignalModel

@@ -7,10 +7,10 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.scan import Scan
 from gpmotion.fitting.binned import BinnedScan
-from gpmotion.fitting.drift import Drift
-from gpmotion.fitting.responses import contrast_responses, drift_responses, responses
-from gpmotion.fitting.run_learning import with_drifts
-from gpmotion.fitting.slow_modes import slow_changes, with_slow_modes
+from gpmotion.fitting.observation.drift import Drift
+from gpmotion.fitting.observation.responses import contrast_responses, drift_responses, responses
+from gpmotion.fitting.observation.run_learning import with_drifts
+from gpmotion.fitting.observation.slow_modes import slow_changes, with_slow_modes
 from gpmotion.motion.drift_prior import DriftPrior
 from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.run_model import RunModel

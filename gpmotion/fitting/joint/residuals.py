@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.flow import Aligned, BinStack
+from gpmotion.fitting.registration.flow import Aligned, BinStack
 from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled

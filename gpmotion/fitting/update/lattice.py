@@ -4,7 +4,7 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
-from gpmotion.fitting.later_images import indices_on
+from gpmotion.fitting.update.later_images import indices_on
 from gpmotion.motion.slow import knot_counts
 from gpmotion.numerics.scales import linear_matrices, separable
 

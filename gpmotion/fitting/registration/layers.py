@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.flow import BinStack, Flow
 from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.fitting.registration.flow import BinStack, Flow
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
 from gpmotion.numerics.series_solver import Solver

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.flow import BinStack, Flow, orthonormal
-from gpmotion.fitting.layers import Layers
 from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.fitting.registration.flow import BinStack, Flow, orthonormal
+from gpmotion.fitting.registration.layers import Layers
 from gpmotion.numerics.filters import gaussian, uniform
 from gpmotion.numerics.mincut import segment
 from gpmotion.numerics.threads import parallel_map

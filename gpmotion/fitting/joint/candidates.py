@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.detail import Detail, Response
-from gpmotion.fitting.flow import Aligned, BinStack, Flow, orthonormal
-from gpmotion.fitting.layers import Layers, NormalEquations
-from gpmotion.fitting.refinement import JointFit
+from gpmotion.fitting.joint.refinement import JointFit
+from gpmotion.fitting.registration.detail import Detail, Response
+from gpmotion.fitting.registration.flow import Aligned, BinStack, Flow, orthonormal
+from gpmotion.fitting.registration.layers import Layers, NormalEquations
 from gpmotion.navigators.modes import BREATHING, MODES, BinnedMode, DirectMode, Signals
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled, stretched

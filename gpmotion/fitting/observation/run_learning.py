@@ -11,12 +11,18 @@ from gpmotion.core.priors import Priors
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run, Scan, Setup
 from gpmotion.fitting.binned import BinnedScan
-from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import LowRank
-from gpmotion.fitting.run_images import Coarsening, breath_images, matched_to_bins, pose_images, usual_path
-from gpmotion.fitting.run_noise import matched_to_runs, with_limits
+from gpmotion.fitting.observation.drift import Drift
+from gpmotion.fitting.observation.run_images import (
+    Coarsening,
+    breath_images,
+    matched_to_bins,
+    pose_images,
+    usual_path,
+)
+from gpmotion.fitting.observation.run_noise import matched_to_runs, with_limits
+from gpmotion.fitting.observation.slow_modes import Drifts
 from gpmotion.fitting.slab import slab_slopes
-from gpmotion.fitting.slow_modes import Drifts
 from gpmotion.navigators.modes import Signals
 from gpmotion.navigators.place import N_OF_RUNS
 from gpmotion.navigators.run_model import RunModel, RunNoise

@@ -19,9 +19,9 @@ import numpy as np
 from scipy import ndimage
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.flow import Flow
-from gpmotion.fitting.layers import Layers, NormalEquations
 from gpmotion.fitting.lowrank import TISSUE
+from gpmotion.fitting.registration.flow import Flow
+from gpmotion.fitting.registration.layers import Layers, NormalEquations
 from gpmotion.numerics.filters import gaussian
 from gpmotion.numerics.scales import pooled
 from gpmotion.numerics.series_solver import Effort, Solver

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.comparison import Comparison, Design, pull_back
-from gpmotion.fitting.detail import Detail
-from gpmotion.fitting.flow import BinStack, Flow
-from gpmotion.fitting.later_images import Scene
-from gpmotion.fitting.layers import Layers, NormalEquations
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.fitting.sliding import surface_variance
+from gpmotion.fitting.registration.detail import Detail
+from gpmotion.fitting.registration.flow import BinStack, Flow
+from gpmotion.fitting.registration.layers import Layers, NormalEquations
+from gpmotion.fitting.registration.sliding import surface_variance
+from gpmotion.fitting.update.comparison import Comparison, Design, pull_back
+from gpmotion.fitting.update.later_images import Scene
 from gpmotion.numerics.scales import stretched
 from gpmotion.numerics.series_solver import Solver
 from gpmotion.numerics.smooth import CosineSeries, Matern

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage, special
 
 from gpmotion.core.arrays import Array
-from gpmotion.fitting.drift import Drift
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.fitting.responses import Responses
+from gpmotion.fitting.observation.drift import Drift
+from gpmotion.fitting.observation.responses import Responses
 from gpmotion.motion.drift_prior import DriftPrior
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.slow import DOUBT, DRIFT, SHIFT, TURN, TURNED, UPDATE, SlowModes, knots_mm

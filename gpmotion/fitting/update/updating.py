@@ -14,14 +14,14 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress, silent
 from gpmotion.core.scan import Scan, Spokes
-from gpmotion.fitting.comparison import Design, pull_back
-from gpmotion.fitting.flow import orthonormal
-from gpmotion.fitting.later_images import LaterScan, Scene, sort_into_bins
-from gpmotion.fitting.lattice import Lattice
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.fitting.movement import exhale_in_training, exhale_of, movement
-from gpmotion.fitting.realignment import FoundField, Realignment
-from gpmotion.fitting.rebasing import Rebased, rebase
+from gpmotion.fitting.registration.flow import orthonormal
+from gpmotion.fitting.update.comparison import Design, pull_back
+from gpmotion.fitting.update.later_images import LaterScan, Scene, sort_into_bins
+from gpmotion.fitting.update.lattice import Lattice
+from gpmotion.fitting.update.movement import exhale_in_training, exhale_of, movement
+from gpmotion.fitting.update.realignment import FoundField, Realignment
+from gpmotion.fitting.update.rebasing import Rebased, rebase
 from gpmotion.motion.slow import UPDATE, SlowModes
 from gpmotion.recon.calibration import calibrate
 from gpmotion.sequences.radial import spoke_directions

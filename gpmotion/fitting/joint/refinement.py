@@ -18,10 +18,10 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.fitting.binned import BinnedScan
-from gpmotion.fitting.flow import BinStack, orthonormal
-from gpmotion.fitting.layers import Layers, NormalEquations, starting_layers
-from gpmotion.fitting.residuals import Residuals
-from gpmotion.fitting.sliding import WALL_MM, depth_mm, move_surface, soften_surface
+from gpmotion.fitting.joint.residuals import Residuals
+from gpmotion.fitting.registration.flow import BinStack, orthonormal
+from gpmotion.fitting.registration.layers import Layers, NormalEquations, starting_layers
+from gpmotion.fitting.registration.sliding import WALL_MM, depth_mm, move_surface, soften_surface
 from gpmotion.navigators.bins import Bins
 from gpmotion.numerics.compact import Compact
 from gpmotion.numerics.filters import gaussian

@@ -5,8 +5,8 @@ import numpy as np
 from gpmotion.artifacts.model import Model, Movement
 from gpmotion.core.arrays import Array
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.fitting.realignment import rigid_part
 from gpmotion.fitting.slab import even_slab
+from gpmotion.fitting.update.realignment import rigid_part
 
 _EXHALE = 0.25  # the share of the dynamics, by amplitude, that stands for exhale
 _POINTS = 3000  # are enough for a mean over the body wall
