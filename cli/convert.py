@@ -63,7 +63,7 @@ def command(
 
     Example: gpmotion convert ksp --trajectory traj --fov-mm 300 --tr-ms 4.8 --orientation coronal -o s.h5
     """
-    from gpmotion.mrd.placement import describe_orientation, listed
+    from gpmotion.mrd.io.placement import describe_orientation, listed
     from gpmotion.stages.convert import convert
 
     vectors = None if orientation.isalpha() else _numbers("--orientation", orientation, (9,))

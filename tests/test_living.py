@@ -7,7 +7,7 @@ from gpmotion import evaluate, infer, load_model, reject, train
 from gpmotion.artifacts.model import load_training
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.mrd.reader import DynamicsReader
-from gpmotion.simulation.renderer import FINENESS, State
+from gpmotion.simulation.scanner.renderer import FINENESS, State
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.stages.simulate import simulate

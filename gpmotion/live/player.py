@@ -16,7 +16,7 @@ import numpy as np
 
 from gpmotion.core.errors import GpmotionError, InputError
 from gpmotion.core.reasons import Reason
-from gpmotion.mrd.stream import CLOSE_MESSAGE, header_message, read_texts
+from gpmotion.mrd.io.stream import CLOSE_MESSAGE, header_message, read_texts
 
 log = logging.getLogger(__name__)
 

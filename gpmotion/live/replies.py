@@ -8,7 +8,7 @@ from gpmotion import __version__
 from gpmotion.core.estimate import Estimate, Verdict
 from gpmotion.core.reasons import Reason
 from gpmotion.motion.model import PointModel
-from gpmotion.mrd.stream import Query, response_message, text_message
+from gpmotion.mrd.io.stream import Query, response_message, text_message
 
 _encode = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from gpmotion.core.errors import InputError
 from gpmotion.live import replies
 from gpmotion.live.session import Service, Session
-from gpmotion.mrd.stream import CLOSE_MESSAGE
+from gpmotion.mrd.io.stream import CLOSE_MESSAGE
 
 log = logging.getLogger(__name__)
 

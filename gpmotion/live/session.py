@@ -22,8 +22,8 @@ from gpmotion.live.link import Ended, Link
 from gpmotion.live.recording import Recorder
 from gpmotion.live.refreshing import ReadyCorrection, Refreshing
 from gpmotion.motion.model import PointModel
-from gpmotion.mrd.assembler import Assembler, Dynamic
-from gpmotion.mrd.stream import CLOSE_MESSAGE, read_messages
+from gpmotion.mrd.assembly.assembler import Assembler, Dynamic
+from gpmotion.mrd.io.stream import CLOSE_MESSAGE, read_messages
 from gpmotion.refreshing.advice import remedy
 from gpmotion.refreshing.refresher import Refresher
 from gpmotion.tracking.gate import Gate

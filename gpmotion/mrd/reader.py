@@ -9,13 +9,13 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
 from gpmotion.core.scan import Dynamics, Scan, Setup
-from gpmotion.mrd.assembler import Assembler, Dynamic, gather
-from gpmotion.mrd.clock import Clock
-from gpmotion.mrd.echoes import OneEcho
+from gpmotion.mrd.assembly.assembler import Assembler, Dynamic, gather
+from gpmotion.mrd.assembly.runs import run_bytes
+from gpmotion.mrd.io.clock import Clock
+from gpmotion.mrd.io.echoes import OneEcho
+from gpmotion.mrd.io.source import Source, open_source
+from gpmotion.mrd.io.span import Span
 from gpmotion.mrd.recent import RecentReadouts
-from gpmotion.mrd.runs import run_bytes
-from gpmotion.mrd.source import Source, open_source
-from gpmotion.mrd.span import Span
 from gpmotion.numerics.prefetch import prefetched
 
 _BLOCK_BYTES = 1 << 20

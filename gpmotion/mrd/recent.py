@@ -10,9 +10,9 @@ from operator import itemgetter
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.progress import silent
 from gpmotion.core.scan import Scan
-from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.mrd.assembler import Assembler
-from gpmotion.mrd.span import Span
+from gpmotion.mrd.assembly.assembler import Assembler
+from gpmotion.mrd.io.acquisition import Acquisition
+from gpmotion.mrd.io.span import Span
 
 _MOST_BYTES = 2 << 30  # 45 s of 64 coils and 400 samples
 _MOST_NOISE_BYTES = 16 << 20

@@ -16,25 +16,25 @@ from gpmotion.core.progress import Progress
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Scan, Setup, Spokes
 from gpmotion.files.spool import view
-from gpmotion.mrd.acquired_matrix import check_body_size, is_per_voxel
-from gpmotion.mrd.acquisition import REVERSE, Acquisition
-from gpmotion.mrd.assembler import Assembler, OtherSequenceError
-from gpmotion.mrd.centre_samples import steady_from_s
-from gpmotion.mrd.dynamic_store import DynamicStore
-from gpmotion.mrd.echoes import OneEcho
-from gpmotion.mrd.faults import DynamicCheck, cycles_per_fov
-from gpmotion.mrd.header import parse_header
-from gpmotion.mrd.likeness import measure_signature
-from gpmotion.mrd.partitions import with_partitions
-from gpmotion.mrd.scan_setup import Survey, survey_scan
-from gpmotion.mrd.source import Source
-from gpmotion.mrd.span import Span
-from gpmotion.mrd.spoke_store import Budget, SpokeStore
-from gpmotion.mrd.spokes import tidy_spokes
-from gpmotion.mrd.supplied_trajectory import SuppliedScan, turned_forward
-from gpmotion.mrd.training_runs import central_spokes, centre_levels, settle_runs
-from gpmotion.mrd.trajectory_check import measure_fit
-from gpmotion.mrd.whitening import NoiseReadouts
+from gpmotion.mrd.assembly.assembler import Assembler, OtherSequenceError
+from gpmotion.mrd.assembly.dynamic_store import DynamicStore
+from gpmotion.mrd.assembly.scan_setup import Survey, survey_scan
+from gpmotion.mrd.assembly.spoke_store import Budget, SpokeStore
+from gpmotion.mrd.assembly.spokes import tidy_spokes
+from gpmotion.mrd.assembly.training_runs import central_spokes, centre_levels, settle_runs
+from gpmotion.mrd.assembly.whitening import NoiseReadouts
+from gpmotion.mrd.checks.centre_samples import steady_from_s
+from gpmotion.mrd.checks.faults import DynamicCheck, cycles_per_fov
+from gpmotion.mrd.checks.trajectory_check import measure_fit
+from gpmotion.mrd.io.acquisition import REVERSE, Acquisition
+from gpmotion.mrd.io.echoes import OneEcho
+from gpmotion.mrd.io.header import parse_header
+from gpmotion.mrd.io.source import Source
+from gpmotion.mrd.io.span import Span
+from gpmotion.mrd.trajectory.acquired_matrix import check_body_size, is_per_voxel
+from gpmotion.mrd.trajectory.likeness import measure_signature
+from gpmotion.mrd.trajectory.partitions import with_partitions
+from gpmotion.mrd.trajectory.supplied_trajectory import SuppliedScan, turned_forward
 from gpmotion.numerics.threads import ahead
 from gpmotion.sequences.known import sequence_of
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled
-from gpmotion.numerics.fft import LANES
-from gpmotion.numerics.nufft import COILS, Nufft, apodisation, empty_groups
+from gpmotion.numerics.fourier.fft import LANES
+from gpmotion.numerics.fourier.nufft import COILS, Nufft, apodisation, empty_groups
 from gpmotion.numerics.simd import load, store, times_i, total
 from gpmotion.recon.engine import KSpace
 

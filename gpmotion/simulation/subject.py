@@ -9,20 +9,20 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
 from gpmotion.files.hdf5 import content_identity
-from gpmotion.simulation.anatomy import Anatomy
-from gpmotion.simulation.arms import add_arms, widened
-from gpmotion.simulation.body import Body, make_body
-from gpmotion.simulation.coils import CoilArray, make_coils
-from gpmotion.simulation.deformation import Deformation, make_deformation
-from gpmotion.simulation.inflow import Inflow
-from gpmotion.simulation.organs import Brightening, boxed
-from gpmotion.simulation.physiology import ENHANCING
+from gpmotion.simulation.anatomy.arms import add_arms, widened
+from gpmotion.simulation.anatomy.canvas import Anatomy
+from gpmotion.simulation.anatomy.tissues import guess_tissue, static_field_hz
+from gpmotion.simulation.anatomy.torso import make_torso, torso_tissue
+from gpmotion.simulation.motion.body import Body, make_body
+from gpmotion.simulation.motion.deformation import Deformation, make_deformation
+from gpmotion.simulation.motion.organs import Brightening, boxed
+from gpmotion.simulation.motion.physiology import ENHANCING
 from gpmotion.simulation.realism import BODY, STACK_PROFILE, generator
-from gpmotion.simulation.renderer import FINENESS, Renderer, WaterAndFat
-from gpmotion.simulation.sequence import plan_sequence
+from gpmotion.simulation.scanner.coils import CoilArray, make_coils
+from gpmotion.simulation.scanner.inflow import Inflow
+from gpmotion.simulation.scanner.renderer import FINENESS, Renderer, WaterAndFat
+from gpmotion.simulation.scanner.sequence import plan_sequence
 from gpmotion.simulation.settings import Settings
-from gpmotion.simulation.tissues import guess_tissue, static_field_hz
-from gpmotion.simulation.torso import make_torso, torso_tissue
 
 CANVAS_SHARE = 0.8
 """Of a rendered voxel: the finest detail that an anatomy keeps."""
@@ -103,7 +103,7 @@ def _draw(settings: Settings, rng: np.random.Generator) -> tuple[str, Anatomy, d
     if not settings.anatomy:
         anatomy = make_torso(copy.deepcopy(rng), spacing_mm)
         return "torso", anatomy, {name: torso_tissue(anatomy, rng, name) for name in names}
-    from gpmotion.simulation.volume import fit_anatomy, read_volume  # SimpleITK is slow to import
+    from gpmotion.simulation.anatomy.volume import fit_anatomy, read_volume  # SimpleITK is slow to import
 
     volume = read_volume(settings.anatomy)
     anatomy = fit_anatomy(settings.anatomy, *volume, rng, spacing_mm)

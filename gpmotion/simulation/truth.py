@@ -10,17 +10,17 @@ from scipy import ndimage
 from gpmotion.artifacts.truth import Poses, Timeline, Truth
 from gpmotion.core.arrays import Array
 from gpmotion.files.hdf5 import content_identity
-from gpmotion.simulation.anatomy import Anatomy
-from gpmotion.simulation.breathing import BreathingCourse, make_breathing
-from gpmotion.simulation.deformation import DIAPHRAGM_MM, Deformation
+from gpmotion.simulation.anatomy.canvas import Anatomy
 from gpmotion.simulation.interpolation import look_up
+from gpmotion.simulation.motion.breathing import BreathingCourse, make_breathing
+from gpmotion.simulation.motion.deformation import DIAPHRAGM_MM, Deformation
+from gpmotion.simulation.motion.physiology import Physiology
+from gpmotion.simulation.motion.traces import RecordedBreathing
 from gpmotion.simulation.movements import Movements, turns
-from gpmotion.simulation.physiology import Physiology
 from gpmotion.simulation.realism import CENTRE_ANGLE, EVENTS, STACK_PROFILE
-from gpmotion.simulation.renderer import slab_profile
+from gpmotion.simulation.scanner.renderer import slab_profile
 from gpmotion.simulation.settings import TRAINING_S, Settings
 from gpmotion.simulation.subject import Subject
-from gpmotion.simulation.traces import RecordedBreathing
 
 _STEP_S, _MOVING_STEP_S = 0.02, 0.005  # between the timeline's samples, and during movements
 _TRAINING_S = 1800.0  # how much of the training scan's breathing a test scan's truth keeps

@@ -17,15 +17,22 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress, silent
 from gpmotion.files.atomic import check_output
 from gpmotion.files.cfl import cfl_pair
-from gpmotion.mrd import matlab
-from gpmotion.mrd.acquired_matrix import sample_steps
-from gpmotion.mrd.acquisition import check_limits
-from gpmotion.mrd.bare_arrays import as_noise, as_samples, as_trajectory, check_echo_axis, is_npy, read_array
-from gpmotion.mrd.header import parse_header
-from gpmotion.mrd.placement import settle_grid
-from gpmotion.mrd.stacked_arrays import StackedArray, open_stack
-from gpmotion.mrd.trajectory_unit import settle_unit
-from gpmotion.mrd.writer import Readouts, StackLimits, write_scan
+from gpmotion.mrd.convert import matlab
+from gpmotion.mrd.convert.bare_arrays import (
+    as_noise,
+    as_samples,
+    as_trajectory,
+    check_echo_axis,
+    is_npy,
+    read_array,
+)
+from gpmotion.mrd.convert.stacked_arrays import StackedArray, open_stack
+from gpmotion.mrd.io.acquisition import check_limits
+from gpmotion.mrd.io.header import parse_header
+from gpmotion.mrd.io.placement import settle_grid
+from gpmotion.mrd.io.writer import Readouts, StackLimits, write_scan
+from gpmotion.mrd.trajectory.acquired_matrix import sample_steps
+from gpmotion.mrd.trajectory.trajectory_unit import settle_unit
 
 _BLOCK_BYTES = 16 << 20
 _NOISE_SAMPLES = 256  # in each noise readout that is written

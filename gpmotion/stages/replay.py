@@ -6,11 +6,11 @@ from pathlib import Path
 from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError
 from gpmotion.live.player import Playback, play
-from gpmotion.mrd.clock import Clock
-from gpmotion.mrd.echoes import EchoChoice
-from gpmotion.mrd.header import parse_header
-from gpmotion.mrd.source import Source, open_source
-from gpmotion.mrd.stream import acquisition_message
+from gpmotion.mrd.io.clock import Clock
+from gpmotion.mrd.io.echoes import EchoChoice
+from gpmotion.mrd.io.header import parse_header
+from gpmotion.mrd.io.source import Source, open_source
+from gpmotion.mrd.io.stream import acquisition_message
 
 
 def replay(

@@ -12,12 +12,12 @@ from gpmotion.artifacts.truth import Truth, save_truth
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
 from gpmotion.files.atomic import check_output
-from gpmotion.mrd.writer import write_scan
-from gpmotion.simulation.breathing import make_breathing
-from gpmotion.simulation.scanner import Scanner
+from gpmotion.mrd.io.writer import write_scan
+from gpmotion.simulation.motion.breathing import make_breathing
+from gpmotion.simulation.motion.traces import RecordedBreathing
+from gpmotion.simulation.scanner.readouts import Scanner
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
-from gpmotion.simulation.traces import RecordedBreathing
 from gpmotion.simulation.truth import make_truth, measurement_id
 
 _REPEATED = {"moves": "move", "coughs": "cough", "holds": "hold"}  # options that take one value at a time
@@ -49,7 +49,7 @@ def simulate(output_dir: str | Path, *, progress: Progress = silent, **options: 
     truth: Callable[..., Truth]
     with threadpool_limits(1):  # the scanner has threads of its own, and BLAS threads would spin against them
         if settings.volumes:
-            from gpmotion.simulation.person import make_person  # SimpleITK is slow to import
+            from gpmotion.simulation.volumes.person import make_person  # SimpleITK is slow to import
 
             person = make_person(settings, progress)
             identity, scanner, truth = person.identity, person.scanner(settings, breathing), person.truth

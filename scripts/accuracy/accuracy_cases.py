@@ -11,7 +11,7 @@ from gpmotion import evaluate, infer, reject
 from gpmotion.artifacts.evaluation import Coverage, Evaluation
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.numerics.threads import limit_threads
-from gpmotion.simulation.traces import RecordedBreathing
+from gpmotion.simulation.motion.traces import RecordedBreathing
 
 
 class Case(NamedTuple):

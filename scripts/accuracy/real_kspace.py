@@ -31,8 +31,8 @@ from xenon_lungs import gas_spokes
 from gpmotion.artifacts.model import load_model
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
-from gpmotion.mrd.writer import Readouts, write_scan
-from gpmotion.simulation.traces import RecordedBreathing
+from gpmotion.mrd.io.writer import Readouts, write_scan
+from gpmotion.simulation.motion.traces import RecordedBreathing
 
 TR_S, TRAINING_S, DURATION_S = 4.8e-3, 150, 180
 _TRAVEL_MM = np.array([[0.0, 0, -15], [0, -4, 0]])

@@ -14,9 +14,9 @@ from room_cases import CASES, FAILURE_S, ROLL_DEG, SHIFT_MM, TOLERANCE_MM, TRAIN
 from gpmotion import infer, load_model, load_motion, reject
 from gpmotion.core.arrays import Array
 from gpmotion.simulation.holds import EASE_S
+from gpmotion.simulation.motion.traces import RecordedBreathing
 from gpmotion.simulation.movements import COUGH_S, MOVE_S
 from gpmotion.simulation.settings import TR_S, Settings
-from gpmotion.simulation.traces import RecordedBreathing
 
 sys.path.append(str(Path(__file__).resolve().parents[2]))
 ellipsoids: Any = import_module("tests.sequences.ellipsoids")  # by name, since the tests have no types

@@ -15,7 +15,7 @@ from gpmotion.artifacts.evaluation import Evaluation
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.threads import n_threads
-from gpmotion.simulation.traces import RecordedBreathing
+from gpmotion.simulation.motion.traces import RecordedBreathing
 
 MATRIX, LENGTH_S = 100, 1200.0
 _TRAINING_S = 180.0

@@ -19,8 +19,8 @@ from gpmotion.core.config.load import load_config
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Spokes
 from gpmotion.fitting.binned import choose_engine
-from gpmotion.mrd.header import parse_header
-from gpmotion.mrd.source import open_source
+from gpmotion.mrd.io.header import parse_header
+from gpmotion.mrd.io.source import open_source
 from gpmotion.recon.preparation import prepare
 
 _MATRIX = 64

@@ -14,8 +14,8 @@ import scipy.fft
 from benchmark_bench import Bench, show
 
 from gpmotion.core.arrays import Array
-from gpmotion.numerics.fft import LANES, Lines, make_plan, transform
-from gpmotion.numerics.nufft import COILS, Nufft, apodisation, empty_groups
+from gpmotion.numerics.fourier.fft import LANES, Lines, make_plan, transform
+from gpmotion.numerics.fourier.nufft import COILS, Nufft, apodisation, empty_groups
 
 _SPOKES = 14  # for each voxel along a side: about a bin of the standard case
 _CHECKED = 64  # samples that a direct DFT checks

@@ -21,9 +21,9 @@ from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Run
 from gpmotion.gp.fit import fit
 from gpmotion.gp.posterior import GaussianProcesses, Posterior
-from gpmotion.mrd.faults import DynamicCheck
+from gpmotion.mrd.checks.faults import DynamicCheck
+from gpmotion.mrd.checks.repeats import RepeatCheck
 from gpmotion.mrd.reader import DynamicsReader
-from gpmotion.mrd.repeats import RepeatCheck
 from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 

@@ -28,9 +28,9 @@ from gpmotion.cli.terminal import show_facts
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import load_motion
 from gpmotion.live.player import Playback, play
-from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.mrd.source import open_source
-from gpmotion.mrd.stream import CLOSE_MESSAGE, acquisition_message, header_message, text_message
+from gpmotion.mrd.io.acquisition import Acquisition
+from gpmotion.mrd.io.source import open_source
+from gpmotion.mrd.io.stream import CLOSE_MESSAGE, acquisition_message, header_message, text_message
 
 _LOOPBACK = "127.0.0.1"
 _FORK = multiprocessing.get_context("fork")

@@ -19,7 +19,7 @@ from gpmotion.recon.bart import BartEngine, find_bart
 from gpmotion.recon.builtin import BuiltinEngine
 from gpmotion.recon.engine import STEP, KSpace
 from gpmotion.simulation.interpolation import apply_matrices
-from gpmotion.simulation.renderer import Renderer, State
+from gpmotion.simulation.scanner.renderer import Renderer, State
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 

@@ -5,7 +5,7 @@ import pytest
 
 from gpmotion import load_model
 from gpmotion.simulation.movements import turns
-from gpmotion.simulation.renderer import FINENESS, State
+from gpmotion.simulation.scanner.renderer import FINENESS, State
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from tests.conftest import TINY

@@ -8,7 +8,7 @@ import pytest
 from gpmotion.artifacts.model import load_model
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.live import session
-from gpmotion.mrd.source import open_source
+from gpmotion.mrd.io.source import open_source
 from gpmotion.tracking.gate import Gate
 
 

@@ -9,8 +9,8 @@ import pytest
 
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
-from gpmotion.mrd.source import open_source
-from gpmotion.mrd.stream import CLOSE_MESSAGE, acquisition_message, header_message, read_messages
+from gpmotion.mrd.io.source import open_source
+from gpmotion.mrd.io.stream import CLOSE_MESSAGE, acquisition_message, header_message, read_messages
 from gpmotion.stages.inspect import inspect
 from tests.mrd.scans import (
     GOLDEN,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpmotion.core.reasons import Reason
-from gpmotion.mrd.faults import DynamicCheck
+from gpmotion.mrd.checks.faults import DynamicCheck
 from tests.mrd.scans import dynamics, read, scan, write
 
 FAULTS = {

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
-from gpmotion.mrd.acquisition import Acquisition
-from gpmotion.mrd.assembler import Assembler
-from gpmotion.mrd.clock import Clock
-from gpmotion.mrd.stream import CLOSE_MESSAGE, acquisition_message, header_message, read_messages
+from gpmotion.mrd.assembly.assembler import Assembler
+from gpmotion.mrd.io.acquisition import Acquisition
+from gpmotion.mrd.io.clock import Clock
+from gpmotion.mrd.io.stream import CLOSE_MESSAGE, acquisition_message, header_message, read_messages
 from tests.mrd.scans import HEADER, TR_S, dynamics, read, scan, write, write_stream
 
 SEEDED = settings(
@@ -124,7 +124,7 @@ def test_zeros_in_a_heap_are_refused_and_not_stepped_through_forever(folder, hdf
     starts = [each.start() for each in re.finditer(b"GCOL", hdf5)]
     start = max(starts, key=lambda at: int.from_bytes(hdf5[at + 8 : at + 16], "little")) + offset
     (path := folder / "zeros.h5").write_bytes(hdf5[:start] + bytes(2000) + hdf5[start + 2000 :])
-    script = "import sys, gpmotion.mrd.source as s\nwith s.open_source(sys.argv[1]) as scan: list(scan)"
+    script = "import sys, gpmotion.mrd.io.source as s\nwith s.open_source(sys.argv[1]) as scan: list(scan)"
     done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, timeout=60)
     assert re.search("InputError: .* damaged .its heap is broken", done.stderr)
 

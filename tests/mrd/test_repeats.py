@@ -5,8 +5,8 @@ import pytest
 
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
-from gpmotion.mrd import repeats
-from gpmotion.mrd.repeats import RepeatCheck
+from gpmotion.mrd.checks import repeats
+from gpmotion.mrd.checks.repeats import RepeatCheck
 from tests.mrd.scans import dynamics, read, scan, write
 
 REPLAYS = {

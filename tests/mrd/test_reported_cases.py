@@ -12,7 +12,7 @@ import pytest
 
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
-from gpmotion.mrd.writer import Readouts, write_scan
+from gpmotion.mrd.io.writer import Readouts, write_scan
 from gpmotion.stages.inspect import inspect
 from tests.mrd.scans import (
     FOV_MM,
@@ -110,7 +110,7 @@ def big(tmp_path_factory):
 
 
 def test_readouts_are_fetched_in_blocks(big, monkeypatch):
-    from gpmotion.mrd.source import open_source
+    from gpmotion.mrd.io.source import open_source
 
     fetches, real = [], h5py.Dataset.__getitem__
     monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *both: fetches.append(1) or real(*both))
@@ -123,7 +123,7 @@ def test_readouts_are_fetched_in_blocks(big, monkeypatch):
 def test_memory_stays_flat_over_passes(big):
     script = """
 import re, sys
-from gpmotion.mrd.source import open_source
+from gpmotion.mrd.io.source import open_source
 for passes in range(4):
     print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
     with open_source(sys.argv[1]) as source:

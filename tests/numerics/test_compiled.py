@@ -37,7 +37,7 @@ def test_the_cache_hides_no_change_to_a_called_file_and_keeps_processors_apart(t
 
 FOURIER = """
 import numpy as np
-from gpmotion.numerics import nufft
+from gpmotion.numerics.fourier import nufft
 from gpmotion.numerics.compact import Compact
 k = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 3))
 operator, samples = nufft.Nufft((9, 14, 100), k), nufft.empty_groups(8, 50)[0]

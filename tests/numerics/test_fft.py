@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from gpmotion.numerics.butterflies import RADICES
-from gpmotion.numerics.fft import LANES, Lines, make_plan, transform
+from gpmotion.numerics.fourier.butterflies import RADICES
+from gpmotion.numerics.fourier.fft import LANES, Lines, make_plan, transform
 
 
 @pytest.mark.parametrize("size", [*RADICES, *(radix * 16 for radix in RADICES), 18, 50, 108, 270, 625])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpmotion.numerics.nufft import Nufft
+from gpmotion.numerics.fourier.nufft import Nufft
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
 

@@ -11,7 +11,7 @@ from gpmotion.core.errors import GpmotionError, InputError
 from gpmotion.core.estimate import Estimate, Verdict
 from gpmotion.core.reasons import Reason
 from gpmotion.motion.slow import SHIFT, TURN
-from gpmotion.mrd.acquisition import NOISE, Acquisition
+from gpmotion.mrd.io.acquisition import NOISE, Acquisition
 from gpmotion.refreshing.refresher import Refresher
 from tests import analytic
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gpmotion.core.errors import InputError
-from gpmotion.mrd import first_readouts, sequence_check
+from gpmotion.mrd.checks import sequence_check
+from gpmotion.mrd.io import first_readouts
 from gpmotion.stages.inspect import inspect
 from tests.mrd.scans import NAVIGATORS, TR_S, dynamics, flag, read, scan, with_space, write, write_stream
 from tests.sequences import scans

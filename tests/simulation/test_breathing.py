@@ -3,9 +3,9 @@ import pytest
 from scipy.signal import find_peaks
 
 from gpmotion.core.errors import InputError
-from gpmotion.simulation.breathing import make_breathing
+from gpmotion.simulation.motion.breathing import make_breathing
+from gpmotion.simulation.motion.traces import RecordedBreathing
 from gpmotion.simulation.settings import Settings
-from gpmotion.simulation.traces import RecordedBreathing
 from tests.support import PUBLIC_DATA, needs_public_data
 
 TIME_S = np.arange(0, 30, 0.01)

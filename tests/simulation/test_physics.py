@@ -5,12 +5,12 @@ import pytest
 from scipy import ndimage
 
 from gpmotion.core.progress import silent
-from gpmotion.simulation.breathing import make_breathing
-from gpmotion.simulation.dft import COIL_GROUP
-from gpmotion.simulation.nufft import SpokeTransform
-from gpmotion.simulation.renderer import State
-from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import plan_sequence
+from gpmotion.simulation.motion.breathing import make_breathing
+from gpmotion.simulation.scanner.dft import COIL_GROUP
+from gpmotion.simulation.scanner.nufft import SpokeTransform
+from gpmotion.simulation.scanner.readouts import Scanner
+from gpmotion.simulation.scanner.renderer import State
+from gpmotion.simulation.scanner.sequence import plan_sequence
 from gpmotion.simulation.settings import TR_S, Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.truth import make_truth

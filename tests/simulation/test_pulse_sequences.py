@@ -10,12 +10,12 @@ import pytest
 from gpmotion.artifacts.truth import load_truth, truth_identity
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import silent
-from gpmotion.simulation.breathing import make_breathing
-from gpmotion.simulation.centre_angle import CentreAngle
-from gpmotion.simulation.hardware import Hardware
-from gpmotion.simulation.renderer import State
-from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import plan_sequence
+from gpmotion.simulation.motion.breathing import make_breathing
+from gpmotion.simulation.scanner.centre_angle import CentreAngle
+from gpmotion.simulation.scanner.hardware import Hardware
+from gpmotion.simulation.scanner.readouts import Scanner
+from gpmotion.simulation.scanner.renderer import State
+from gpmotion.simulation.scanner.sequence import plan_sequence
 from gpmotion.simulation.settings import TR_S, Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.stages.simulate import simulate

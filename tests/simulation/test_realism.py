@@ -8,14 +8,14 @@ import pytest
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import silent
-from gpmotion.simulation.breathing import make_breathing
-from gpmotion.simulation.deformation import make_deformation
-from gpmotion.simulation.hardware import Hardware
-from gpmotion.simulation.organs import Organs
-from gpmotion.simulation.physiology import Physiology
-from gpmotion.simulation.renderer import State
-from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import plan_sequence
+from gpmotion.simulation.motion.breathing import make_breathing
+from gpmotion.simulation.motion.deformation import make_deformation
+from gpmotion.simulation.motion.organs import Organs
+from gpmotion.simulation.motion.physiology import Physiology
+from gpmotion.simulation.scanner.hardware import Hardware
+from gpmotion.simulation.scanner.readouts import Scanner
+from gpmotion.simulation.scanner.renderer import State
+from gpmotion.simulation.scanner.sequence import plan_sequence
 from gpmotion.simulation.settings import TR_S, Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.truth import make_timelines, make_truth, subject_identity

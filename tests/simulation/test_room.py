@@ -7,13 +7,13 @@ import pytest
 
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import silent
-from gpmotion.simulation.breathing import make_breathing
-from gpmotion.simulation.coils import make_coils
-from gpmotion.simulation.frequency import Frequency
-from gpmotion.simulation.receiver import Receiver
-from gpmotion.simulation.renderer import State
-from gpmotion.simulation.scanner import Scanner
-from gpmotion.simulation.sequence import plan_sequence
+from gpmotion.simulation.motion.breathing import make_breathing
+from gpmotion.simulation.scanner.coils import make_coils
+from gpmotion.simulation.scanner.frequency import Frequency
+from gpmotion.simulation.scanner.readouts import Scanner
+from gpmotion.simulation.scanner.receiver import Receiver
+from gpmotion.simulation.scanner.renderer import State
+from gpmotion.simulation.scanner.sequence import plan_sequence
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.simulation.truth import make_timelines, subject_identity

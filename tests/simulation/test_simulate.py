@@ -10,7 +10,7 @@ import SimpleITK as sitk
 
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.errors import InputError
-from gpmotion.simulation import scanner
+from gpmotion.simulation.scanner.readouts import readouts
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.stages.simulate import simulate
@@ -83,7 +83,7 @@ def test_snr_is_that_of_the_liver_in_a_cartesian_image(tmp_path):
     whitener = np.linalg.inv(np.linalg.cholesky(np.cov(noise) / 2))
     subject = make_subject(Settings(**options))
     renderer = subject.renderer()
-    image = renderer.image(scanner.State(0, 0))
+    image = renderer.image(readouts.State(0, 0))
     # The Cartesian samples, then their inverse transform along a line of liver just behind the lesion.
     k = (np.arange(32) - 16) / 300
     line_mm = subject.anatomy.lesion_mm + np.outer(np.linspace(-15, 15, 7), [0, 0, 1]) + [0, 20, 0]
@@ -101,8 +101,8 @@ def test_results_depend_on_neither_threads_nor_blocks(tmp_path, monkeypatch):
     options = SMALL | {"coils": 9, "heartbeat": True}
     first = read(simulate(tmp_path / "a", **options).scan)[2]
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    monkeypatch.setattr(scanner, "_BLOCK_VALUES", 70 * 8 * 32)
-    monkeypatch.setattr(scanner, "_WRITE_VALUES", 20 * 9 * 32)
+    monkeypatch.setattr(readouts, "_BLOCK_VALUES", 70 * 8 * 32)
+    monkeypatch.setattr(readouts, "_WRITE_VALUES", 20 * 9 * 32)
     assert np.array_equal(read(simulate(tmp_path / "b", **options).scan)[2], first)
 
 

@@ -5,13 +5,13 @@ import pytest
 
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
-from gpmotion.simulation.breathing import make_breathing
-from gpmotion.simulation.inflow import Inflow
-from gpmotion.simulation.physiology import ENHANCING, Physiology
-from gpmotion.simulation.renderer import State, slab_profile
+from gpmotion.simulation.anatomy.tissues import guess_tissue
+from gpmotion.simulation.motion.breathing import make_breathing
+from gpmotion.simulation.motion.physiology import ENHANCING, Physiology
+from gpmotion.simulation.scanner.inflow import Inflow
+from gpmotion.simulation.scanner.renderer import State, slab_profile
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
-from gpmotion.simulation.tissues import guess_tissue
 from gpmotion.stages.simulate import simulate
 from tests.simulation.test_physics import direct_dft
 from tests.simulation.test_room import at_rest, timelines

@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from gpmotion.artifacts.model import Breathing
-from gpmotion.simulation.traces import RecordedBreathing
+from gpmotion.simulation.motion.traces import RecordedBreathing
 from gpmotion.tracking.forecast import Forecaster
 from tests.support import PUBLIC_DATA, needs_public_data
 

@@ -1,0 +1,271 @@
+"""Giving a trajectory to a training scan that has none: a usual order of spokes, or a cfl or npy file."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from gpmotion.core.arrays import Array
+from gpmotion.core.config.scan import GOLDEN_MEANS, PHYLLOTAXIS, STACK_OF_STARS, ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.core.scan import Ordering, Setup
+from gpmotion.mrd.checks.trajectory_check import ECHO_LEVEL
+from gpmotion.mrd.convert.bare_arrays import read_trajectory
+from gpmotion.mrd.io.acquisition import DUMMY, REVERSE, Acquisition
+from gpmotion.mrd.io.clock import Clock
+from gpmotion.mrd.io.first_readouts import previews, settle_tr, usual_length, usual_pose
+from gpmotion.mrd.io.header import Header
+from gpmotion.mrd.io.placement import settle_grid
+from gpmotion.mrd.io.source import Source
+from gpmotion.mrd.trajectory.acquired_matrix import (
+    acquired_grid,
+    check_trajectory_scale,
+    is_per_voxel,
+    settle_oversampling,
+)
+from gpmotion.mrd.trajectory.later_tracer import measure_atlas
+from gpmotion.mrd.trajectory.supplied_ordering import FirstReadouts, settle_radial, settle_stack
+from gpmotion.mrd.trajectory.tracer import Tracer
+from gpmotion.mrd.trajectory.trajectory_unit import settle_unit
+from gpmotion.mrd.trajectory.untraced_triplets import find_triplets, number_spokes
+from gpmotion.sequences.navigator_runs import shifted
+from gpmotion.sequences.radial import golden_means_direction
+from gpmotion.sequences.triplets import TRIPLETS
+
+_CENTRE_TOLERANCE = 0.99  # samples; a stated centre within one of the measured echo is believed
+_PERPENDICULAR = 0.99  # the volume that three perpendicular unit directions span, less rounding
+_ECHO_READOUTS = 512  # the last of a preview, which are past the approach to steady state
+_LEAST_ECHO_READOUTS = 16  # of each polarity, for a median that tells where their echo is
+
+Line = Callable[[int, int], Array | None]
+"""From a readout's place in the file and its ``Clock.count`` to its (n_samples, 3) k in cycles/mm."""
+
+
+def echo_centre(samples: Array) -> int:
+    """The sample at which (n, n_coils, n_samples) spokes of all directions agree best: k = 0."""
+    with np.errstate(all="ignore"):
+        earlier, later = samples[:-1].astype(complex), samples[1:].astype(complex)
+        power = np.sum(np.abs(earlier) ** 2 + np.abs(later) ** 2, axis=1)
+        # The real part's size ignores readouts of alternating sign; the power keeps to the echo.
+        difference = power - 2 * np.abs(np.sum(earlier.conj() * later, axis=1).real)
+        level, difference = (np.median(np.nan_to_num(each), axis=0) for each in (power, difference))
+        return int(np.argmin(np.where(level >= ECHO_LEVEL * level.max(), difference / level, np.inf)))
+
+
+def turned_forward(readouts: Iterable[Acquisition], shift: int = 0) -> Iterator[Acquisition]:
+    """Flip the kept samples of each readout that is flagged as reversed, and move them up by ``shift``."""
+    for each in readouts:
+        if each.flags & REVERSE and each.is_signal:
+            data = each.data.copy()
+            data[:, each.kept] = shifted(each.data[:, each.kept][:, ::-1], shift, each.n_kept)
+            each = each._replace(data=data)
+        yield each
+
+
+class SuppliedScan:
+    """A source's readouts with the configured trajectory, in cycles/mm. Those it cannot place get none."""
+
+    def __init__(self, source: Source, header: Header, options: ScanOptions, *, flip: bool) -> None:
+        """``flip``: the trajectory does not yet run backward for readouts that are flagged as reversed."""
+        self._source, self._options = source, options
+        self.assumptions: list[str] = []
+        self.is_per_voxel = True
+        """Whether the matrix sets the spokes' scale."""
+        preview = next(previews(source.name, source))
+        self._length = usual_length(preview)
+        preview = [each for each in preview if each.n_kept == self._length]
+        self._grid = settle_grid(source.name, header, usual_pose(preview), options)
+        self._tr_s, _ = settle_tr(source.name, header, preview, options)
+        self._n_coils = len(preview[0].data)
+        self._shift = _reversal_shift(preview) if flip else None
+        preview = preview if self._shift is None else list(turned_forward(preview, self._shift))
+        acquired = acquired_grid(self._grid, header, self._length)
+        self._ordering: Ordering | None = None
+        self._line: Line | None = None
+        self._n_first = len(preview)
+        if options.trajectory == GOLDEN_MEANS and options.spokes_per_triplet:
+            steps = self._radial_steps(preview, acquired, header)
+
+            def spoke(index: int) -> Array:
+                return np.outer(steps, golden_means_direction(index) / acquired.spacing_mm)
+
+            self._line = self._interleaved(spoke, steps, acquired)
+        elif options.trajectory in (GOLDEN_MEANS, PHYLLOTAXIS, STACK_OF_STARS):
+            self._ordering = self._settle_ordering(acquired, header)
+        else:
+            self._line = self._from_file(Path(str(options.trajectory)), preview[0], acquired, header)
+
+    def ordering(self) -> Ordering | None:
+        """What later scans need, if their spokes make the dynamics."""
+        if self._ordering is None:
+            return None
+        first = list(islice((each for each in self if self._is_usual(each)), self._n_first))
+        k = np.array([each.trajectory[each.kept] for each in first])
+        atlas = measure_atlas(k, np.array([each.data[:, each.kept] for each in first]), self._grid.fov_mm)
+        return replace(self._ordering, reversal_shift=self._shift, atlas=atlas)
+
+    def _settle_ordering(self, grid: Grid, header: Header) -> Ordering:
+        def usual() -> Iterator[tuple[int, Acquisition]]:
+            return ((count, each) for _, count, each in self._readouts() if self._is_usual(each))
+
+        def steps(spokes: list[Acquisition], grid: Grid) -> Array:
+            return self._radial_steps(spokes, grid, header)
+
+        counts, readouts = map(list, zip(*islice(usual(), self._n_first), strict=True))
+        numbers = np.array(counts) - counts[0]
+        name, options = self._source.name, self._options
+        first = FirstReadouts(name, header, options, grid, readouts, numbers, steps, self.assumptions)
+        if options.trajectory == STACK_OF_STARS:
+            return settle_stack(first)
+        return settle_radial(first, lambda: max(count for count, _ in usual()) - counts[0] + 1)
+
+    def _readouts(self, clock: Clock | None = None) -> Iterator[tuple[int, int, Acquisition]]:
+        """Each readout with its place in the file and its ``Clock.count``."""
+        clock = clock or Clock(self._tr_s)
+        readouts = self._source if self._shift is None else turned_forward(self._source, self._shift)
+        for place, acquisition in enumerate(readouts):
+            if acquisition.takes_tr:
+                clock.advance(acquisition)
+            yield place, clock.count, acquisition
+
+    def _is_usual(self, acquisition: Acquisition) -> bool:
+        return acquisition.is_signal and (len(acquisition.data), acquisition.n_kept) == (
+            self._n_coils,
+            self._length,
+        )
+
+    def __iter__(self) -> Iterator[Acquisition]:
+        tracer = Tracer(self._ordering, self._options, self._grid) if self._ordering else None
+        first = None
+        for place, count, acquisition in self._readouts():
+            k = None
+            if self._is_usual(acquisition) and self._line:
+                k = self._line(place, count)
+            elif self._is_usual(acquisition) and tracer:
+                first = count if first is None else first
+                k = tracer(count - first, acquisition.partition)
+            if k is not None:
+                trajectory = np.zeros((acquisition.data.shape[1], 3), np.float32)
+                trajectory[acquisition.kept] = k
+                yield acquisition._replace(trajectory=trajectory)
+            else:
+                yield acquisition._replace(flags=acquisition.flags | DUMMY)
+
+    def _radial_steps(self, preview: list[Acquisition], grid: Grid, header: Header) -> Array:
+        """(n_samples,) signed distance from k = 0 in cycles per voxel."""
+        found = echo_centre(np.array([each.data[:, each.kept] for each in preview[-_ECHO_READOUTS:]]))
+        delay = float(np.mean(self._options.gradient_delays_samples or 0))
+        # Whether center_sample counts the discarded samples is unspecified, and converters invent it.
+        stated = (preview[0].center_sample - preview[0].discard_pre, preview[0].center_sample)
+        centre = next(
+            (each for each in stated if abs(each + delay - found) < _CENTRE_TOLERANCE), round(found - delay)
+        )
+        # A full echo's length, by the kept samples and by all of them.
+        sides = [(centre, self._length), (centre + preview[0].discard_pre, preview[0].data.shape[1])]
+        implied = [2 * max(echo, length - 1 - echo) / max(grid.shape) for echo, length in sides]
+        oversampling = settle_oversampling(self._source.name, implied, grid, header, self._options)
+        self.assumptions.append(
+            f"Spokes follow the {str(self._options.trajectory).replace('-', ' ')} from index "
+            f"{self._options.first_spoke}, oversampled "
+            f"{oversampling:.3g} times, with k = 0 at kept sample {centre}"
+        )
+        return (np.arange(self._length) - centre) / (oversampling * max(grid.shape))
+
+    def _navigator_directions(self) -> Array:
+        """(3, 3) along the grid's axes, in the order of acquisition."""
+        direction = self._grid.direction
+        if self._options.navigator_axes is None:
+            names, _ = TRIPLETS.place(np.stack([np.zeros((3, 3)), np.eye(3)], axis=1), direction)
+            axes = [("read", "phase", "slice")[names.index(name)] for name in range(3)]
+        else:
+            axes = list(self._options.navigator_axes)
+        self.assumptions.append(f"Navigators run along {', '.join(axes)}, in that order")
+        vectors = dict(zip(("read", "phase", "slice", "x", "y", "z"), [*np.eye(3), *direction], strict=True))
+        directions = np.array([-vectors[axis[1:]] if axis[0] == "-" else vectors[axis] for axis in axes])
+        if abs(np.linalg.det(directions)) < _PERPENDICULAR:
+            cause = f"the navigator axes {', '.join(axes)} are not perpendicular"
+            raise InputError(self._source.name, cause, "Correct scan.navigator_axes")
+        return directions
+
+    def _interleaved(self, spoke: Callable[[int], Array], steps: Array, grid: Grid) -> Line:
+        directions = self._navigator_directions()
+        directions /= np.linalg.norm(directions * grid.spacing_mm, axis=1, keepdims=True)
+        triplet = steps[:, None] * directions[:, None]
+        order, _ = TRIPLETS.place(triplet, grid.direction)
+        setup = Setup(grid, self._n_coils, self._tr_s, triplet[np.argsort(order)])
+
+        def usual() -> Iterator[tuple[int, Acquisition]]:
+            return ((count, each) for _, count, each in self._readouts() if self._is_usual(each))
+
+        starts, first, last = find_triplets(self._source.name, usual, setup, order, self._options)
+        numbers = number_spokes(starts, first, last, self._options)
+        navigators = {start + place: triplet[place] for start in starts for place in range(3)}
+        return lambda _, count: spoke(numbers[count]) if count in numbers else navigators.get(count)
+
+    def _from_file(self, path: Path, example: Acquisition, grid: Grid, header: Header) -> Line:
+        k = read_trajectory(path, {self._length, example.data.shape[1]})
+        k = k if k.shape[1] == self._length else k[:, example.kept]
+        extent, uncut = np.abs(k[:, [0, -1]]).max(axis=(0, 1)), example.data.shape[1] / self._length
+        unit, scale = settle_unit(str(path), extent, grid, header, self._options, uncut)
+        some = k[:: len(k) // _ECHO_READOUTS + 1]
+        if len(some := some[(some[:, 0] != some[:, -1]).any(axis=1)]):
+            check_trajectory_scale(self._source.name, some * scale, unit, grid, header, self._options)
+        self.is_per_voxel = is_per_voxel(unit)
+        self.assumptions.append(f"The trajectory comes from {path}, in {unit}")
+        clock = Clock(self._tr_s)
+        every = [
+            (place, count, count + clock.n_labels, each.is_noise, self._is_usual(each))
+            for place, count, each in self._readouts(clock)
+        ]
+        places, counts, claimed, noise, usual = np.array(every).T
+        since_first = counts - counts[usual.argmax()]
+        self._ordering = Ordering(np.zeros(self._length), scale)
+        as_counted = (
+            claimed - claimed[usual.argmax()],
+            claimed,
+        )  # if the counter's skips were losses after all
+        for rows in (
+            np.cumsum(usual) - 1,
+            since_first,
+            np.cumsum(1 - noise) - 1,
+            counts,
+            places,
+            *as_counted,
+        ):
+            if rows[-1] + 1 == len(k):
+                self._ordering = replace(self._ordering, offset=int(rows[usual.argmax()]))
+                return lambda place, _: k[rows[place]] * scale
+
+        def row(index: int) -> Array:
+            if index >= len(k):
+                cause = (
+                    f"its {len(k)} spokes are too few for the {usual.sum()} readouts of {self._source.name}"
+                )
+                raise InputError(
+                    path,
+                    cause,
+                    "Give a spoke for each; if navigators are left out, set scan.spokes_per_triplet",
+                )
+            return k[index] * scale
+
+        if self._options.spokes_per_triplet is None:  # a scan that was stopped early
+            row(since_first[-1])
+            return lambda place, _: row(since_first[place])
+        first = row(0) * grid.spacing_mm
+        span = first[-1] - first[0]
+        return self._interleaved(row, first @ span / np.linalg.norm(span), grid)
+
+
+def _reversal_shift(preview: list[Acquisition]) -> int:
+    """The samples by which flipped readouts must move for their echo to meet the others'."""
+    groups = [
+        [each.data[:, each.kept] for each in preview if each.flags & REVERSE == flag] for flag in (0, REVERSE)
+    ]
+    if min(map(len, groups)) < _LEAST_ECHO_READOUTS:
+        return 0
+    return echo_centre(np.array(groups[0][-_ECHO_READOUTS:])) - echo_centre(
+        np.array(groups[1][-_ECHO_READOUTS:])[..., ::-1]
+    )

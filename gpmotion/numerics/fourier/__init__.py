@@ -1,0 +1,1 @@
+"""The multi-coil non-uniform Fourier transform. Begin at ``nufft.py``."""
