@@ -10,7 +10,7 @@ import SimpleITK as sitk
 
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.errors import InputError
-from gpmotion.simulation.scanner.readouts import readouts
+from gpmotion.simulation.scanner import readouts
 from gpmotion.simulation.settings import Settings
 from gpmotion.simulation.subject import make_subject
 from gpmotion.stages.simulate import simulate
