@@ -11,7 +11,7 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import silent
 from gpmotion.core.scan import Layout, Scan
-from gpmotion.mrd.assembly.scan_setup import Survey
+from gpmotion.mrd.assembly.sorting import Reading
 from gpmotion.mrd.assembly.spoke_store import Budget
 from gpmotion.mrd.io.acquisition import Acquisition
 from gpmotion.mrd.io.echoes import OneEcho
@@ -20,8 +20,9 @@ from gpmotion.mrd.io.header import Header, parse_header
 from gpmotion.mrd.io.source import Source
 from gpmotion.mrd.io.span import Span
 from gpmotion.mrd.readout_counts import KINDS, Census, take_census
-from gpmotion.mrd.training_scan import Reading, read_training_scan
-from gpmotion.mrd.trajectory.untraced_triplets import repeating_period
+from gpmotion.mrd.training_scan import read_training_scan
+from gpmotion.mrd.trajectory.survey import Survey
+from gpmotion.mrd.trajectory.triplet_search import repeating_period
 from gpmotion.sequences.known import sequence_of
 
 _CHECKED_S = 600.0  # of a longer scan, at most this much is tried for training

@@ -31,7 +31,8 @@ def read_scan(
     progress: Progress = silent,
 ) -> Scan:
     """Read a training scan from ``start_s`` up to ``stop_s``; refuse one that cannot be trained on."""
-    from gpmotion.mrd.training_scan import Reading, read_training_scan  # inference starts without these
+    from gpmotion.mrd.assembly.sorting import Reading  # inference starts without these
+    from gpmotion.mrd.training_scan import read_training_scan
 
     span, reading = Span.of(str(path), start_s, stop_s), Reading()
     with open_source(path, options.group) as source:

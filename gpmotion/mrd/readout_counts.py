@@ -8,11 +8,11 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.mrd.assembly.assembler import Assembler
-from gpmotion.mrd.assembly.scan_setup import Survey
 from gpmotion.mrd.io.acquisition import DUMMY, REVERSE, Acquisition
 from gpmotion.mrd.io.clock import Clock
 from gpmotion.mrd.io.echoes import EchoChoice
 from gpmotion.mrd.io.source import Source
+from gpmotion.mrd.trajectory.survey import Survey
 
 KINDS = ("navigator", "imaging", "noise", "dummy", "other", "unclassified")
 _RATE_SHARE = 0.05  # of a scan's time; a rate that fills less is a gap, not a sequence

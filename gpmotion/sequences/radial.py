@@ -17,6 +17,7 @@ _TRACELESS = np.array([
     np.diag([1, 1, -2]) / math.sqrt(6),
     *((np.outer(a, b) + np.outer(b, a)) / math.sqrt(2) for a, b in itertools.combinations(np.eye(3), 2)),
 ])  # fmt: skip
+_PLATEAU = 0.75  # the quantile of a readout's steps that is clear of the gradient's ramps
 _RIDGE = 0.1  # spokes; settles what a few directions leave open
 
 
@@ -31,6 +32,11 @@ def spoke_directions(k: Array) -> Array:
     """(n, 3) unit vectors from the first to the last sample of (n, n_samples, 3) spokes."""
     span = k[:, -1] - k[:, 0]
     return span / np.linalg.norm(span, axis=1, keepdims=True)
+
+
+def sample_steps(k: Array) -> Array:
+    """(n,) the distance between neighbouring samples of (n, n_samples, 3) spokes."""
+    return np.quantile(np.linalg.norm(np.diff(k, axis=1), axis=-1), _PLATEAU, axis=1)
 
 
 def is_lost(trajectory: Array) -> bool:

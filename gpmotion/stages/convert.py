@@ -31,8 +31,8 @@ from gpmotion.mrd.io.acquisition import check_limits
 from gpmotion.mrd.io.header import parse_header
 from gpmotion.mrd.io.placement import settle_grid
 from gpmotion.mrd.io.writer import Readouts, StackLimits, write_scan
-from gpmotion.mrd.trajectory.acquired_matrix import sample_steps
 from gpmotion.mrd.trajectory.trajectory_unit import settle_unit
+from gpmotion.sequences.radial import sample_steps
 
 _BLOCK_BYTES = 16 << 20
 _NOISE_SAMPLES = 256  # in each noise readout that is written

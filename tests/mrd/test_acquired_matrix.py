@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpmotion.core.errors import InputError
-from gpmotion.mrd.trajectory.acquired_matrix import body_share
+from gpmotion.mrd.checks.body_size import body_share
 from gpmotion.stages.inspect import inspect
 from tests.mrd.scans import FOV_MM, GOLDEN, dynamics, read, scan, untraced, with_space, write
 

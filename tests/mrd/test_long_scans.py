@@ -7,11 +7,12 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.progress import silent
 from gpmotion.files.spool import Spool
 from gpmotion.mrd.assembly import dynamic_store, spoke_store, spokes
+from gpmotion.mrd.assembly.sorting import Reading
 from gpmotion.mrd.assembly.spoke_store import Budget, SpokeStore
 from gpmotion.mrd.io.acquisition import Acquisition
 from gpmotion.mrd.io.source import open_source
 from gpmotion.mrd.io.span import Span
-from gpmotion.mrd.training_scan import Reading, read_training_scan
+from gpmotion.mrd.training_scan import read_training_scan
 from tests.mrd.scans import TR_S, read, write
 from tests.sequences.scans import SHOT, phyllotaxis, radial
 

@@ -5,11 +5,12 @@ import pytest
 
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.progress import silent
+from gpmotion.mrd.assembly.sorting import Reading
 from gpmotion.mrd.assembly.spoke_store import Budget
 from gpmotion.mrd.io.source import open_source
 from gpmotion.mrd.io.span import Span
 from gpmotion.mrd.reader import DynamicsReader
-from gpmotion.mrd.training_scan import Reading, read_training_scan
+from gpmotion.mrd.training_scan import read_training_scan
 from tests.mrd.scans import FOV_MM, GOLDEN, TR_S, flag, read, scan, untraced, write
 from tests.sequences.scans import assert_same_runs, tracked
 

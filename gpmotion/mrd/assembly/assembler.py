@@ -23,12 +23,12 @@ from gpmotion.mrd.checks.faults import DynamicCheck
 from gpmotion.mrd.checks.missing_dynamics import Losses, RunLosses
 from gpmotion.mrd.checks.repeats import RepeatCheck
 from gpmotion.mrd.checks.sequence_check import SequenceCheck
+from gpmotion.mrd.io.acquired_matrix import acquired_grid
 from gpmotion.mrd.io.acquisition import REVERSE, Acquisition
 from gpmotion.mrd.io.clock import Clock
 from gpmotion.mrd.io.echoes import EchoChoice
 from gpmotion.mrd.io.header import parse_header
 from gpmotion.mrd.io.placement import grid_difference, settle_grid
-from gpmotion.mrd.trajectory.acquired_matrix import acquired_grid
 from gpmotion.mrd.trajectory.likeness import Likeness, LikenessFinder
 from gpmotion.mrd.trajectory.partitions import PartitionColumn
 from gpmotion.mrd.trajectory.trajectory_unit import unit_scales
@@ -109,11 +109,13 @@ class Assembler:
         self._kind = SequenceCheck(expected)
         self._turns = bool(expected.layout and expected.layout.turns_reversed)
         self.ignores_flags = bool(expected.layout and expected.layout.ignores_flags)
-        self._partitions, self._tracer = None, None
+        self._partitions, self._supplied = None, None
         if (layout := expected.layout) and options.trajectory and layout.ordering:
-            from gpmotion.mrd.trajectory.later_tracer import LaterTracer  # most scans start without it
+            from gpmotion.mrd.trajectory.later_trajectory import (
+                LaterTrajectory,  # most scans start without it
+            )
 
-            self._tracer = LaterTracer(expected, self._header, options, count_readouts)
+            self._supplied = LaterTrajectory(expected, self._header, options, count_readouts)
             is_turned = layout.ordering.reversal_shift is not None
         elif layout and layout.stack_axis == 2:
             self._partitions = PartitionColumn(self._header, options, is_counted=layout.counts_partitions)
@@ -167,8 +169,8 @@ class Assembler:
             self._compare(acquisition)
             if self._partitions:
                 acquisition = self._partitions(acquisition)
-            elif self._tracer:
-                if (traced := self._tracer(acquisition, self.clock.count)) is None:
+            elif self._supplied:
+                if (traced := self._supplied(acquisition, self.clock.count)) is None:
                     return None
                 acquisition = traced
             if self._finder is None or acquisition.trajectory.shape[1] < 3:
@@ -271,7 +273,7 @@ class Assembler:
         if n_columns >= 3:
             grid = acquired_grid(self._grid, self._header, acquisition.n_kept)
             # The model's stated unit comes first, but a later scan may be stored in another.
-            units = ["1/mm"] if self._tracer else [self._options.trajectory_unit, None]
+            units = ["1/mm"] if self._supplied else [self._options.trajectory_unit, None]
             scales = [scale for unit in units for scale in unit_scales(grid, self._header, unit).values()]
             signature = self._setup.signature
             likeness = Likeness(self._setup, signature.mean) if signature and signature.order else None

@@ -9,11 +9,11 @@ from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.scan import Dynamics, Spokes
 from gpmotion.files.spool import view
-from gpmotion.mrd.assembly.scan_setup import Survey
 from gpmotion.mrd.assembly.spoke_store import SpokeStore
 from gpmotion.mrd.checks.centre_samples import negated, negated_in_stacks
 from gpmotion.mrd.checks.faults import coil_power
 from gpmotion.mrd.checks.run_faults import faulty_spokes, star_coordinates
+from gpmotion.mrd.trajectory.survey import Survey
 from gpmotion.numerics.threads import parallel_imap, parallel_map
 from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed
 

@@ -7,7 +7,7 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.reasons import Reason
-from gpmotion.core.scan import Dynamics, Run, Setup, Signature, Spokes
+from gpmotion.core.scan import Dynamics, Run, Setup, Signature
 from gpmotion.mrd.assembly.runs import negate_partitions, no_run, without_spikes
 from gpmotion.mrd.assembly.spoke_store import SpokeStore
 from gpmotion.mrd.checks.centre_samples import partitions_alternate
@@ -17,8 +17,6 @@ from gpmotion.sequences.radial import SENSELESS_K, delayed
 _ENVELOPE_SPOKES = 2000  # spread over the scan
 _STACK_SPOKES = 6000  # the same for a stack, whose partitions share them
 _PIECES = 24  # in which they are taken, so that they hold whole stacks
-_LEAST_CENTRE_SHARE = 0.3  # of the brightest partition's power; a phase ramp in the image moves the peak
-_NEAR_PARTITIONS = 1  # by which that may move it
 
 
 def settle_runs(
@@ -74,27 +72,3 @@ def centre_levels(setup: Setup, runs: list[Run]) -> Array:
         return float(np.linalg.norm(centres, axis=1).mean()) if len(rows) else np.nan
 
     return np.array([level(run) for run in runs])
-
-
-def central_spokes(setup: Setup, spokes: Spokes) -> tuple[Spokes, str | None]:
-    """The spokes through k = 0, and what speaks against a stack's partitions being where they are said to."""
-    layout = setup.layout
-    if layout is None or layout.stack_axis is None or layout.partitions is None:
-        return spokes, None
-    middle = int(np.abs(layout.partitions).argmin())
-    ends = spokes.k[:, :: spokes.k.shape[1] - 1]
-    partition, _ = star_coordinates(setup, ends)
-    echo = int(star_coordinates(setup, spokes.k[:1])[1].argmin())
-    near = spokes.samples[:, :, max(echo - 1, 0) : echo + 2]
-    power = np.linalg.norm(near.reshape(len(near), -1).astype(complex), axis=1) ** 2
-    level = np.array(
-        [
-            np.median(power[partition == each]) if each in partition else 0
-            for each in range(len(layout.partitions))
-        ]
-    )
-    problem, peak = None, int(level.argmax())
-    if abs(peak - middle) > _NEAR_PARTITIONS and level[middle] < _LEAST_CENTRE_SHARE * level[peak]:
-        problem = f"partition {peak} is the brightest, and it puts k = 0 in partition {middle}"
-    rows = partition == middle
-    return Spokes(spokes.time_s[rows], spokes.k[rows], spokes.samples[rows]), problem

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpmotion.core.arrays import Array, Rows
+from gpmotion.core.config.scan import GOLDEN_MEANS, NAMED_TRAJECTORIES, ScanOptions
 from gpmotion.core.scan import Setup, Spokes
+from gpmotion.mrd.checks.run_faults import star_coordinates
 from gpmotion.numerics.threads import n_threads
 from gpmotion.sequences.known import sequence_of
 from gpmotion.sequences.radial import spoke_directions
@@ -32,19 +34,19 @@ ECHO_LEVEL = 0.2  # of the peak power; the echo is looked for above it, clear of
 _ECHO_RATIO = 3.0  # how much better spokes must agree elsewhere than at k = 0 to be refused
 _ECHO_LIMIT = 0.9  # cycles per field of view; ordinary gradient delays stay well under it
 _LEAST_COSINE = 0.5  # of the phase step between spokes at k = 0; random phases give 0
+_LEAST_CENTRE_SHARE = 0.3  # of the brightest partition's power; a phase ramp in the image moves the peak
+_NEAR_PARTITIONS = 1  # by which that may move it
 _ECHO_SPOKES = 1024  # spread over the scan, for a steady median
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Squared differences, as shares of that between spokes picked at random."""
+    """How well the data fit."""
 
     neighbours: float
-    """Between neighbouring spokes, in the worst part of the scan."""
-    navigators: float
-    """Between the worst navigator and the spokes next to it."""
+    """The squared difference between neighbouring spokes over that between any two, in the worst part."""
     problem: str | None
-    doubts_reversed: bool
+    reversed_differ: bool
     """Whether spokes that are flagged as reversed are unlike the others: turned round, or much delayed."""
 
 
@@ -151,5 +153,43 @@ def measure_fit(setup: Setup, spokes: Spokes, navigators: Array, is_reversed: Ar
             f"the {name} navigator differs from the spokes next to it {apart.max():.0%} as much as from any"
         )
     problem = problem or _echo_problem(spokes, setup.grid.fov_mm)
-    doubts = _across_flags(directions, values, is_reversed[owners]) > _NEIGHBOUR_LIMIT * random
-    return Fit(by_segment[worst], float(apart.max(initial=0)), problem, bool(doubts))
+    differ = _across_flags(directions, values, is_reversed[owners]) > _NEIGHBOUR_LIMIT * random
+    return Fit(by_segment[worst], problem, bool(differ))
+
+
+def central_spokes(setup: Setup, spokes: Spokes) -> tuple[Spokes, str | None]:
+    """The spokes through k = 0, and what speaks against a stack's partitions being where they are said to."""
+    layout = setup.layout
+    if layout is None or layout.stack_axis is None or layout.partitions is None:
+        return spokes, None
+    middle = int(np.abs(layout.partitions).argmin())
+    ends = spokes.k[:, :: spokes.k.shape[1] - 1]
+    partition, _ = star_coordinates(setup, ends)
+    echo = int(star_coordinates(setup, spokes.k[:1])[1].argmin())
+    near = spokes.samples[:, :, max(echo - 1, 0) : echo + 2]
+    power = np.linalg.norm(near.reshape(len(near), -1).astype(complex), axis=1) ** 2
+    level = np.array(
+        [
+            np.median(power[partition == each]) if each in partition else 0
+            for each in range(len(layout.partitions))
+        ]
+    )
+    problem, peak = None, int(level.argmax())
+    if abs(peak - middle) > _NEAR_PARTITIONS and level[middle] < _LEAST_CENTRE_SHARE * level[peak]:
+        problem = f"partition {peak} is the brightest, and it puts k = 0 in partition {middle}"
+    rows = partition == middle
+    return Spokes(spokes.time_s[rows], spokes.k[rows], spokes.samples[rows]), problem
+
+
+def misfit_remedy(options: ScanOptions) -> str:
+    """What to check if the data do not fit the trajectory that these options give."""
+    if options.trajectory == GOLDEN_MEANS:
+        return (
+            "Check scan.spokes_per_triplet, scan.first_spoke, scan.count_navigators and scan.navigator_axes, "
+            "or give a trajectory file"
+        )
+    if options.trajectory in NAMED_TRAJECTORIES:
+        return "Check scan.first_spoke, scan.shots and scan.centre_partition, or give a trajectory file"
+    if options.trajectory:
+        return f"Check that {options.trajectory} belongs to this scan and is in the order of acquisition"
+    return "Check how the trajectory was written and scan.gradient_delays_samples, or set scan.trajectory"

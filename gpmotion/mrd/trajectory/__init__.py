@@ -1,5 +1,6 @@
 """Where in k-space each sample lies, in cycles per millimetre.
 
-For a stored trajectory, begin at ``trajectory_unit.py``. For a scan without one, begin at
-``supplied_trajectory.py``, which gives it the trajectory that the configuration names.
+Begin at ``training_trajectory.py``. If a scan stores no trajectory, ``supplied_trajectory.py`` gives it the
+one that the configuration names. ``survey.py`` then finds the unit and the sequence. A later scan without a
+trajectory gets it from ``later_trajectory.py``, or has its navigators found by ``likeness.py``.
 """

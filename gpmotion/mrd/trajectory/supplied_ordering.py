@@ -12,9 +12,8 @@ from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Ordering
 from gpmotion.mrd.io.acquisition import Acquisition
 from gpmotion.mrd.io.header import Header
-from gpmotion.mrd.trajectory.later_tracer import looks, stated_shots, telling_samples
-from gpmotion.mrd.trajectory.trajectory_unit import encoded_slab_mm
-from gpmotion.mrd.trajectory.untraced_patterns import (
+from gpmotion.mrd.trajectory.later_trajectory import looks, stated_shots, telling_samples
+from gpmotion.mrd.trajectory.shots_and_stacks import (
     counted_order,
     energies,
     find_shots,
@@ -22,6 +21,7 @@ from gpmotion.mrd.trajectory.untraced_patterns import (
     is_folded,
     stack_length,
 )
+from gpmotion.mrd.trajectory.trajectory_unit import encoded_slab_mm
 from gpmotion.sequences.stack_of_stars import ANGLE_INSIDE
 
 _GIVE_FILE = "Check scan.trajectory, or give a trajectory file"

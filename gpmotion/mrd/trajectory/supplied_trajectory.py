@@ -8,29 +8,25 @@ from pathlib import Path
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.config.scan import GOLDEN_MEANS, PHYLLOTAXIS, STACK_OF_STARS, ScanOptions
+from gpmotion.core.config.scan import GOLDEN_MEANS, NAMED_TRAJECTORIES, STACK_OF_STARS, ScanOptions
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Ordering, Setup
 from gpmotion.mrd.checks.trajectory_check import ECHO_LEVEL
 from gpmotion.mrd.convert.bare_arrays import read_trajectory
+from gpmotion.mrd.io.acquired_matrix import acquired_grid
 from gpmotion.mrd.io.acquisition import DUMMY, REVERSE, Acquisition
 from gpmotion.mrd.io.clock import Clock
 from gpmotion.mrd.io.first_readouts import previews, settle_tr, usual_length, usual_pose
 from gpmotion.mrd.io.header import Header
 from gpmotion.mrd.io.placement import settle_grid
 from gpmotion.mrd.io.source import Source
-from gpmotion.mrd.trajectory.acquired_matrix import (
-    acquired_grid,
-    check_trajectory_scale,
-    is_per_voxel,
-    settle_oversampling,
-)
-from gpmotion.mrd.trajectory.later_tracer import measure_atlas
+from gpmotion.mrd.trajectory.later_trajectory import measure_atlas
+from gpmotion.mrd.trajectory.oversampling import check_trajectory_scale, is_per_voxel, settle_oversampling
+from gpmotion.mrd.trajectory.spoke_order import SpokeOrder
 from gpmotion.mrd.trajectory.supplied_ordering import FirstReadouts, settle_radial, settle_stack
-from gpmotion.mrd.trajectory.tracer import Tracer
 from gpmotion.mrd.trajectory.trajectory_unit import settle_unit
-from gpmotion.mrd.trajectory.untraced_triplets import find_triplets, number_spokes
+from gpmotion.mrd.trajectory.triplet_search import find_triplets, number_spokes
 from gpmotion.sequences.navigator_runs import shifted
 from gpmotion.sequences.radial import golden_means_direction
 from gpmotion.sequences.triplets import TRIPLETS
@@ -68,10 +64,11 @@ def turned_forward(readouts: Iterable[Acquisition], shift: int = 0) -> Iterator[
 class SuppliedScan:
     """A source's readouts with the configured trajectory, in cycles/mm. Those it cannot place get none."""
 
-    def __init__(self, source: Source, header: Header, options: ScanOptions, *, flip: bool) -> None:
+    def __init__(
+        self, source: Source, header: Header, options: ScanOptions, assumptions: list[str], *, flip: bool
+    ) -> None:
         """``flip``: the trajectory does not yet run backward for readouts that are flagged as reversed."""
-        self._source, self._options = source, options
-        self.assumptions: list[str] = []
+        self._source, self._options, self._assumptions = source, options, assumptions
         self.is_per_voxel = True
         """Whether the matrix sets the spokes' scale."""
         preview = next(previews(source.name, source))
@@ -93,7 +90,7 @@ class SuppliedScan:
                 return np.outer(steps, golden_means_direction(index) / acquired.spacing_mm)
 
             self._line = self._interleaved(spoke, steps, acquired)
-        elif options.trajectory in (GOLDEN_MEANS, PHYLLOTAXIS, STACK_OF_STARS):
+        elif options.trajectory in NAMED_TRAJECTORIES:
             self._ordering = self._settle_ordering(acquired, header)
         else:
             self._line = self._from_file(Path(str(options.trajectory)), preview[0], acquired, header)
@@ -108,19 +105,16 @@ class SuppliedScan:
         return replace(self._ordering, reversal_shift=self._shift, atlas=atlas)
 
     def _settle_ordering(self, grid: Grid, header: Header) -> Ordering:
-        def usual() -> Iterator[tuple[int, Acquisition]]:
-            return ((count, each) for _, count, each in self._readouts() if self._is_usual(each))
-
         def steps(spokes: list[Acquisition], grid: Grid) -> Array:
             return self._radial_steps(spokes, grid, header)
 
-        counts, readouts = map(list, zip(*islice(usual(), self._n_first), strict=True))
+        counts, readouts = map(list, zip(*islice(self._usual(), self._n_first), strict=True))
         numbers = np.array(counts) - counts[0]
         name, options = self._source.name, self._options
-        first = FirstReadouts(name, header, options, grid, readouts, numbers, steps, self.assumptions)
+        first = FirstReadouts(name, header, options, grid, readouts, numbers, steps, self._assumptions)
         if options.trajectory == STACK_OF_STARS:
             return settle_stack(first)
-        return settle_radial(first, lambda: max(count for count, _ in usual()) - counts[0] + 1)
+        return settle_radial(first, lambda: max(count for count, _ in self._usual()) - counts[0] + 1)
 
     def _readouts(self, clock: Clock | None = None) -> Iterator[tuple[int, int, Acquisition]]:
         """Each readout with its place in the file and its ``Clock.count``."""
@@ -131,22 +125,26 @@ class SuppliedScan:
                 clock.advance(acquisition)
             yield place, clock.count, acquisition
 
+    def _usual(self) -> Iterator[tuple[int, Acquisition]]:
+        return ((count, each) for _, count, each in self._readouts() if self._is_usual(each))
+
     def _is_usual(self, acquisition: Acquisition) -> bool:
-        return acquisition.is_signal and (len(acquisition.data), acquisition.n_kept) == (
-            self._n_coils,
-            self._length,
+        return (
+            acquisition.is_signal
+            and len(acquisition.data) == self._n_coils
+            and acquisition.n_kept == self._length
         )
 
     def __iter__(self) -> Iterator[Acquisition]:
-        tracer = Tracer(self._ordering, self._options, self._grid) if self._ordering else None
+        order = SpokeOrder(self._ordering, self._options, self._grid) if self._ordering else None
         first = None
         for place, count, acquisition in self._readouts():
             k = None
             if self._is_usual(acquisition) and self._line:
                 k = self._line(place, count)
-            elif self._is_usual(acquisition) and tracer:
+            elif self._is_usual(acquisition) and order:
                 first = count if first is None else first
-                k = tracer(count - first, acquisition.partition)
+                k = order(count - first, acquisition.partition)
             if k is not None:
                 trajectory = np.zeros((acquisition.data.shape[1], 3), np.float32)
                 trajectory[acquisition.kept] = k
@@ -167,7 +165,7 @@ class SuppliedScan:
         sides = [(centre, self._length), (centre + preview[0].discard_pre, preview[0].data.shape[1])]
         implied = [2 * max(echo, length - 1 - echo) / max(grid.shape) for echo, length in sides]
         oversampling = settle_oversampling(self._source.name, implied, grid, header, self._options)
-        self.assumptions.append(
+        self._assumptions.append(
             f"Spokes follow the {str(self._options.trajectory).replace('-', ' ')} from index "
             f"{self._options.first_spoke}, oversampled "
             f"{oversampling:.3g} times, with k = 0 at kept sample {centre}"
@@ -182,7 +180,7 @@ class SuppliedScan:
             axes = [("read", "phase", "slice")[names.index(name)] for name in range(3)]
         else:
             axes = list(self._options.navigator_axes)
-        self.assumptions.append(f"Navigators run along {', '.join(axes)}, in that order")
+        self._assumptions.append(f"Navigators run along {', '.join(axes)}, in that order")
         vectors = dict(zip(("read", "phase", "slice", "x", "y", "z"), [*np.eye(3), *direction], strict=True))
         directions = np.array([-vectors[axis[1:]] if axis[0] == "-" else vectors[axis] for axis in axes])
         if abs(np.linalg.det(directions)) < _PERPENDICULAR:
@@ -197,10 +195,7 @@ class SuppliedScan:
         order, _ = TRIPLETS.place(triplet, grid.direction)
         setup = Setup(grid, self._n_coils, self._tr_s, triplet[np.argsort(order)])
 
-        def usual() -> Iterator[tuple[int, Acquisition]]:
-            return ((count, each) for _, count, each in self._readouts() if self._is_usual(each))
-
-        starts, first, last = find_triplets(self._source.name, usual, setup, order, self._options)
+        starts, first, last = find_triplets(self._source.name, self._usual, setup, order, self._options)
         numbers = number_spokes(starts, first, last, self._options)
         navigators = {start + place: triplet[place] for start in starts for place in range(3)}
         return lambda _, count: spoke(numbers[count]) if count in numbers else navigators.get(count)
@@ -214,7 +209,7 @@ class SuppliedScan:
         if len(some := some[(some[:, 0] != some[:, -1]).any(axis=1)]):
             check_trajectory_scale(self._source.name, some * scale, unit, grid, header, self._options)
         self.is_per_voxel = is_per_voxel(unit)
-        self.assumptions.append(f"The trajectory comes from {path}, in {unit}")
+        self._assumptions.append(f"The trajectory comes from {path}, in {unit}")
         clock = Clock(self._tr_s)
         every = [
             (place, count, count + clock.n_labels, each.is_noise, self._is_usual(each))

@@ -14,16 +14,17 @@ from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.core.scan import Setup
 from gpmotion.mrd.checks.couch import table_mm
+from gpmotion.mrd.io.acquired_matrix import acquired_grid
 from gpmotion.mrd.io.acquisition import Acquisition
 from gpmotion.mrd.io.first_readouts import previews, settle_tr, usual_length, usual_pose, usual_table
 from gpmotion.mrd.io.header import Header
 from gpmotion.mrd.io.placement import settle_grid
-from gpmotion.mrd.trajectory.acquired_matrix import acquired_grid, check_trajectory_scale, sample_steps
+from gpmotion.mrd.trajectory.oversampling import check_trajectory_scale
 from gpmotion.mrd.trajectory.partitions import centre_partition, counts_partitions, with_partitions
 from gpmotion.mrd.trajectory.trajectory_unit import settle_stack_unit, settle_unit
 from gpmotion.sequences.interface import MismatchError, PulseSequence
 from gpmotion.sequences.known import recognise
-from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed, spoke_directions
+from gpmotion.sequences.radial import PARALLEL, SENSELESS_K, delayed, sample_steps, spoke_directions
 from gpmotion.sequences.recurring import recurring
 from gpmotion.sequences.spoke_shape import measure_layout
 from gpmotion.sequences.stack_of_stars import ANGLE_INSIDE, in_plane, partitions_of, stack_axis
@@ -90,7 +91,7 @@ def _recognised(
         traced, lines = list(compress(traced, sound)), list(compress(lines, sound))
         ends = np.reshape([line[[0, -1]] for line in lines], (-1, 2, 3))
         if index == 0 and 2 * len(lines) < len(preview):
-            raise refuse_untraced(source, header, preview)
+            raise _no_trajectory(source, header, preview)
         if not lines:
             continue
         if index == 0 and stack_axis(ends) is None:
@@ -184,7 +185,7 @@ def _are_needed(is_flagged: Array, ends: Array, axis: int | None) -> bool:
     return bool(is_flagged.sum() > _NEARLY_ALL * len(is_flagged))
 
 
-def refuse_untraced(source: str, header: Header, preview: list[Acquisition]) -> InputError:
+def _no_trajectory(source: str, header: Header, preview: list[Acquisition]) -> InputError:
     """Why readouts without a 3D trajectory cannot be read."""
     n_columns = Counter(each.trajectory.shape[1] for each in preview).most_common(1)[0][0]
     if n_columns == 2 and header.n_partitions and header.trajectory != "cartesian":

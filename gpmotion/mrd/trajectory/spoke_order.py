@@ -14,7 +14,7 @@ from gpmotion.sequences.orderings import phyllotaxis_direction, star_direction
 from gpmotion.sequences.radial import golden_means_direction
 
 
-class Tracer:
+class SpokeOrder:
     """Feed it one scan's readouts in order."""
 
     def __init__(

@@ -10,7 +10,7 @@ from gpmotion.core.config.scan import PHYLLOTAXIS, ScanOptions
 from gpmotion.core.scan import Atlas, Setup
 from gpmotion.mrd.io.acquisition import REVERSE, Acquisition
 from gpmotion.mrd.io.header import Header
-from gpmotion.mrd.trajectory.tracer import Tracer, read_table
+from gpmotion.mrd.trajectory.spoke_order import SpokeOrder, read_table
 from gpmotion.sequences.interface import MismatchError
 from gpmotion.sequences.navigator_runs import shifted
 from gpmotion.sequences.radial import spoke_directions
@@ -56,7 +56,7 @@ def stated_shots(header: Header, period: int) -> list[int]:
     return [n_lines // period] * (n_lines > period and not n_lines % period) + [n_lines] * (n_lines > period)
 
 
-class LaterTracer:
+class LaterTrajectory:
     """Where a scan can be read in several ways, its first spokes choose one and get no trajectory."""
 
     def __init__(
@@ -81,7 +81,7 @@ class LaterTracer:
             for count in dict.fromkeys(shots)
             for offset in dict.fromkeys((ordering.offset, 0))
         ]
-        self._tracers: list[Tracer] = []
+        self._orders: list[SpokeOrder] = []
         self._first = 0
         self._held: list[tuple[Array, list[Array]]] | None = [] if ordering.atlas else None
 
@@ -92,14 +92,16 @@ class LaterTracer:
             raise MismatchError(
                 f"its readouts have {length} samples where the training scan's have {len(ordering.steps)}"
             )
-        if not self._tracers:
+        if not self._orders:
             table = read_table(self._options, acquisition.data.shape[1], acquisition.kept)
-            self._tracers = [Tracer(each, self._options, self._setup.grid, table) for each in self._readings]
+            self._orders = [
+                SpokeOrder(each, self._options, self._setup.grid, table) for each in self._readings
+            ]
             self._first = count
         if ordering.reversal_shift is not None and acquisition.flags & REVERSE:
             samples = shifted(samples[:, ::-1], ordering.reversal_shift, length)
         lines = [
-            k for each in self._tracers if (k := each(count - self._first, acquisition.partition)) is not None
+            k for each in self._orders if (k := each(count - self._first, acquisition.partition)) is not None
         ]
         if not lines:
             return None
@@ -130,7 +132,7 @@ class LaterTracer:
             apart = 1 - np.abs(products @ phases.conj()) ** 2
             scores.append(np.median(apart[np.arange(len(held)), nearest]) / (np.median(apart) + 1e-12))
             best = index if scores[index] < _CLEARLY_BETTER * scores[best] else best
-        self._tracers, self._held = [self._tracers[best]], None
+        self._orders, self._held = [self._orders[best]], None
         if scores[best] > _MOST_DIFFERENCE:
             key = "scan.shots" if self._options.trajectory == PHYLLOTAXIS else "scan.first_spoke"
             raise MismatchError(
