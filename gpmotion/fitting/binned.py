@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -105,7 +106,9 @@ class BinnedScan:
             coil_images = prepared.coil_images(scan.whitener)
             self._disturbances = cache(partial(model_disturbances, self.setup, *coil_images))
         self.prepared = prepared.reduced(self.bins.members)
-        self._engine, self.source = engine, source
+        self.scan = replace(scan, spokes=self.prepared.spokes)
+        """Its spokes are the virtual coils', so that the caller can free the physical ones'."""
+        self.source, self.config, self.engine = source, config, engine
         layout = (*self.bins.members, np.array([self.prepared.first, self.prepared.shape]))
         key = content_identity(scan.identity, config, *layout, engine.name, engine.version, __version__)
         self._work = WorkDir(work_dir, key)
@@ -149,7 +152,7 @@ class BinnedScan:
         """(n_virtual_coils, *shape) on the working grid."""
         maps = self._work.load("maps")
         if maps is None:
-            maps = self.prepared.coil_maps(self._engine)
+            maps = self.prepared.coil_maps(self.engine)
             self._work.save("maps", maps)
         return side_by_side(maps)
 
@@ -163,7 +166,7 @@ class BinnedScan:
         progress("reconstruction", len(found), len(wanted))
         if missing:
             data = map(self.prepared.kspace, (self.bins.members[index] for index in missing))
-            results = self._engine.reconstruct(data, maps, self.average_image(maps))
+            results = self.engine.reconstruct(data, maps, self.average_image(maps))
             for index, image in zip(missing, results, strict=True):
                 self._work.save(f"bin-{index}", image)
                 found[index] = Compact.of(image)

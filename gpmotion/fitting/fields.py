@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpmotion.core.arrays import Array
-from gpmotion.core.config.schema import Config
 from gpmotion.core.geometry import Grid
 from gpmotion.core.progress import Progress
 from gpmotion.fitting.binned import BinnedScan
@@ -30,9 +29,9 @@ if TYPE_CHECKING:
 _GUIDES = 4  # bins registered for the first guess
 
 
-def register(binned: BinnedScan, images: list[Compact], config: Config, progress: Progress) -> Array:
+def register(binned: BinnedScan, images: list[Compact], progress: Progress) -> Array:
     """What :func:`fit_fields` starts from: every bin's field, or a first guess for the joint fit."""
-    if config.motion.refine:
+    if binned.config.motion.refine:
         return first_guess(binned.prepared.grid, images, binned.bins, progress)
     return register_bins(binned.prepared.grid, images, progress)
 
@@ -42,14 +41,14 @@ def fit_fields(
     maps: Array,
     images: list[Compact],
     registered_mm: Array,
-    config: Config,
     progress: Progress,
-    meanwhile: Callable[[], None],
+    meanwhile: Callable[[], object] | None,
 ) -> LowRank:
     """The paper's PCA of the registrations, or the joint fit with the modes that the data choose.
 
     The joint fit uses the ``images`` up. It runs ``meanwhile`` on a spare thread, once it has the memory.
     """
+    config = binned.config
     if not config.motion.refine:
         return principal_components(images[0].magnitude(), registered_mm)
     grid, bins, stiffness = binned.prepared.grid, binned.bins, config.motion.stiffness
@@ -60,7 +59,8 @@ def fit_fields(
     joint.regrid(binned, maps, images)
 
     def spare_work(residuals: Residuals) -> Windows:
-        meanwhile()
+        if meanwhile:
+            meanwhile()
         return residuals.windows(bins.typical)
 
     windows = ahead(partial(spare_work, joint.residuals))

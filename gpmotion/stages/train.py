@@ -1,17 +1,26 @@
 """A free-breathing scan to a motion model: the top row of the paper's overview figure."""
 
 import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from gpmotion.artifacts.model import Model, save_model
+from gpmotion.artifacts.model import Model, Training, save_model
 from gpmotion.core.config.load import load_config
 from gpmotion.core.config.schema import Config
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
 from gpmotion.files.atomic import check_output
-from gpmotion.fitting.steps import Steps
+from gpmotion.fitting import steps
+from gpmotion.fitting.binned import BinnedScan, choose_engine, follows_slow_changes
+from gpmotion.fitting.fields import fit_fields
+from gpmotion.fitting.observation.slow_learning import prepare_pose
+from gpmotion.fitting.plausibility import jacobian_ranges
+from gpmotion.mrd.reader import read_scan
+from gpmotion.numerics.memory import return_freed_memory
 
 _log = logging.getLogger(__name__)
 
@@ -34,25 +43,9 @@ def train(
     overrides its engine. Finished bins are kept in ``work_dir``; ``report`` is an HTML page to write.
     """
     _check_outputs(output, report, [Path(scan), Path(config)])
-    folder = Path(work_dir) if work_dir else None
-    steps = Steps(Path(scan), (start_s, stop_s), _settings(config, recon), folder, progress)
-
+    settings, folder = _settings(config, recon), Path(work_dir) if work_dir else None
     with threadpool_limits(1, "blas"):  # threads go to whole bins, so no result depends on their number
-        steps.read_scan()
-        steps.sort_spokes_by_breathing()
-        steps.estimate_coil_maps()
-        steps.reconstruct_bins()
-        steps.register_to_exhale()
-        steps.fit_motion_model()
-        steps.add_pose_and_drift()
-        steps.check_plausibility()
-        steps.compress_navigators()
-        steps.fit_gaussian_processes()
-        steps.measure_uncertainty()
-        steps.round_volumes()
-        steps.model_slow_changes()
-
-    model, training = steps.model(), steps.evidence()
+        model, training = _learn(Path(scan), start_s, stop_s, settings, folder, progress)
     save_model(Path(output), model, training)
     for warning in training.warnings:
         _log.warning(warning)
@@ -61,6 +54,72 @@ def train(
 
         write_report(Path(report), model, training)
     return model
+
+
+def _learn(
+    path: Path,
+    start_s: float | None,
+    stop_s: float | None,
+    config: Config,
+    work_dir: Path | None,
+    progress: Progress,
+) -> tuple[Model, Training]:
+    """The method, step by step. Large arrays are deleted as soon as no later step needs them."""
+    engine, step = choose_engine(config.recon, work_dir), _Stopwatch()
+
+    # From spokes to one image for each state of breathing.
+    with step("reading"):
+        scan = read_scan(path, config.scan, start_s, stop_s, progress)
+    with step("binning"):
+        binned = BinnedScan(str(path), scan, config, engine, work_dir)
+        del scan
+        encoder_fit = steps.start_encoder(binned)
+    with step("coil maps"):
+        maps = binned.coil_maps()
+    with step("reconstruction"):
+        images = binned.images(maps, range(len(binned.bins.members)), progress)
+
+    # From images to a low-rank model of the motion.
+    with step("registration"):
+        pose = prepare_pose(binned, maps) if follows_slow_changes(config) else None
+        registered_mm, bin_images = steps.register_to_exhale(binned, images, progress)
+    with step("motion model"):
+        fitted = fit_fields(binned, maps, images, registered_mm, progress, meanwhile=pose)
+        del images, registered_mm
+    with step("slow modes"):
+        motion = steps.on_scan_grid(binned, fitted)
+        del fitted
+        motion = steps.add_pose_and_drift(binned, motion, pose)
+    with step("checks"):
+        jacobians = jacobian_ranges(binned.prepared.grid, motion.fitted)
+
+    # From readouts to the model's coefficients, with their uncertainty.
+    with step("navigators"):
+        encoded = steps.encode_readouts(binned, maps, motion, encoder_fit)
+    with step("GP fit"):
+        regression = steps.fit_gaussian_processes(binned, motion, encoded)
+    with step("motion model"):
+        motion = steps.add_scatter(binned, motion, regression)
+        steps.round_volumes(motion, regression)
+    with step("slow modes"):
+        readouts = steps.model_readouts(binned, maps, motion, encoded)
+
+    model = steps.assemble_model(binned, motion, regression, readouts)
+    return model, steps.gather_evidence(binned, bin_images, motion, regression, jacobians, step.timings_s)
+
+
+class _Stopwatch:
+    """Adds up the time of each named step, and returns to the system the memory that the step has freed."""
+
+    def __init__(self) -> None:
+        self.timings_s: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        return_freed_memory()
+        self.timings_s[name] = self.timings_s.get(name, 0.0) + time.perf_counter() - began
 
 
 def train_part(
@@ -76,14 +135,16 @@ def train_part(
     progress: Progress = silent,
 ) -> list[int]:
     """Reconstruct every ``count``-th bin from ``index`` into ``work_dir``, for :func:`train` to find."""
-    steps = Steps(
-        Path(scan), (start_s, stop_s), _settings(config, recon), Path(work_dir), progress, images_only=True
-    )
+    settings, folder = _settings(config, recon), Path(work_dir)
+    engine = choose_engine(settings.recon, folder)
     with threadpool_limits(1, "blas"):
-        steps.read_scan()
-        steps.sort_spokes_by_breathing()
-        steps.estimate_coil_maps()
-        return steps.reconstruct_share(index, count)
+        raw = read_scan(Path(scan), settings.scan, start_s, stop_s, progress)
+        binned = BinnedScan(str(scan), raw, settings, engine, folder, images_only=True)
+        del raw
+        return_freed_memory()
+        wanted = list(range(index, len(binned.bins.members), count))
+        binned.images(binned.coil_maps(), wanted, progress)
+    return wanted
 
 
 def _check_outputs(output: str | Path, report: str | Path | None, inputs: list[Path]) -> None:
