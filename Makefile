@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs reference
 
 demo: .venv/.installed
 	$(BIN)/gpmotion demo -o demo
@@ -16,6 +16,13 @@ lint: .venv/.installed-test
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build
+	@echo 'To read and search it, run $(BIN)/mkdocs serve and open the address that it prints.'
+
+reference: .venv/.installed
+	$(BIN)/python scripts/docs/write_reference.py
+
 .venv/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("gpmotion needs Python 3.11 or newer: run make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv .venv
@@ -24,4 +31,8 @@ lint: .venv/.installed-test
 
 .venv/.installed-test: .venv/.installed
 	$(BIN)/pip install --quiet -e '.[test]'
+	touch $@
+
+.venv/.installed-docs: .venv/.installed
+	$(BIN)/pip install --quiet -e '.[docs]'
 	touch $@

@@ -25,11 +25,12 @@ def command(
         Option(metavar="NAME", help="A structure of --mask. Repeat it for more; the first is the target."),
     ] = None,
     margin_mm: Annotated[
-        float | None, Option(help="Hold the beam unless the whole target is this near to its contour.")
+        float | None,
+        Option(help="Hold the beam unless the whole target is within this of its planned contour."),
     ] = None,
     beam: Annotated[
         Literal["gated", "always", "follow"],
-        Option(help="On for accepted dynamics; on throughout; or as gated, and moving with the target."),
+        Option(help="gated is on for accepted dynamics, always throughout; follow is gated and moves too."),
     ] = "gated",
     report: Annotated[Path | None, Option(help="Also write this self-contained HTML page.")] = None,
     as_json: AsJson = False,

@@ -23,7 +23,9 @@ def command(
     refresh: Refresh = False,
     refresh_as: Annotated[
         Path | None,
-        typer.Option(metavar="MOTION", help="Repeat a run on this scan, with its range and refreshes."),
+        typer.Option(
+            metavar="MOTION", help="Repeat the run that wrote this file, with its range and refreshes."
+        ),
     ] = None,
     threads: Threads = None,
 ) -> None:

@@ -16,7 +16,7 @@ Stop = Annotated[float | None, typer.Option("--to", min=0, help="Use the scan up
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.")]
 Average = Annotated[int, typer.Option(min=1, max=1000, help="Average over this many dynamics; adds delay.")]
 PredictMs = Annotated[
-    float, typer.Option(min=0, max=1000, help="Forecast this far past each dynamic, to cover latency.")
+    float, typer.Option(min=0, max=1000, help="Forecast this many ms past each dynamic, to cover latency.")
 ]
 Refresh = Annotated[
     bool, typer.Option("--refresh", help="Update the model from the imaging spokes, about once a minute.")
@@ -27,11 +27,11 @@ Alpha = Annotated[
 ]
 ToleranceMm = Annotated[
     float | None,
-    typer.Option(help="Reject when the error may exceed this; the default configuration sets 2."),
+    typer.Option(help="Reject when the error may exceed this many mm; the default configuration sets 2."),
 ]
 PointsFile = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="Points on the reference: CSV of name,x_mm,y_mm,z_mm, or from Slicer."),
+    typer.Option(metavar="FILE", help="Points on the reference image: CSV, Slicer markups or RTSTRUCT."),
 ]
 MaskFile = Annotated[
     Path | None,

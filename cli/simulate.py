@@ -36,7 +36,7 @@ def command(
     switch_at: Annotated[
         float | None, Option(help="Turn to navigators only, and start the pattern, at this second.")
     ] = None,
-    seed: Annotated[int, Option(help="The subject: anatomy, motion, coils and breathing.")] = 0,
+    seed: Annotated[int, Option(help="Chooses the subject: anatomy, motion, coils and breathing.")] = 0,
     anatomy: Annotated[Path | None, Option(help="A CT or MR volume to use as the body.")] = None,
     volumes: Annotated[
         list[Path] | None,
@@ -89,7 +89,9 @@ def command(
     shift_mm: Annotated[
         _Vector | None, Option(metavar="X Y Z", help="The bulk pattern's LPS shift; 6 mm, mostly sideways.")
     ] = None,
-    matrix: Annotated[str, Option(metavar="N[,N,N]", help="16 to 256 along read, phase and slice.")] = "100",
+    matrix: Annotated[
+        str, Option(metavar="N[,N,N]", help="Voxels along read, phase and slice: 16 to 256.")
+    ] = "100",
     voxel_mm: Annotated[
         str | None, Option(metavar="MM[,MM,MM]", help="Voxel size; by default the field of view is 300 mm.")
     ] = None,
@@ -99,7 +101,7 @@ def command(
         _Vector | None, Option(metavar="X Y Z", help="LPS centre of the scan; 0 0 0, or chosen in --volumes.")
     ] = None,
     coils: Annotated[int, Option(help="Receive coils, 1 to 128.")] = 8,
-    snr: Annotated[float, Option(help="Of the liver in a fully sampled Cartesian image.")] = 20.0,
+    snr: Annotated[float, Option(help="The liver's SNR in a fully sampled Cartesian image.")] = 20.0,
     phase_drift_deg: Annotated[float, Option(help="Drift of the receiver's phase in a minute.")] = 0.0,
     threads: Threads = None,
 ) -> None:

@@ -15,7 +15,8 @@ def command(
     mask: MaskFile = None,
     structure: Structure = None,
     margin_mm: Annotated[
-        float | None, typer.Option(help="The margin around the mask, for its overlap: 3, or up to 50.")
+        float | None,
+        typer.Option(help="The margin around the mask for the overlap column: 3 by default, 50 at most."),
     ] = None,
     threads: Threads = None,
 ) -> None:

@@ -21,7 +21,8 @@ def command(
     output: Output,
     config: Annotated[str, typer.Option(help="default, paper, or a TOML file.")] = "default",
     recon: Annotated[
-        Recon | None, typer.Option(help="The engine; auto takes BART where it is found.", show_default="auto")
+        Recon | None,
+        typer.Option(help="The reconstruction; auto takes BART where it is found.", show_default="auto"),
     ] = None,
     start: Start = None,
     stop: Stop = None,
@@ -36,6 +37,8 @@ def command(
     threads: Threads = None,
 ) -> None:
     """Learn a subject's motion model from a free-breathing scan.
+
+    The scan must hold at least six breaths. Three minutes is a good length.
 
     Example: gpmotion train scan.h5 -o model.h5 --to 180 --recon builtin
     """

@@ -13,7 +13,8 @@ from gpmotion.artifacts.evaluation import load_evaluation
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.reasons import Reason
 
-TUTORIAL = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[1] / "docs"
+TUTORIAL = (DOCS / "tutorial.md").read_text(encoding="utf-8")
 MATRIX = 24  # so coarse that the gate rejects every inhale as uncertain
 COUGH_S, MOVE_S, SHIFT_MM = 46, 52, (4, 0, 3)
 
@@ -70,5 +71,6 @@ def test_the_tutorial_leads_from_a_scan_to_a_dose(tmp_path, monkeypatch, capsys)
 
 
 def test_every_reason_is_listed_with_its_code():
-    rows = re.findall(r"^\| (\d+) \| `(\w+)` \|", TUTORIAL, flags=re.M)
+    page = (DOCS / "how-to" / "rejections.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (\d+) \| `(\w+)` \|", page, flags=re.M)
     assert rows == [(str(reason.value), reason.label) for reason in Reason]

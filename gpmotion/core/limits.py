@@ -1,4 +1,7 @@
-"""The gate's margins and ranges. A model stores its own, which later releases keep to."""
+"""The gate's margins and ranges. A model stores its own, and the gate uses the stored ones.
+
+They do not fix a verdict. That also depends on the tracker's code and constants, which a release may change.
+"""
 
 from dataclasses import dataclass, replace
 
