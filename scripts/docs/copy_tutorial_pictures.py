@@ -24,7 +24,7 @@ def main() -> None:
         encoded = re.findall(r'data:image/\w+;base64,([^"]+)', (folder / report).read_text("utf-8"))[index]
         image = Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB")
         image.thumbnail((WIDTH, 10 * WIDTH), Image.Resampling.LANCZOS)
-        image.quantize(256, Image.Quantize.MAXCOVERAGE).save(IMAGES / f"tutorial-{name}.png", optimize=True)
+        image.save(IMAGES / f"tutorial-{name}.png", optimize=True)
 
 
 if __name__ == "__main__":
