@@ -6,8 +6,7 @@ from scipy import ndimage
 
 from gpmotion.core.progress import silent
 from gpmotion.simulation.motion.breathing import make_breathing
-from gpmotion.simulation.scanner.dft import COIL_GROUP
-from gpmotion.simulation.scanner.nufft import SpokeTransform
+from gpmotion.simulation.scanner.nufft import COIL_GROUP, SpokeTransform
 from gpmotion.simulation.scanner.readouts import Scanner
 from gpmotion.simulation.scanner.renderer import State
 from gpmotion.simulation.scanner.sequence import plan_sequence

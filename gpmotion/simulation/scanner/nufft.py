@@ -15,8 +15,10 @@ from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled
 from gpmotion.numerics.simd import aligned_empty, load, prefetch, store, zeros
 from gpmotion.numerics.threads import n_threads, parallel_map
-from gpmotion.simulation.scanner.dft import CELL, AxisDft, transform_across, transform_planes
 
+COIL_GROUP = 8
+CELL = 2 * COIL_GROUP
+"""Floats: the real and imaginary parts of each coil."""
 _WIDTH = 6  # cells
 _TAPS = 8  # the width, padded to a vector
 _STRETCH = 20  # samples of one spoke before the next spoke's, which finds their cells still in the cache
@@ -43,17 +45,16 @@ class SpokeTransform:
         self._sizes = [fft.next_fast_len(int(np.ceil(_OVERSAMPLING * n))) for n in first.shape]
         reach = np.abs(radius).max() + max_offset
         self._halves = [int(reach * size) + _WIDTH // 2 + 1 for size in self._sizes]
-        x, y, z = self._dfts = list(map(AxisDft.plan, first.shape, self._sizes, self._halves))
-        self._kspace = aligned_empty(max(x.n_in, x.n_out), y.n_out, z.n_out, CELL)
+        nx, ny, nz = (2 * half + 1 for half in self._halves)
+        self._kspace = aligned_empty(max(len(first), nx), ny, nz, CELL)
 
         undo = np.ones((1, 1, 1), np.float32)  # dividing by the kernel's transform undoes the kernel
         for index, size in zip(np.ix_(*map(np.arange, first.shape)), self._sizes, strict=True):
             root = np.sqrt(_BETA**2 - (np.pi * _WIDTH * (index - index.size // 2) / size) ** 2)
             undo = undo * (np.sinh(_BETA) / _BETA * root / np.sinh(root)).astype(np.float32)
-        self._maps = aligned_empty(*first.shape, CELL)
-        self._maps[:] = 0
+        self._maps = np.zeros((*first.shape, COIL_GROUP), np.complex64)
         for coil, each in enumerate(chain([first], rest)):
-            np.multiply(each, undo, out=self._maps.view(np.complex64)[..., coil])
+            np.multiply(each, undo, out=self._maps[..., coil])
 
     def add(
         self,
@@ -70,21 +71,14 @@ class SpokeTransform:
         ``samples`` is (n_spokes, n_samples, COIL_GROUP) complex64. (n, 3) ``offsets`` displace the spokes in
         k-space, in cycles per voxel, and ``first_offsets`` their first samples further.
         """
-        (x, y, z), kspace = self._dfts, self._kspace
-        parallel_map(
-            lambda planes: transform_planes(image, self._maps, planes, y, z, kspace),
-            np.array_split(np.arange(x.n_in), n_threads()),
-        )
-        parallel_map(
-            lambda part: transform_across(part, x, kspace), np.array_split(np.arange(y.n_out), n_threads())
-        )
+        self._transform(image)
         steps, kernel, out = directions * self._sizes, _TABLE, samples.view(np.float32)
         centres = np.array(self._halves) + (0 * steps if offsets is None else offsets * self._sizes)
         nudges = 0 * steps if first_offsets is None else first_offsets * self._sizes
         neighbours = np.lexsort((np.arctan2(*directions.T[:2]), np.round(_BANDS * directions[:, 2])))
         parallel_map(
             lambda part: _interpolate(
-                kspace,
+                self._kspace,
                 kernel,
                 centres[part],
                 nudges[part],
@@ -96,6 +90,28 @@ class SpokeTransform:
             ),
             np.array_split(neighbours, n_threads()),
         )
+
+    def _transform(self, image: Array) -> None:
+        """Fill the grid from ``image * maps``, in planes that fit in the cache."""
+        kspace = self._kspace.view(np.complex64)
+        x, y, z = zip(self._sizes, self._halves, strict=True)
+
+        def along_y_and_z(i: int) -> None:
+            kspace[i] = _centred_fft(_centred_fft(image[i, ..., None] * self._maps[i], 1, *z), 0, *y)
+
+        def along_x(j: int) -> None:
+            kspace[: 2 * x[1] + 1, j] = _centred_fft(kspace[: len(image), j], 0, *x)
+
+        parallel_map(along_y_and_z, range(len(image)))
+        parallel_map(along_x, range(kspace.shape[1]))
+
+
+def _centred_fft(values: Array, axis: int, size: int, half: int) -> Array:
+    """From voxels that count from the middle of ``axis``, to ``-half`` … ``half`` cycles in ``size`` voxels."""
+    count, values = values.shape[axis], np.moveaxis(values, axis, 0)
+    padded = np.zeros((size, *values.shape[1:]), np.complex64)
+    padded[np.arange(count) - count // 2] = values
+    return np.moveaxis(fft.fft(padded, axis=0, overwrite_x=True)[np.arange(-half, half + 1) % size], 0, axis)
 
 
 @compiled()

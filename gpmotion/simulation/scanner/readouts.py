@@ -17,9 +17,8 @@ from gpmotion.simulation.anatomy.tissues import B0_HZ, FAT_HZ
 from gpmotion.simulation.motion.breathing import BreathingCourse
 from gpmotion.simulation.scanner.axis_readouts import AxisReadouts
 from gpmotion.simulation.scanner.coils import CoilArray
-from gpmotion.simulation.scanner.dft import COIL_GROUP
 from gpmotion.simulation.scanner.hardware import Hardware
-from gpmotion.simulation.scanner.nufft import SpokeTransform
+from gpmotion.simulation.scanner.nufft import COIL_GROUP, SpokeTransform
 from gpmotion.simulation.scanner.postures import Blend, Postures, Share
 from gpmotion.simulation.scanner.receiver import Receiver
 from gpmotion.simulation.scanner.renderer import FINENESS, State
