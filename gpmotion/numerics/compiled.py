@@ -1,18 +1,23 @@
 """How gpmotion's loops are compiled."""
 
+import logging
+import os
 import re
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numba
 from llvmlite import binding
-from numba import config, njit
-from numba.core.codegen import get_host_cpu_features
+from numba import njit
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(rb"^from gpmotion\.([\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(rb"^ *(?:from|import) gpmotion\.([\w.]+) ", re.MULTILINE)
+
+log = logging.getLogger(__name__)
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -25,17 +30,36 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         try:
             return njit(cache=True, **options)(function)
         except RuntimeError:  # numba found no folder to write to
+            _warn_of_no_cache()
             return njit(**options)(function)
 
     return decorate
 
 
 @cache
+def _warn_of_no_cache() -> None:
+    log.warning(
+        "No folder for compiled code can be written, so every run compiles it again, which takes up to a "
+        "minute. Set NUMBA_CACHE_DIR to a folder that you may write to"
+    )
+
+
+def warn_of_fallback(fast: str, slow: str, error: Exception) -> None:
+    """Say that Numba no longer compiles the ``fast`` code, and what is used in its place."""
+    cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+    log.warning(
+        "Numba %s cannot compile gpmotion's %s (%s). Using %s instead, which is much slower. "
+        "Upgrade gpmotion, or install an earlier Numba", numba.__version__, fast, cause, slow
+    )  # fmt: skip
+
+
+@cache
 def _processor() -> bytes:
     """Numba tells processors apart too, but two that compile at once can claim the same file of one cache."""
-    settings = vars(config)
-    features = get_host_cpu_features() if settings["CPU_FEATURES"] is None else settings["CPU_FEATURES"]
-    return f"{settings['CPU_NAME'] or binding.get_host_cpu_name()} {features}".encode()
+    chosen = [os.environ.get(f"NUMBA_{name}") for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")]
+    with suppress(RuntimeError):  # where LLVM cannot tell them
+        chosen.append(binding.get_host_cpu_features().flatten())
+    return f"{binding.get_host_cpu_name()} {chosen}".encode()
 
 
 @cache

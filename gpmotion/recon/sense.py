@@ -4,32 +4,25 @@ import numpy as np
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled
-from gpmotion.numerics.fourier.fft import LANES
-from gpmotion.numerics.fourier.nufft import COILS, Nufft, apodisation, empty_groups
+from gpmotion.numerics.fourier.nufft import COILS, LANES, Nufft, empty_groups, implementation, make_nufft
 from gpmotion.numerics.simd import load, store, times_i, total
 from gpmotion.recon.engine import KSpace
 
 
 @compiled()
-def _illuminate(image: Array, maps: Array, grid: Array) -> None:
-    nx, ny, nz = image.shape
-    for i in range(nx):
-        for j in range(ny):
-            voxel, cell = (i * ny + j) * nz, (i * grid.shape[1] + j) * grid.shape[2]
-            for k in range(nz):
-                coils, value = load(maps, (voxel + k) * LANES, LANES), image[i, j, k]
-                store(grid, (cell + k) * LANES, value.real * coils + value.imag * times_i(coils))
+def _illuminate(image: Array, maps: Array, images: Array) -> None:
+    """(n,) complex voxels times (n, LANES) floats."""
+    for n, value in enumerate(image):
+        coils = load(maps, n * LANES, LANES)
+        store(images, n * LANES, value.real * coils + value.imag * times_i(coils))
 
 
 @compiled()
-def _combine(grid: Array, maps: Array, image: Array) -> None:
-    nx, ny, nz = image.shape
-    for i in range(nx):
-        for j in range(ny):
-            voxel, cell = (i * ny + j) * nz, (i * grid.shape[1] + j) * grid.shape[2]
-            for k in range(nz):
-                coils, seen = load(maps, (voxel + k) * LANES, LANES), load(grid, (cell + k) * LANES, LANES)
-                image[i, j, k] += complex(total(coils * seen), total(times_i(coils) * seen))
+def _combine(images: Array, maps: Array, image: Array) -> None:
+    """The adjoint, which is added to ``image``."""
+    for n in range(len(image)):
+        coils, seen = load(maps, n * LANES, LANES), load(images, n * LANES, LANES)
+        image[n] += complex(total(coils * seen), total(times_i(coils) * seen))
 
 
 @compiled()
@@ -71,7 +64,7 @@ class Coils:
                 group[..., : some.shape[-1]], group[..., some.shape[-1] :] = some, 0
         self.groups = groups.view(np.float32)
         """(n_groups, *shape, LANES)"""
-        self.apodisation = apodisation(maps.shape[1:])
+        self.apodisation = implementation().apodisation(maps.shape[1:])
 
 
 def side_by_side(maps: Array) -> Array:
@@ -86,7 +79,7 @@ class Sense:
         if coils.groups.shape[:4] != (-(-data.samples.shape[1] // COILS), *data.shape):
             raise ValueError("the coil maps do not belong to these spokes")
         self._coils, self._shape = coils, data.shape
-        self._nufft = Nufft(data.shape, data.k.reshape(-1, 3))
+        self._nufft = make_nufft(data.shape, data.k.reshape(-1, 3))
         self.samples, self.weights = _ordered(data, self._nufft)
         self.places = self._nufft.places
         """(n,) where each of the spokes' samples stands in that order."""
@@ -106,7 +99,7 @@ class Sense:
             image.reshape(self._shape), self._coils.apodisation, dtype=np.complex64, order="C"
         )
         for maps, group in zip(self._coils.groups, samples, strict=True):
-            _illuminate(image, maps, self._nufft.grid)
+            _illuminate(image.ravel(), maps, self._nufft.images.view(np.float32))
             self._nufft.forward(group, subtract=subtract)
         return samples
 
@@ -114,8 +107,7 @@ class Sense:
         """Aᴴ y."""
         image = np.zeros(self._shape, np.complex64)
         for maps, group in zip(self._coils.groups, samples, strict=True):
-            self._nufft.adjoint(group)
-            _combine(self._nufft.grid, maps, image)
+            _combine(self._nufft.adjoint(group).view(np.float32), maps, image.ravel())
         image *= self._coils.apodisation
         return image
 
@@ -151,8 +143,8 @@ def _ordered(data: KSpace, nufft: Nufft) -> tuple[Array, Array]:
 
 def gridded_coils(data: KSpace) -> Array:
     """(n_coils, *shape) density-compensated image of each coil."""
-    nufft = Nufft(data.shape, data.k.reshape(-1, 3))
+    nufft = make_nufft(data.shape, data.k.reshape(-1, 3))
     samples = _weighed(*_ordered(data, nufft))
-    factor = apodisation(data.shape)[..., None]
+    factor = nufft.apodisation(data.shape)[..., None]
     images = np.concatenate([nufft.adjoint(group) * factor for group in samples], axis=-1)
     return np.moveaxis(images[..., : data.samples.shape[1]], -1, 0)

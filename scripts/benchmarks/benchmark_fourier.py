@@ -15,7 +15,7 @@ from benchmark_bench import Bench, show
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.fourier.fft import LANES, Lines, make_plan, transform
-from gpmotion.numerics.fourier.nufft import COILS, Nufft, apodisation, empty_groups
+from gpmotion.numerics.fourier.nufft import COILS, empty_groups, make_nufft
 
 _SPOKES = 14  # for each voxel along a side: about a bin of the standard case
 _CHECKED = 64  # samples that a direct DFT checks
@@ -82,8 +82,8 @@ def _ffts(size: int) -> None:
 
 def _ours(images: Array, k: Array) -> tuple[_Transform, Array]:
     """And the order of its samples."""
-    operator, samples = Nufft(images.shape[1:], k), empty_groups(COILS, len(k))[0]
-    coils_last, factor = np.moveaxis(images, 0, -1).copy(), apodisation(images.shape[1:])[..., None]
+    operator, samples = make_nufft(images.shape[1:], k), empty_groups(COILS, len(k))[0]
+    coils_last, factor = np.moveaxis(images, 0, -1).copy(), operator.apodisation(images.shape[1:])[..., None]
     coils_last *= factor  # the engine keeps this factor in its coil maps
 
     def forward() -> Array:

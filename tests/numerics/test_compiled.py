@@ -7,10 +7,12 @@ import gpmotion.numerics.compiled
 from gpmotion.numerics.compiled import compiled
 
 
-def test_a_loop_that_cannot_be_cached_still_compiles():
+def test_a_loop_that_cannot_be_cached_still_compiles_and_warns_once(caplog):
+    gpmotion.numerics.compiled._warn_of_no_cache.cache_clear()
     names = {}
     exec("def double(x): return 2 * x", names)  # like a read-only install, it has no place for a cache
-    assert compiled()(names["double"])(21) == 42
+    assert [compiled()(names["double"])(each) for each in (21, 2)] == [42, 4]
+    assert caplog.text.count("every run compiles it again") == 1 and "NUMBA_CACHE_DIR" in caplog.text
 
 
 def test_the_cache_hides_no_change_to_a_called_file_and_keeps_processors_apart(tmp_path):
@@ -40,9 +42,9 @@ import numpy as np
 from gpmotion.numerics.fourier import nufft
 from gpmotion.numerics.compact import Compact
 k = np.random.default_rng(0).uniform(-0.5, 0.5, (50, 3))
-operator, samples = nufft.Nufft((9, 14, 100), k), nufft.empty_groups(8, 50)[0]
+operator, samples = nufft.make_nufft((9, 14, 100), k), nufft.empty_groups(8, 50)[0]
 operator.images[...] = 0
-operator.images[1, 9, 70] = nufft.apodisation((9, 14, 100))[1, 9, 70]
+operator.images[1, 9, 70] = operator.apodisation((9, 14, 100))[1, 9, 70]
 operator.forward(samples)
 error = np.abs(samples[operator.places, 7] - np.exp(-2j * np.pi * k @ [-3, 2, 20]))
 packed = Compact.of(samples[None]).take()[0]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpmotion.numerics.fourier.nufft import Nufft
+from gpmotion.numerics.fourier.nufft import make_nufft
 from gpmotion.recon.engine import KSpace
 from gpmotion.recon.sense import Coils, Sense, gridded_coils
 
@@ -58,7 +58,7 @@ def test_adjoint_identity(shape, n_coils):
 @pytest.mark.parametrize("bad", [0.51, np.nan])
 def test_samples_off_the_grid_are_refused(bad):
     with pytest.raises(ValueError, match="within"):
-        Nufft((8, 8, 8), np.array([[0, bad, 0]]))
+        make_nufft((8, 8, 8), np.array([[0, bad, 0]]))
 
 
 @pytest.mark.parametrize("other", [((12, 16, 12), 3), ((12, 16, 10), 9)])

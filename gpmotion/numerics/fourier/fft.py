@@ -12,7 +12,8 @@ import numpy as np
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.compiled import compiled
 from gpmotion.numerics.fourier.butterflies import LANES, RADICES, stage
-from gpmotion.numerics.simd import aligned_empty, load, prefetch, store, zeros
+from gpmotion.numerics.simd import aligned_empty
+from gpmotion.numerics.simd_llvm import load, prefetch, store, zeros
 
 _AHEAD = 2  # lines by which cells are fetched early
 

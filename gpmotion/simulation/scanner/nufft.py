@@ -1,8 +1,8 @@
 """A non-uniform Fourier transform along spokes, for a group of coils at once.
 
 A scan takes about a thousand million interpolated samples. FINUFFT finds them coil by coil; keeping the coils
-side by side in memory shares the kernel among them and is several times as fast. It also leaves the
-reconstruction's own transform out of the data that it is tested on.
+side by side in memory shares the kernel among them and is several times as fast. The FFT is SciPy's, so
+the reconstruction's own transform has no part in the data that it is tested on.
 """
 
 from collections.abc import Iterable
@@ -107,7 +107,7 @@ class SpokeTransform:
 
 
 def _centred_fft(values: Array, axis: int, size: int, half: int) -> Array:
-    """From voxels that count from the middle of ``axis``, to ``-half`` … ``half`` cycles in ``size`` voxels."""
+    """From voxels counted from the middle of ``axis``, to ``-half`` … ``half`` cycles in ``size`` voxels."""
     count, values = values.shape[axis], np.moveaxis(values, axis, 0)
     padded = np.zeros((size, *values.shape[1:]), np.complex64)
     padded[np.arange(count) - count // 2] = values
