@@ -16,8 +16,8 @@ from gpmotion.dosimetry.beam import Beam, Strategy, steer
 from gpmotion.dosimetry.delivery import Delivery
 from gpmotion.dosimetry.histograms import StructureDose, structure_dose
 from gpmotion.dosimetry.planned import load_planned
-from gpmotion.export.rtdose import write_rt_dose
-from gpmotion.export.study import warn_of_own_frame
+from gpmotion.exporting.rtdose import write_rt_dose
+from gpmotion.exporting.study import warn_of_own_frame
 from gpmotion.files.atomic import check_output
 from gpmotion.files.volumes import write_volume
 from gpmotion.targets.contour import check_margin

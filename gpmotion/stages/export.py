@@ -14,11 +14,11 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
 from gpmotion.core.reasons import Reason
-from gpmotion.export.dicom import write_registration
-from gpmotion.export.label import MEANINGS, Content, Label
-from gpmotion.export.series import reference_series
-from gpmotion.export.study import warn_of_own_frame
-from gpmotion.export.tracks import text_cell
+from gpmotion.exporting.dicom import write_registration
+from gpmotion.exporting.label import MEANINGS, Content, Label
+from gpmotion.exporting.series import reference_series
+from gpmotion.exporting.study import warn_of_own_frame
+from gpmotion.exporting.tracks import text_cell
 from gpmotion.files.atomic import check_output, writing
 from gpmotion.files.dicom import write_dicom
 from gpmotion.files.volumes import write_volume

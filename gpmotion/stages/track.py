@@ -8,7 +8,7 @@ import numpy as np
 from gpmotion.artifacts.model import load_model
 from gpmotion.artifacts.motion import Motion, load_motion
 from gpmotion.core.errors import InputError
-from gpmotion.export.tracks import write_tracks
+from gpmotion.exporting.tracks import write_tracks
 from gpmotion.files.atomic import check_output
 from gpmotion.targets.contour import check_margin
 from gpmotion.targets.read import load_contour, load_points, target_file

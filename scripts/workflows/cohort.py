@@ -13,7 +13,7 @@ from pathlib import Path
 
 from gpmotion.artifacts.evaluation import Summary, load_evaluation
 from gpmotion.core.errors import GpmotionError, InputError
-from gpmotion.export.tracks import text_cell
+from gpmotion.exporting.tracks import text_cell
 from gpmotion.files.atomic import writing
 from gpmotion.files.delimited import read_table
 

@@ -10,7 +10,7 @@ from pydicom.uid import RTDoseStorage, RTPlanStorage
 
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array
-from gpmotion.export.study import PATIENT_AND_STUDY, new_object, set_pixels, to_axial
+from gpmotion.exporting.study import PATIENT_AND_STUDY, new_object, set_pixels, to_axial
 from gpmotion.files.dicom import decimal_strings, write_dicom
 from gpmotion.targets.frame import derived_uid
 

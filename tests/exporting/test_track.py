@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
-from gpmotion.export import tracks
+from gpmotion.exporting import tracks
 from gpmotion.stages.track import track
 from gpmotion.targets.contour import Contour
 from tests import analytic

@@ -14,7 +14,7 @@ from gpmotion.stages.track import track
 from tests import analytic
 from tests.analytic import CENTRE_MM, MEAN, SPOT_MM, VARIANCE
 from tests.contours import assert_valid_dicom, needs, plastimatch
-from tests.export.test_track import read_tracks, write_points
+from tests.exporting.test_track import read_tracks, write_points
 from tests.processes import file_size_limit
 from tests.support import run
 

@@ -7,7 +7,7 @@ from pydicom.dataset import Dataset
 from pydicom.uid import MRImageStorage
 
 from gpmotion.artifacts.model import Model
-from gpmotion.export.study import new_object, set_pixels, to_axial
+from gpmotion.exporting.study import new_object, set_pixels, to_axial
 from gpmotion.targets.frame import derived_uid, reference_identity
 
 _TISSUE = 1000  # the pixel value of the reference image's 1

@@ -14,8 +14,8 @@ from gpmotion.artifacts.model import Model
 from gpmotion.artifacts.motion import Motion
 from gpmotion.core.arrays import Array
 from gpmotion.core.geometry import Grid
-from gpmotion.export.label import MEANINGS, Content, Label
-from gpmotion.export.study import new_object
+from gpmotion.exporting.label import MEANINGS, Content, Label
+from gpmotion.exporting.study import new_object
 from gpmotion.files.dicom import decimal_strings, write_dicom
 from gpmotion.targets.frame import derived_uid
 
