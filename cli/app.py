@@ -12,15 +12,12 @@ from typing import Annotated
 
 import typer
 
-from gpmotion import __version__
+from gpmotion import _COMMANDS, __version__
 from gpmotion.core.errors import GpmotionError
 
 from .terminal import show_error, start_logging
 
-COMMANDS = (
-    "demo", "simulate", "inspect", "convert", "train", "update", "infer", "reject", "evaluate", "track",
-    "export", "dose", "serve", "replay",
-)  # fmt: skip
+COMMANDS = _COMMANDS
 
 
 def build_app(commands: Sequence[str] = COMMANDS) -> typer.Typer:

@@ -48,27 +48,10 @@ def command(
         model, motion, planned, output, mask=mask, structures=structure or (), margin_mm=margin_mm,
         beam=beam, report=report,
     )  # fmt: skip
-    (_show_json if as_json else _show_text)(result)
-
-
-def _show_json(result: "DoseResult") -> None:
-    beam = result.beam
-    structures = [
-        {"name": each.contour.name, "volume_ml": each.contour.volume_ml}
-        | {key: getattr(each, key).figures() for key in ("planned", "delivered", "low", "high")}
-        for each in result.structures
-    ]
-    show_json(
-        {
-            "beam": beam.strategy,
-            "margin_mm": beam.margin_mm,
-            "n_dynamics": len(beam.on),
-            "duty": beam.duty,
-            "unknown_share": beam.unknown_share,
-            "unit": result.unit,
-            "structures": structures,
-        }
-    )
+    if as_json:
+        show_json(result.summary)
+    else:
+        _show_text(result)
 
 
 def _show_text(result: "DoseResult") -> None:

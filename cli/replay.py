@@ -5,8 +5,6 @@ from typing import Annotated
 
 import typer
 
-from gpmotion.core.errors import GpmotionError, InputError
-
 from .options import AsJson, ScanFile, Threads
 from .terminal import show_facts, show_json
 
@@ -28,9 +26,9 @@ def command(
 
     Example: gpmotion replay scan.h5 --port 9002
     """
-    from gpmotion.stages.replay import replay
+    from gpmotion.stages.replay import require_answered, send_scan
 
-    playback = replay(scan, host=host, port=port, speed=speed, config=config)
+    playback = send_scan(scan, host, port, speed, config)
     if n_dynamics := playback.reasons.total():
         duty, latency_ms = playback.reasons["ok"] / n_dynamics, playback.latency_ms()
         rejections = {reason: count for reason, count in playback.reasons.items() if reason != "ok"}
@@ -47,14 +45,4 @@ def command(
                     ("latency", ", ".join(f"{name} {ms:.2f} ms" for name, ms in latency_ms.items())),
                 ]
             )
-    if playback.ending:
-        reason, detail = playback.ending
-        if reason in ("wrong_scan", "bad_stream"):
-            raise InputError(scan, "the server refused it", detail[:1].upper() + detail[1:])
-        raise GpmotionError(f"{host}:{port} ended the connection: {detail}")
-    if not n_dynamics:
-        raise InputError(
-            scan,
-            "the server answered no dynamic",
-            "Give a scan of the sequence that the model was trained on",
-        )
+    require_answered(playback, scan, f"{host}:{port}")

@@ -9,16 +9,21 @@ from typing import Any
 
 __version__ = "0.3.0"
 
+_COMMANDS = (
+    "demo", "simulate", "inspect", "convert", "train", "update", "infer", "reject", "evaluate", "track",
+    "export", "dose", "serve", "replay",
+)  # fmt: skip
+"""Each is a function of ``stages`` and a module of ``cli``. The program's help lists them in this order."""
 _HOMES = {
+    "GpmotionError": "core.errors",
     "InputError": "core.errors",
-    "evaluate": "stages.evaluate",
-    "infer": "stages.infer",
+    "LimitMissedError": "core.errors",
+    "Reason": "core.reasons",
+    "StreamTracker": "stages.stream",
+    "load_evaluation": "artifacts.evaluation",
     "load_model": "artifacts.model",
     "load_motion": "artifacts.motion",
-    "reject": "stages.reject",
-    "train": "stages.train",
-    "update": "stages.update",
-}
+} | {name: f"stages.{name}" for name in _COMMANDS}
 __all__ = list(_HOMES)
 
 
@@ -26,3 +31,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'gpmotion' has no attribute {name!r}")
     return getattr(import_module(f"gpmotion.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

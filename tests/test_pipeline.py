@@ -96,7 +96,7 @@ def example(tiny, tiny_config, tmp_path_factory):
         source.copy("dataset/xml", copy, "dataset/xml")
         copy["dataset/data"] = np.delete(source["dataset/data"][:], [900, 2500, 4321, 7000])
     (folder / "treatment.h5").symlink_to(tiny.test_scan)
-    (code,) = re.findall(r"```python\n(.*?)```", (DOCS / "how-to" / "python.md").read_text(), re.DOTALL)
+    code = "".join(re.findall(r"```python\n(.*?)```", (DOCS / "how-to" / "python.md").read_text(), re.DOTALL))
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
         patch.setattr(gpmotion, "train", partial(gpmotion.train, config=tiny_config))
@@ -107,6 +107,7 @@ def example(tiny, tiny_config, tmp_path_factory):
 def test_the_python_api_example_runs(example):
     assert example["field_mm"].shape == example["sd_mm"].shape == (28, 28, 28, 3)
     assert 8 < np.ptp(example["path_mm"][:, 0, 2]) < 20
+    assert np.linalg.norm(example["path_mm"][:, 0] - example["lesion_mm"], axis=1).min() < 1e-9
 
 
 def test_dropped_readouts_leave_the_motion_as_it_was(tiny, example):

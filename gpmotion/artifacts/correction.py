@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from gpmotion.artifacts.brief import brief
 from gpmotion.artifacts.model import Model
 from gpmotion.motion.slow import SlowModes
 from gpmotion.navigators.baseline import Baseline
@@ -26,6 +27,8 @@ class Refresh:
     stop_s: float
     """It was learnt from the readouts between these times."""
     correction: Correction
+
+    __repr__ = brief
 
 
 def corrected(model: Model, correction: Correction) -> Model:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from gpmotion.artifacts.brief import brief
 from gpmotion.core.arrays import Array, Unit, since
 from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
 
@@ -125,6 +126,8 @@ class Series:
     """Estimated displacement toward the head, averaged over moving tissue; inhaling is negative."""
     feet_head_sd_mm: Annotated[Array, Unit("mm")]
 
+    __repr__ = brief
+
 
 @dataclass(frozen=True, eq=False)
 class Errors:
@@ -145,6 +148,8 @@ class Errors:
     """Median of the dynamic's per-axis standard deviations."""
     depth: Annotated[Array, Unit("1")] = since(2, np.empty(0))
     """The true depth of breathing: 0 at its 5th percentile over the dynamics, 1 at its 95th."""
+
+    __repr__ = brief
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +177,16 @@ class Evaluation:
     """``None`` without truth."""
     projections: Projections | None
     """``None`` without the scan."""
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        parts = [
+            f"{summary.n_dynamics} dynamics",
+            f"{summary.duty:.1%} accepted" if summary.gated else "not gated",
+        ]
+        if summary.accuracy and (target := summary.accuracy.target_accepted).n:
+            parts.append(f"mean target error {target.mean_mm:.2f} mm")
+        return f"<Evaluation {self.provenance.identity[:12]}: {', '.join(parts)}>"
 
 
 _PARTS: dict[str, type] = {"summary": Summary, "series": Series, "errors": Errors, "projections": Projections}

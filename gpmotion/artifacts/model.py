@@ -6,9 +6,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from gpmotion.artifacts.brief import brief
 from gpmotion.core.arrays import Array, Unit, since, usual_step
 from gpmotion.core.calibration import Calibration
 from gpmotion.core.config.schema import Config
+from gpmotion.core.errors import InputError
 from gpmotion.core.limits import FORMAT_1, Limits
 from gpmotion.core.priors import Priors
 from gpmotion.core.scan import Setup
@@ -20,6 +22,7 @@ from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.slow_changes import SlowChanges
+from gpmotion.sequences.known import sequence_of
 
 _PRIORS = Priors()
 
@@ -33,6 +36,8 @@ class Reference:
     time_s: Annotated[Array, Unit("s")]
     """(n,) times in the training scan whose mean state is the reference."""
     frame_of_reference_uid: str
+
+    __repr__ = brief
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +128,17 @@ class Model:
     drift: DriftPrior | None = None
     """``None`` in a model that has no slow modes."""
     priors: Priors = _PRIORS
+    file: Path | None = None
+    """Where it was read from or written to. The evidence of its training stays there."""
+
+    def __repr__(self) -> str:
+        grid, lineage = self.motion.grid, self.lineage
+        shape, spacing = ("×".join(f"{x:.3g}" for x in each) for each in (grid.shape, grid.spacing_mm))
+        return (
+            f"<Model {self.provenance.identity[:12]}: {sequence_of(self.setup).name}, "
+            f"{self.setup.n_coils} coils, {shape} voxels of {spacing} mm, {len(self.motion.fields)} fields, "
+            f"{self.motion.rank} coefficients{f', update {lineage.n_updates}' if lineage else ''}>"
+        )
 
     @property
     def config(self) -> Config:
@@ -176,10 +192,11 @@ _OPTIONAL_PARTS: dict[str, type] = {
 }
 
 
-def save_model(path: Path, model: Model, training: Training) -> None:
-    """Write a model file."""
+def save_model(path: Path, model: Model, training: Training) -> Model:
+    """Write a model file, and return the model with that as its ``file``."""
     parts = {name: getattr(model, name) for name in _PARTS | _OPTIONAL_PARTS}
     write_artifact(path, "model", model.provenance, **parts, training=training)
+    return replace(model, file=path.absolute())
 
 
 def load_model(path: str | Path, *, volumes: bool = True) -> Model:
@@ -194,7 +211,8 @@ def load_model(path: str | Path, *, volumes: bool = True) -> Model:
         parts: dict[str, Any] = {
             name: read_record(file[name], kind, hollow=name in hollow) for name, kind in kinds.items()
         }
-        model = Model(read_record(file, Provenance), encoder=parts.pop("encoder", None), **parts)
+        provenance, encoder = read_record(file, Provenance), parts.pop("encoder", None)
+    model = Model(provenance, encoder=encoder, file=Path(path).absolute(), **parts)
     if (changes := model.slow_changes) and len(changes.bend) == 3:  # early format 2 had only the turns'
         model = replace(model, slow_changes=replace(changes, bend=np.pad(changes.bend, [(1, 0), (0, 0)])))
     return model if model.drift else replace(model, drift=_drift_of_format_2(model))
@@ -216,3 +234,14 @@ def load_training(path: str | Path, *, images: bool = True) -> Training:
     """Read a model file's evidence. Without ``images``, those of the bins hold NaN."""
     with open_artifact(Path(path), "model") as file:
         return read_record(file["training"], Training, hollow=not images)
+
+
+def training_of(model: Model) -> Training:
+    """The evidence in the model's own file, which must still hold that model."""
+    remedy = "Load the model again from its file"
+    if model.file is None or not model.file.is_file():
+        raise InputError(model.file or "model", "the model's file, with its training data, is gone", remedy)
+    with open_artifact(model.file, "model") as file:
+        if file.attrs["identity"] != model.provenance.identity:
+            raise InputError(model.file, "another model has replaced the given one in this file", remedy)
+        return read_record(file["training"], Training)

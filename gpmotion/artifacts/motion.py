@@ -1,13 +1,15 @@
 """The motion file: what ``infer`` writes and ``reject`` completes."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 
+from gpmotion.artifacts.brief import brief
 from gpmotion.artifacts.correction import Refresh
+from gpmotion.artifacts.fields import Fields
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array, Unit, usual_step
 from gpmotion.core.errors import InputError
@@ -34,6 +36,8 @@ class Estimates:
     """From the moment that an estimate describes to its last readout: the sequence's own, and averaging's."""
     horizon_s: float = 0.0
     """A row describes the patient this long after its ``time_s``."""
+
+    __repr__ = brief
 
     @classmethod
     def collect(
@@ -73,6 +77,8 @@ class Verdicts:
     """``tolerance`` (score and threshold in mm) or ``percentile`` (in mm⁴)."""
     threshold: float
 
+    __repr__ = brief
+
     @classmethod
     def collect(cls, rows: Iterable[Verdict], criterion: str, threshold: float) -> "Verdicts":
         """Gather a gate's output."""
@@ -109,9 +115,36 @@ class Motion:
     """``None`` before ``reject``."""
     refreshes: tuple[Refresh, ...] = ()
     """In order of time. Each adds its modes' columns to the estimates, zero where it was not in force."""
+    file: Path | None = None
+    """Where it was read from or written to, if anywhere."""
 
-    def fields(self, model: Model) -> MotionModel:
+    def __repr__(self) -> str:
+        time_s, verdicts = self.estimates.time_s, self.verdicts
+        parts = [f"{len(time_s)} dynamics"]
+        if len(time_s):
+            parts[0] += f" from {time_s[0]:.2f} to {time_s[-1]:.2f} s"
+            parts.append(f"{verdicts.duty:.1%} accepted" if verdicts else "not gated")
+        if self.refreshes:
+            parts.append(f"{len(self.refreshes)} refreshes")
+        return f"<Motion {self.provenance.identity[:12]}: {', '.join(parts)}>"
+
+    def require_made_by(self, model: Model, source: str | Path = "motion") -> None:
+        """Refuse another model, for which the coefficients mean nothing."""
+        if not isinstance(model, Model):
+            cause = f"it is a {type(model).__name__}, and no model"
+            raise InputError("model", cause, "Give what gpmotion.train or gpmotion.load_model returns")
+        if (maker := self.provenance.inputs["model"]) != (given := model.provenance.identity):
+            cause = f"it was inferred with model {maker[:12]}, not with the given model {given[:12]}"
+            raise InputError(source, cause, "Give the model that made it, or run gpmotion infer again")
+
+    def fields(self, model: Model) -> Fields:
         """What the estimates are coefficients of: ``model.motion``, followed by the modes of each refresh."""
+        self.require_made_by(model)
+        whole = self.motion_model(model)
+        return Fields(*(getattr(whole, field.name) for field in fields(whole)))
+
+    def motion_model(self, model: Model) -> MotionModel:
+        """:meth:`fields` without its checks, for code that samples right up to the image's edge."""
         if not self.refreshes:
             return model.motion
         assert model.motion.slow
@@ -150,10 +183,13 @@ def _widened(values: Array, model: Model, refreshes: Sequence[Refresh]) -> Array
 
 
 def save_motion(
-    path: Path, model: Model, inputs: dict[str, str], estimates: Estimates, verdicts: Verdicts | None = None,
-    refreshes: Sequence[Refresh] = (),
+    path: str | Path | None, model: Model, inputs: dict[str, str], estimates: Estimates,
+    verdicts: Verdicts | None = None, refreshes: Sequence[Refresh] = (),
 ) -> Motion:  # fmt: skip
-    """Write a motion file that names ``model`` and the other ``inputs``. ``estimates`` are as tracked."""
+    """The motion that names ``model`` and the other ``inputs``, written to ``path`` if there is one.
+
+    ``estimates`` are as tracked.
+    """
     if refreshes:
         mean, variance = (_widened(each, model, refreshes) for each in (estimates.mean, estimates.variance))
         estimates = replace(estimates, mean=mean, variance=variance)
@@ -161,9 +197,10 @@ def save_motion(
     inputs = inputs | {"model": source.identity}
     identity = content_identity(source.identity, estimates, verdicts, *refreshes)
     provenance = Provenance(identity, inputs, source.config, source.bart_version)
-    numbered = {f"refreshes/{number}": each for number, each in enumerate(refreshes)}
-    write_artifact(path, "motion", provenance, estimates=estimates, verdicts=verdicts, **numbered)
-    return Motion(provenance, estimates, verdicts, tuple(refreshes))
+    if file := None if path is None else Path(path):
+        numbered = {f"refreshes/{number}": each for number, each in enumerate(refreshes)}
+        write_artifact(file, "motion", provenance, estimates=estimates, verdicts=verdicts, **numbered)
+    return Motion(provenance, estimates, verdicts, tuple(refreshes), file and file.absolute())
 
 
 def load_motion(path: str | Path, model: Model | None = None) -> Motion:
@@ -173,8 +210,7 @@ def load_motion(path: str | Path, model: Model | None = None) -> Motion:
         count = len(file["refreshes"]) if "refreshes" in file else 0
         refreshes = tuple(read_record(file[f"refreshes/{number}"], Refresh) for number in range(count))
         estimates = read_record(file["estimates"], Estimates)
-        motion = Motion(read_record(file, Provenance), estimates, verdicts, refreshes)
-    if model and (maker := motion.provenance.inputs["model"]) != (given := model.provenance.identity):
-        cause = f"it was inferred with model {maker[:12]}, not with the given model {given[:12]}"
-        raise InputError(path, cause, "Give the model that made it, or run gpmotion infer again")
+        motion = Motion(read_record(file, Provenance), estimates, verdicts, refreshes, Path(path).absolute())
+    if model:
+        motion.require_made_by(model, path)
     return motion

@@ -1,7 +1,8 @@
-"""Tracks as CSV: one row per dynamic and point."""
+"""The tracks of points, as arrays and as CSV with one row per dynamic and point."""
 
 import re
-from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,16 +24,49 @@ def text_cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
 
 
-def write_tracks(
-    path: Path, names: Sequence[str], points: PointModel, motion: Motion, overlap: Array | None = None
-) -> None:
-    """Replace ``path`` with the points' tracks; an (n_dynamics,) ``overlap`` adds a last column."""
-    estimates = motion.estimates
+@dataclass(frozen=True, eq=False, repr=False)
+class Tracks:
+    """Points through all dynamics. The arrays are computed on first use, as they can be very large."""
+
+    names: tuple[str, ...]
+    _points: PointModel
+    _motion: Motion
+    overlap: Array | None
+    """(n_dynamics,) the share of a mask that is within the margin of its contour; ``None`` for points."""
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.names[:3]) + f" and {len(self.names) - 3} more" * (len(self.names) > 3)
+        return f"<Tracks of {names}: {len(self.time_s)} dynamics>"
+
+    @property
+    def time_s(self) -> Array:
+        """(n_dynamics,)"""
+        return self._motion.estimates.time_s
+
+    @property
+    def accepted(self) -> Array | None:
+        """(n_dynamics,) bool; ``None`` before ``reject``."""
+        return self._motion.verdicts.accepted if self._motion.verdicts else None
+
+    @cached_property
+    def positions_mm(self) -> Array:
+        """(n_dynamics, n_points, 3) LPS; NaN for a faulty dynamic."""
+        return self._points.positions_mm(self._motion.estimates.mean)
+
+    @cached_property
+    def sd_mm(self) -> Array:
+        """(n_dynamics, n_points, 3) the standard deviation along each axis."""
+        return self._points.sd_mm(self._motion.estimates.mean, self._motion.estimates.variance)
+
+
+def write_tracks(path: Path, tracks: Tracks) -> None:
+    """Replace ``path`` with the tracks, a block of dynamics at a time. An overlap adds a last column."""
+    names, points, estimates, overlap = tracks.names, tracks._points, tracks._motion.estimates, tracks.overlap
     header, cells = _HEADER, ",%.4f" * 3 + ",%.6g" * 3 + ","
     last_columns = []
-    if motion.verdicts:
+    if tracks.accepted is not None:
         cells += "%d"
-        last_columns.append(motion.verdicts.accepted)
+        last_columns.append(tracks.accepted)
     if overlap is not None:
         header, cells = header + ",overlap", cells + ",%.4f"
         last_columns.append(overlap)

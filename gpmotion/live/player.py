@@ -28,7 +28,7 @@ _LONGEST_PAUSE_S = 86400.0  # between replies, since a scan may pause
 class Playback:
     """What a server made of a scan."""
 
-    latencies_s: array = field(default_factory=lambda: array("d"))
+    latencies_s: array = field(default_factory=lambda: array("d"), repr=False)
     """From sending the readout after each dynamic's time to having its reply. That is a triplet's last;
     for a run of spokes, the sequence's delay counts too."""
     reasons: Counter[str] = field(default_factory=Counter)

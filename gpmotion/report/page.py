@@ -50,7 +50,7 @@ def write_report(
 
 
 def _scan_pictures(model: Model, motion: Motion, evaluation: Evaluation | None) -> list[Picture]:
-    fields = motion.fields(model)
+    fields = motion.motion_model(model)
     series = evaluation.series if evaluation else make_series(fields, model.limits, motion)
     errors, projections = (evaluation.errors, evaluation.projections) if evaluation else (None, None)
     pictures = [

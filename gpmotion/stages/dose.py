@@ -4,13 +4,13 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
 from gpmotion import __version__
-from gpmotion.artifacts.model import Model, load_model
-from gpmotion.artifacts.motion import Motion, load_motion
+from gpmotion.artifacts.model import Model
+from gpmotion.artifacts.motion import Motion
 from gpmotion.core.errors import InputError
 from gpmotion.dosimetry.beam import Beam, Strategy, steer
 from gpmotion.dosimetry.delivery import Delivery
@@ -18,10 +18,18 @@ from gpmotion.dosimetry.histograms import StructureDose, structure_dose
 from gpmotion.dosimetry.planned import load_planned
 from gpmotion.exporting.rtdose import write_rt_dose
 from gpmotion.exporting.study import warn_of_own_frame
-from gpmotion.files.atomic import check_output
 from gpmotion.files.volumes import write_volume
+from gpmotion.stages.arguments import (
+    ModelLike,
+    MotionLike,
+    as_model,
+    as_motion,
+    as_path,
+    check_outputs,
+    name_of,
+)
 from gpmotion.targets.contour import check_margin
-from gpmotion.targets.read import load_contour
+from gpmotion.targets.read import MaskLike, load_contour
 
 log = logging.getLogger(__name__)
 
@@ -38,43 +46,71 @@ class DoseResult:
     structures: list[StructureDose]
     cautions: list[str]
 
+    def __repr__(self) -> str:
+        parts = [f"beam {self.beam.description}", f"duty {self.beam.duty:.1%}"]
+        if self.beam.unknown_share:
+            parts.append(f"{self.beam.unknown_share:.1%} of the dose unknown")
+        for each in self.structures:
+            planned, delivered = (dose.figures()["d95"] for dose in (each.planned, each.delivered))
+            parts.append(f"D95 of {each.contour.name} {delivered:.4g} of {planned:.4g} {self.unit}")
+        return f"<DoseResult: {', '.join(parts)}>"
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The figures as plain values, as ``gpmotion dose --json`` prints them."""
+        structures = [
+            {"name": each.contour.name, "volume_ml": each.contour.volume_ml}
+            | {key: getattr(each, key).figures() for key in ("planned", "delivered", "low", "high")}
+            for each in self.structures
+        ]
+        return {
+            "beam": self.beam.strategy,
+            "margin_mm": self.beam.margin_mm,
+            "n_dynamics": len(self.beam.on),
+            "duty": self.beam.duty,
+            "unknown_share": self.beam.unknown_share,
+            "unit": self.unit,
+            "structures": structures,
+        }
+
 
 def dose(
-    model: str | Path,
-    motion: str | Path,
+    model: ModelLike,
+    motion: MotionLike,
     planned: str | Path,
     output: str | Path,
     *,
-    mask: str | Path | None = None,
+    mask: MaskLike | None = None,
     structures: Sequence[str] = (),
     margin_mm: float | None = None,
     beam: Strategy = "gated",
     report: str | Path | None = None,
 ) -> DoseResult:
     """Write the delivered dose on the reference image. The first of ``mask``'s structures is the target."""
-    output, inputs = Path(output), [Path(each) for each in (model, motion, planned, mask) if each]
-    _check_request(output, bool(mask), structures, margin_mm, beam)
-    check_output(output, inputs)
-    if report:
-        check_output(Path(report), inputs)
-        if Path(report).resolve() == output.resolve():
-            raise InputError(report, "the report would replace the dose", "Give it another name")
-    trained = load_model(model)
-    moved = load_motion(motion, trained)
+    output, structures = (
+        as_path(output, "output"),
+        [structures] if isinstance(structures, str) else structures,
+    )
+    _check_request(output, mask is not None, structures, margin_mm, beam)
+    check_outputs([model, motion, planned, mask], output, report, "dose")
+    trained = as_model(model)
+    moved = as_motion(motion, trained)
     if moved.verdicts is None:
         cause = "it is not gated yet, so no position counts as known"
-        raise InputError(motion, cause, "Run gpmotion reject first")
-    cloud = load_planned(Path(planned), trained)
+        raise InputError(name_of(motion), cause, "Run gpmotion reject first")
+    cloud = load_planned(as_path(planned, "planned"), trained)
     names: Sequence[str | None] = structures or [None]
     # An organ may reach out of view, but a target may not.
-    contours = [load_contour(Path(mask), trained, name, crop=n > 0) for n, name in enumerate(names) if mask]
+    contours = [
+        load_contour(mask, trained, name, crop=n > 0) for n, name in enumerate(names) if mask is not None
+    ]
 
     accepted, target = moved.verdicts.accepted, contours[0] if contours else None
-    fields = moved.fields(trained)
+    fields = moved.motion_model(trained)
     steered = steer(beam, fields, moved.estimates.mean, accepted, target, margin_mm)
     if not accepted.any():
         raise InputError(
-            motion, "no dynamic was accepted, so no dose is known", "See why with gpmotion reject"
+            name_of(motion), "no dynamic was accepted, so no dose is known", "See why with gpmotion reject"
         )
     if not steered.known.any():
         cause = f"the whole target is never within {margin_mm:g} mm of its contour, so the beam stays off"

@@ -8,17 +8,24 @@ from pathlib import Path
 import numpy as np
 
 from gpmotion.artifacts.evaluation import Accuracy, Evaluation, Projections, Series, Summary, save_evaluation
-from gpmotion.artifacts.model import Model, load_model, load_training
-from gpmotion.artifacts.motion import Motion, load_motion
+from gpmotion.artifacts.model import Model, training_of
+from gpmotion.artifacts.motion import Motion
 from gpmotion.artifacts.truth import Timeline, Truth, load_truth, truth_identity
-from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError, LimitMissedError
 from gpmotion.evaluation.errors import measure_errors, summarise_errors
 from gpmotion.evaluation.invivo import compare_projections, make_series, project, uncertainty_growth
 from gpmotion.evaluation.landmarks import read_landmarks, score_with_truth, score_without_truth
-from gpmotion.files.atomic import check_output
 from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.mrd.reader import DynamicsReader
+from gpmotion.stages.arguments import (
+    ModelLike,
+    MotionLike,
+    as_model,
+    as_motion,
+    check_outputs,
+    name_of,
+    scan_options,
+)
 
 
 class EvaluationFailedError(LimitMissedError):
@@ -33,9 +40,9 @@ class EvaluationFailedError(LimitMissedError):
 
 
 def evaluate(
-    model: str | Path,
-    motion: str | Path,
-    output: str | Path,
+    model: ModelLike,
+    motion: MotionLike,
+    output: str | Path | None = None,
     *,
     truth: str | Path | None = None,
     training_truth: str | Path | None = None,
@@ -46,7 +53,7 @@ def evaluate(
     min_duty: float | None = None,
     max_error_mm: float | None = None,
 ) -> Evaluation:
-    """Write the evaluation file ``output`` and, if asked, the HTML ``report``.
+    """Measure ``motion``, and write the file ``output`` and the HTML ``report`` if they are named.
 
     ``truth`` and ``scan`` belong to the scan that ``motion`` came from; ``config`` is the one that ``infer``
     was given. ``training_truth`` is needed where the model's scan is not the subject's usual training scan.
@@ -57,28 +64,25 @@ def evaluate(
     if landmarks is not None and (isinstance(landmarks, str | Path) or len(landmarks) != 2):
         raise InputError("--landmarks", "it takes two files", "Give the points at exhale, then at inhale")
     tables = [Path(each) for each in landmarks or ()]
-    given = [Path(each) for each in (model, motion, truth, training_truth, scan, config, *tables) if each]
-    for path in [Path(each) for each in (output, report) if each]:
-        check_output(path, given)
-    if report and Path(report).resolve() == Path(output).resolve():
-        raise InputError(report, "the report and the evaluation have the same name", "Choose another for one")
+    given = model, motion, truth, training_truth, scan, config, *tables
+    check_outputs(given, output, report, "evaluation")
     if training_truth and not truth:
         raise InputError(
             "--training-truth", "it is of no use without the test scan's truth", "Give --truth too"
         )
     if config and not scan:
         raise InputError("--config", "it only tells how to read a scan", "Give --scan too, or leave it out")
-    trained = load_model(model)
-    moved = load_motion(motion, trained)
+    trained = as_model(model)
+    moved = as_motion(motion, trained)
     if not len(moved.estimates):
-        raise InputError(motion, "it holds no dynamics", "Give the motion of a scan with navigators")
+        raise InputError(name_of(motion), "it holds no dynamics", "Give the motion of a scan with navigators")
     _check_limits(
-        min_duty, max_error_mm, Path(motion), gated=moved.verdicts is not None, has_truth=bool(truth)
+        min_duty, max_error_mm, name_of(motion), gated=moved.verdicts is not None, has_truth=bool(truth)
     )
 
     inputs = {"model": trained.provenance.identity, "motion": moved.provenance.identity}
     labels = read_landmarks(tables[0], tables[1], trained.motion.grid) if tables else None
-    joined = dataclasses.replace(trained, motion=moved.fields(trained))
+    joined = dataclasses.replace(trained, motion=moved.motion_model(trained))
     series = make_series(joined.motion, joined.limits, moved)
     errors = accuracy = projections = scored = None
     agreement = math.nan
@@ -106,18 +110,19 @@ def evaluate(
     identity = content_identity(inputs, summary, series, errors, projections)
     provenance = Provenance(identity, inputs, trained.config, trained.provenance.bart_version)
     evaluation = Evaluation(provenance, summary, series, errors, projections)
-    save_evaluation(Path(output), evaluation)
+    if output is not None:
+        save_evaluation(Path(output), evaluation)
     if report:
         from gpmotion.report.page import write_report  # matplotlib is slow to import
 
-        write_report(Path(report), trained, load_training(model), moved, evaluation)
+        write_report(Path(report), trained, training_of(trained), moved, evaluation)
     if summary.limits_missed:
         raise EvaluationFailedError(evaluation)
     return evaluation
 
 
 def _check_limits(
-    min_duty: float | None, max_error_mm: float | None, motion: Path, gated: bool, has_truth: bool
+    min_duty: float | None, max_error_mm: float | None, motion: str | Path, gated: bool, has_truth: bool
 ) -> None:
     if min_duty is not None:
         if not 0 <= min_duty <= 1:
@@ -182,7 +187,7 @@ def _training_timeline(path: Path, truth: Truth, model: Model, training_truth: s
 def _projections(
     path: Path, config: str | Path | None, model: Model, motion: Motion, series: Series
 ) -> tuple[Projections, float]:
-    options = load_config(config).scan if config else model.config.scan
+    options = scan_options(model, config)
     if (layout := model.setup.layout) and layout.stack_axis not in (None, model.setup.grid.feet_head):
         cause = "a stack of stars gives a feet-head projection only if it is stacked along that axis"
         raise InputError("--scan", cause, "Leave the option out")

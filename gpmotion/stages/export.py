@@ -2,14 +2,16 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
 
 from gpmotion import __version__
-from gpmotion.artifacts.model import Model, load_model
-from gpmotion.artifacts.motion import Motion, load_motion
+from gpmotion.artifacts.model import Model
+from gpmotion.artifacts.motion import Motion
 from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
@@ -19,10 +21,19 @@ from gpmotion.exporting.label import MEANINGS, Content, Label
 from gpmotion.exporting.series import reference_series
 from gpmotion.exporting.study import warn_of_own_frame
 from gpmotion.exporting.tracks import text_cell
-from gpmotion.files.atomic import check_output, writing
+from gpmotion.files.atomic import writing
 from gpmotion.files.dicom import write_dicom
 from gpmotion.files.volumes import write_volume
 from gpmotion.motion.warp import inverse_field, pull_back
+from gpmotion.stages.arguments import (
+    ModelLike,
+    MotionLike,
+    as_model,
+    as_motion,
+    as_path,
+    check_outputs,
+    name_of,
+)
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +41,8 @@ _SUFFIX = re.compile(r"\.(mha|nii|nii\.gz|dcm)$", re.IGNORECASE)
 
 
 def export(
-    model: str | Path,
-    motion: str | Path | None,
+    model: ModelLike,
+    motion: MotionLike | None,
     output: str | Path,
     *,
     dynamic: int | range | None = None,
@@ -39,11 +50,11 @@ def export(
     progress: Progress = silent,
 ) -> None:
     """Write one dynamic to ``output``, or a range to numbered files beside it with an index."""
-    output, inputs = Path(output), [Path(each) for each in (model, motion) if each]
+    output, inputs = as_path(output, "output"), [model, motion]
     _check_request(output, motion, dynamic, what)
-    check_output(output, inputs)
-    trained = load_model(model)
-    moved = load_motion(motion, trained) if motion else None
+    check_outputs(inputs, output)
+    trained = as_model(model)
+    moved = as_motion(motion, trained) if motion else None
     grid = trained.motion.grid
     details = {
         "gpmotion_content": MEANINGS[what],
@@ -52,15 +63,15 @@ def export(
     }
     if _is_dicom(output):
         warn_of_own_frame(trained)
-    if moved is None or dynamic is None:
+    if motion is None or moved is None or dynamic is None:
         if _is_dicom(output):
             _write_series(output, trained, inputs)
         else:
             write_volume(output, grid, trained.reference.image, "reference image, end-exhale", details)
         return
 
-    labels = _select(inputs[1], moved, dynamic)
-    trained = replace(trained, motion=moved.fields(trained))
+    labels = _select(name_of(motion), moved, dynamic)
+    trained = replace(trained, motion=moved.motion_model(trained))
     paths = (
         [_beside(output, f"{label.dynamic:06d}") for label in labels]
         if isinstance(dynamic, range)
@@ -69,7 +80,7 @@ def export(
     index = _beside(output, "index", ".csv") if isinstance(dynamic, range) else None
     for path in (*paths, index):
         if path and path.exists():
-            check_output(path, inputs)
+            check_outputs(inputs, path)
     details["gpmotion_motion"] = moved.provenance.identity
     if index:
         index.unlink(missing_ok=True)  # an index vouches for a finished export
@@ -88,7 +99,7 @@ def export(
     _warn_of_verdicts(moved, labels)
 
 
-def _check_request(output: Path, motion: str | Path | None, dynamic: int | range | None, what: str) -> None:
+def _check_request(output: Path, motion: MotionLike | None, dynamic: int | range | None, what: str) -> None:
     if what not in MEANINGS:
         raise InputError("--what", f"cannot export {what!r}", f"Choose from {', '.join(MEANINGS)}")
     if not _SUFFIX.search(output.name):
@@ -101,13 +112,15 @@ def _check_request(output: Path, motion: str | Path | None, dynamic: int | range
             raise InputError("--dynamic", "the reference image belongs to no dynamic", "Leave it out")
     elif not motion:
         raise InputError("MOTION", f"--what {what} needs a motion file", "Give the output of infer or reject")
-    elif dynamic is None:
+    elif not isinstance(dynamic, Integral | range):
         raise InputError(
-            "--dynamic", "no dynamic was chosen", "Give a number from 0, or a range such as 0-99"
+            "--dynamic",
+            "no dynamic was chosen" if dynamic is None else f"{dynamic!r} is no whole number",
+            "Give a number from 0, or a range such as 0-99",
         )
 
 
-def _select(source: Path, motion: Motion, dynamic: int | range) -> list[Label]:
+def _select(source: str | Path, motion: Motion, dynamic: int | range) -> list[Label]:
     wanted, count = (
         dynamic if isinstance(dynamic, range) else range(dynamic, dynamic + 1),
         len(motion.estimates),
@@ -133,11 +146,11 @@ def _volume(model: Model, motion: Motion, label: Label, what: Content) -> Array:
     return inverse_mm if what == "inverse" else pull_back(grid, model.reference.image, inverse_mm)
 
 
-def _write_series(output: Path, model: Model, inputs: list[Path]) -> None:
+def _write_series(output: Path, model: Model, inputs: Sequence[object]) -> None:
     slices = reference_series(model)
     paths = [_beside(output, f"{number:06d}") for number in range(len(slices))]
     for path in paths:
-        check_output(path, inputs)
+        check_outputs(inputs, path)
     for path, image in zip(paths, slices, strict=True):
         write_dicom(path, image)
     log.info("The series has %d slices, %s to %s.", len(paths), paths[0], paths[-1].name)

@@ -3,25 +3,34 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from gpmotion.artifacts.model import load_model
-from gpmotion.artifacts.motion import Estimates, Motion, load_motion, save_motion
+from gpmotion.artifacts.motion import Estimates, Motion, save_motion
 from gpmotion.core.arrays import Array
-from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import Dynamics, Run
-from gpmotion.files.atomic import check_output
 from gpmotion.mrd.reader import DynamicsReader
 from gpmotion.refreshing.batch import BatchRefresher, as_recorded
 from gpmotion.refreshing.learning import check_refreshable
+from gpmotion.stages.arguments import (
+    ModelLike,
+    MotionLike,
+    as_model,
+    as_motion,
+    as_path,
+    check_outputs,
+    check_span,
+    check_whole,
+    name_of,
+    scan_options,
+)
 from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 
 
 def infer(
-    model: str | Path,
+    model: ModelLike,
     scan: str | Path,
-    output: str | Path,
+    output: str | Path | None = None,
     *,
     start_s: float | None = None,
     stop_s: float | None = None,
@@ -29,23 +38,25 @@ def infer(
     predict_ms: float = 0.0,
     config: str | Path | None = None,
     refresh: bool = False,
-    refresh_as: str | Path | None = None,
+    refresh_as: MotionLike | None = None,
 ) -> Motion:
-    """Estimate every dynamic of ``scan`` and write the motion file ``output``.
+    """Estimate every dynamic of ``scan`` and write the motion file ``output`` if one is named.
 
     ``average`` dynamics are averaged, causally; ``predict_ms`` forecasts that far past each dynamic. Only
     the ``[scan]`` table of ``config`` is used, for a scan that must be read otherwise than in training.
-    ``refresh`` updates the model from the scan's imaging spokes as it goes. ``refresh_as`` names a motion
-    file of the same scan, whose dynamics are estimated again under its own corrections.
+    ``refresh`` updates the model from the scan's imaging spokes as it goes. ``refresh_as`` is a motion
+    of the same scan, whose dynamics are estimated again under its own corrections.
     """
     if refresh_as and (refresh or start_s is not None or stop_s is not None):
         cause = "the recording settles both the range and the refreshes"
         raise InputError("--refresh-as", cause, "Leave out --from, --to and --refresh")
-    check_output(Path(output), [Path(each) for each in (model, scan, config, refresh_as) if each])
-    trained, horizon_s = load_model(model, volumes=refresh), predict_ms / 1000
+    check_span(start_s, stop_s)
+    check_whole("--average", average, 1, 1000)
+    check_outputs([model, scan, config, refresh_as], output)
+    trained, scan, horizon_s = as_model(model, volumes=refresh), as_path(scan, "scan"), predict_ms / 1000
     tracker = Tracker(trained, average, horizon_s)
-    options = load_config(config).scan if config else trained.config.scan
-    refresher, recorded = None, load_motion(refresh_as, trained) if refresh_as else None
+    options = scan_options(trained, config)
+    refresher, recorded = None, as_motion(refresh_as, trained) if refresh_as else None
     if refresh:
         check_refreshable(trained, options)
         refresher = BatchRefresher(str(scan), trained, options, tracker, Gate(trained, horizon_s=horizon_s))
@@ -53,7 +64,7 @@ def infer(
         first_s, last_s = recorded.estimates.time_s[[0, -1]]
         start_s, stop_s = first_s - trained.setup.tr_s / 2, last_s + trained.setup.tr_s / 2
     recent = refresher.recent if refresher else None
-    reader = DynamicsReader(Path(scan), options, trained.setup, start_s, stop_s, recent)
+    reader = DynamicsReader(scan, options, trained.setup, start_s, stop_s, recent)
 
     refreshes = recorded.refreshes if recorded else ()
     with reader.ahead() as blocks:
@@ -66,12 +77,12 @@ def infer(
             horizon_s,
             trained.setup.delay_s,
         )
-    if recorded and reader.identity != recorded.provenance.inputs.get("scan"):
+    if refresh_as and recorded and reader.identity != recorded.provenance.inputs.get("scan"):
         remedy = "Give the scan that was tracked, and its --config if it had one"
-        raise InputError(scan, f"{refresh_as} did not come from this scan", remedy)
+        raise InputError(scan, f"{name_of(refresh_as)} did not come from this scan", remedy)
     inputs = {"scan": reader.identity, "measurement": reader.measurement}
     return save_motion(
-        Path(output), trained, inputs, estimates, refreshes=refresher.refreshes if refresher else refreshes
+        output, trained, inputs, estimates, refreshes=refresher.refreshes if refresher else refreshes
     )
 
 

@@ -1,12 +1,13 @@
 """Describing a raw scan or an artifact."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from gpmotion.artifacts.evaluation import load_evaluation
-from gpmotion.artifacts.model import Lineage, load_model, load_training
-from gpmotion.artifacts.motion import load_motion
+from gpmotion.artifacts.model import Lineage, Model, Training, load_model, load_training, training_of
+from gpmotion.artifacts.motion import Motion, load_motion
 from gpmotion.artifacts.truth import load_truth
 from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError
@@ -17,11 +18,18 @@ from gpmotion.mrd.io.source import NoReadoutsError, open_source
 from gpmotion.navigators.stand_ins import with_navigators
 from gpmotion.navigators.surrogate import find_surrogates
 from gpmotion.sequences.known import sequence_of
+from gpmotion.stages.arguments import (
+    as_path,
+)
 
 
-def inspect(path: str | Path, *, config: str | Path = "default") -> dict[str, Any]:
-    """Facts about a file, as plain values. ``config`` says how to read a raw scan."""
-    path, settings = Path(path), load_config(config)
+def inspect(path: str | Path | Model | Motion, *, config: str | Path = "default") -> dict[str, Any]:
+    """Facts about a file, a model or a motion, as plain values. ``config`` says how to read a raw scan."""
+    if isinstance(path, Model):
+        return _described("model", _model(path, training_of(path)), path.provenance)
+    if isinstance(path, Motion):
+        return _described("motion", _motion(path), path.provenance)
+    path, settings = as_path(path, "file"), load_config(config)
     if kind := artifact_kind(path):
         return _artifact(path, kind)
 
@@ -41,10 +49,13 @@ def _artifact(path: Path, kind: str) -> dict[str, Any]:
         raise InputError(path, f"this release knows no {kind!r} files", "Upgrade gpmotion")
     with open_artifact(path, kind) as file:
         version, provenance = int(file.attrs["format_version"]), read_record(file, Provenance)
+    return _described(kind, {"format_version": version} | _DESCRIBERS[kind](path), provenance)
+
+
+def _described(kind: str, facts: dict[str, Any], provenance: Provenance) -> dict[str, Any]:
     return {
         "kind": kind,
-        "format_version": version,
-        **_DESCRIBERS[kind](path),
+        **facts,
         "identity": provenance.identity,
         "inputs": provenance.inputs,
         "command": provenance.command,
@@ -54,8 +65,7 @@ def _artifact(path: Path, kind: str) -> dict[str, Any]:
     }
 
 
-def _model(path: Path) -> dict[str, Any]:
-    model, training = load_model(path), load_training(path)
+def _model(model: Model, training: Training) -> dict[str, Any]:
     return {
         "sequence": sequence_of(model.setup).name,
         "delay_s": model.setup.delay_s or None,
@@ -90,8 +100,7 @@ def _lineage(lineage: Lineage) -> dict[str, Any]:
     }
 
 
-def _motion(path: Path) -> dict[str, Any]:
-    motion = load_motion(path)
+def _motion(motion: Motion) -> dict[str, Any]:
     estimates, verdicts = motion.estimates, motion.verdicts
     facts = {
         "n_dynamics": len(estimates),
@@ -123,9 +132,9 @@ def _truth(path: Path) -> dict[str, Any]:
     }
 
 
-_DESCRIBERS = {
-    "model": _model,
-    "motion": _motion,
+_DESCRIBERS: dict[str, Callable[[Path], dict[str, Any]]] = {
+    "model": lambda path: _model(load_model(path), load_training(path)),
+    "motion": lambda path: _motion(load_motion(path)),
     "truth": _truth,
     "evaluation": lambda path: asdict(load_evaluation(path).summary),
 }

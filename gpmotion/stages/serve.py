@@ -5,26 +5,29 @@ from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
-from gpmotion.artifacts.model import load_model
-from gpmotion.core.config.load import load_config
 from gpmotion.core.errors import InputError
-from gpmotion.files.atomic import check_output
 from gpmotion.live.refreshing import Refreshing
 from gpmotion.live.server import listen, serve_forever
 from gpmotion.live.session import Service
-from gpmotion.motion.model import MotionModel, PointModel
 from gpmotion.refreshing.learning import check_refreshable
 from gpmotion.refreshing.worker import Worker
-from gpmotion.targets.read import load_contour, load_points, target_file
+from gpmotion.stages.arguments import (
+    ModelLike,
+    as_model,
+    check_outputs,
+    check_whole,
+    scan_options,
+)
+from gpmotion.targets.read import MaskLike, PointsLike, load_target
 from gpmotion.tracking.gate import Gate
 from gpmotion.tracking.tracker import Tracker
 
 
 def serve(
-    model: str | Path,
-    points: str | Path | None = None,
+    model: ModelLike,
+    points: PointsLike | None = None,
     *,
-    mask: str | Path | None = None,
+    mask: MaskLike | None = None,
     structure: str | None = None,
     host: str = "127.0.0.1",
     port: int = 9002,
@@ -43,42 +46,36 @@ def serve(
     The options are those of ``infer`` and ``reject``. Each connection's motion file goes to ``record``, or
     to the next free name after it.
     """
-    if (target := target_file(points, mask, structure)) is None:
-        raise InputError("--points, --mask", "serve needs exactly one of them", "Give points or a mask")
+    check_whole("--port", port, 0, 65535)
+    check_whole("--average", average, 1, 1000)
     if not predict_ms >= 0:
         raise InputError("--predict-ms", f"{predict_ms:g} is no time", "Give 0 to 1000 milliseconds")
     if gate_at_points and alpha is not None:
         raise InputError("--alpha", "it selects another criterion than --gate-at-points", "Give one of them")
-    if record:
-        check_output(Path(record), [Path(model), target, Path(config) if config else None])
-    trained = load_model(model)
-    options = load_config(config).scan if config else trained.config.scan
+    check_outputs([model, points, mask, config], record)
+    trained = as_model(model)
+    options = scan_options(trained, config)
     if refresh:
         check_refreshable(trained, options)
-    locate: Callable[[MotionModel], PointModel]
-    if points:
-        gate_points_mm = load_points(target, trained, structure).positions_mm
-        locate = partial(MotionModel.at, positions_mm=gate_points_mm)
-    else:
-        contour = load_contour(target, trained, structure)
-        gate_points_mm, locate = contour.gate_points_mm(), contour.centroid
+    if (target := load_target(trained, points, mask, structure)) is None:
+        raise InputError("--points, --mask", "serve needs exactly one of them", "Give points or a mask")
     worker = Worker(trained) if refresh else None
     service = Service(
         trained,
         options,
-        locate(trained.motion),
+        target.locate(trained.motion),
         partial(
             Gate,
             trained,
             alpha,
             tolerance_mm,
-            gate_points_mm if gate_at_points else None,
+            target.gate_points_mm if gate_at_points else None,
             predict_ms / 1000,
         ),
         average,
         predict_ms / 1000,
         Path(record) if record else None,
-        Refreshing(trained, worker, locate) if worker else None,
+        Refreshing(trained, worker, target.locate) if worker else None,
     )
     service.new_gate()  # refuses contradictory options now rather than at the first scan
     Tracker(trained, average, predict_ms / 1000).prepare()

@@ -5,13 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from gpmotion.artifacts.model import load_model
-from gpmotion.artifacts.motion import Motion, load_motion
+from gpmotion.artifacts.motion import Motion
 from gpmotion.core.errors import InputError
-from gpmotion.exporting.tracks import write_tracks
-from gpmotion.files.atomic import check_output
+from gpmotion.exporting.tracks import Tracks, write_tracks
+from gpmotion.stages.arguments import (
+    ModelLike,
+    MotionLike,
+    as_model,
+    as_motion,
+    check_outputs,
+)
 from gpmotion.targets.contour import check_margin
-from gpmotion.targets.read import load_contour, load_points, target_file
+from gpmotion.targets.read import MaskLike, PointsLike, load_target
 
 log = logging.getLogger(__name__)
 
@@ -19,36 +24,32 @@ DEFAULT_MARGIN_MM = 3.0
 
 
 def track(
-    model: str | Path,
-    motion: str | Path,
-    output: str | Path,
+    model: ModelLike,
+    motion: MotionLike,
+    output: str | Path | None = None,
     *,
-    points: str | Path | None = None,
-    mask: str | Path | None = None,
+    points: PointsLike | None = None,
+    mask: MaskLike | None = None,
     structure: str | None = None,
     margin_mm: float | None = None,
-) -> None:
-    """Write the tracks of ``points``, or of the centroid of ``mask`` with its overlap, as CSV."""
-    if (source := target_file(points, mask, structure)) is None:
-        raise InputError("--points, --mask", "track needs exactly one of them", "Give points or a mask")
-    if margin_mm is not None and points:
+) -> Tracks:
+    """Follow ``points``, or the centroid of ``mask`` with its overlap. ``output`` is a CSV file to write."""
+    if margin_mm is not None and points is not None:
         raise InputError("--margin-mm", "points have no margin", "Leave it out, or give --mask")
     margin_mm = DEFAULT_MARGIN_MM if margin_mm is None else margin_mm
     check_margin(margin_mm)
-    output = Path(output)
-    check_output(output, [Path(model), Path(motion), source])
-    trained = load_model(model)
-    moved = load_motion(motion, trained)
-    fields = moved.fields(trained)
-
-    if points:
-        table = load_points(source, trained, structure)
-        write_tracks(output, table.names, fields.at(table.positions_mm), moved)
-    else:
-        contour = load_contour(source, trained, structure)
-        overlap = contour.overlap(fields, moved.estimates.mean, margin_mm)
-        write_tracks(output, [contour.name], contour.centroid(fields), moved, overlap)
+    check_outputs([model, motion, points, mask], output)
+    trained = as_model(model)
+    moved = as_motion(motion, trained)
+    if (target := load_target(trained, points, mask, structure)) is None:
+        raise InputError("--points, --mask", "track needs exactly one of them", "Give points or a mask")
+    fields = moved.motion_model(trained)
+    overlap = target.contour.overlap(fields, moved.estimates.mean, margin_mm) if target.contour else None
+    tracks = Tracks(target.names, target.locate(fields), moved, overlap)
+    if output is not None:
+        write_tracks(Path(output), tracks)
     _remark_on(moved)
+    return tracks
 
 
 def _remark_on(motion: Motion) -> None:

@@ -13,7 +13,6 @@ from gpmotion.core.config.load import load_config
 from gpmotion.core.config.schema import Config
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
-from gpmotion.files.atomic import check_output
 from gpmotion.fitting import steps
 from gpmotion.fitting.binned import BinnedScan, choose_engine, follows_slow_changes
 from gpmotion.fitting.fields import fit_fields
@@ -21,6 +20,11 @@ from gpmotion.fitting.observation.slow_learning import prepare_pose
 from gpmotion.fitting.plausibility import jacobian_ranges
 from gpmotion.mrd.reader import read_scan
 from gpmotion.numerics.memory import return_freed_memory
+from gpmotion.stages.arguments import (
+    as_path,
+    check_outputs,
+    check_span,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -42,11 +46,12 @@ def train(
     ``config`` is ``default``, ``paper`` or a TOML file; ``recon`` (``auto``, ``bart`` or ``builtin``)
     overrides its engine. Finished bins are kept in ``work_dir``; ``report`` is an HTML page to write.
     """
-    _check_outputs(output, report, [Path(scan), Path(config)])
+    check_span(start_s, stop_s)
+    check_outputs([scan, config], as_path(output, "output"), report)
     settings, folder = _settings(config, recon), Path(work_dir) if work_dir else None
     with threadpool_limits(1, "blas"):  # threads go to whole bins, so no result depends on their number
-        model, training = _learn(Path(scan), start_s, stop_s, settings, folder, progress)
-    save_model(Path(output), model, training)
+        model, training = _learn(as_path(scan, "scan"), start_s, stop_s, settings, folder, progress)
+    model = save_model(Path(output), model, training)
     for warning in training.warnings:
         _log.warning(warning)
     if report:
@@ -145,14 +150,6 @@ def train_part(
         wanted = list(range(index, len(binned.bins.members), count))
         binned.images(binned.coil_maps(), wanted, progress)
     return wanted
-
-
-def _check_outputs(output: str | Path, report: str | Path | None, inputs: list[Path]) -> None:
-    check_output(Path(output), inputs)
-    if report:
-        check_output(Path(report), inputs)
-        if Path(report).resolve() == Path(output).resolve():
-            raise InputError(report, "the report would replace the model", "Give the two different names")
 
 
 def _settings(config: str | Path, recon: str | None) -> Config:

@@ -6,19 +6,25 @@ from pathlib import Path
 import numpy as np
 
 from gpmotion.artifacts.correction import corrected
-from gpmotion.artifacts.model import Lineage, Model, load_model, load_training, save_model
-from gpmotion.core.config.load import load_config
+from gpmotion.artifacts.model import Lineage, Model, save_model, training_of
 from gpmotion.core.errors import InputError
 from gpmotion.core.progress import Progress, silent
-from gpmotion.files.atomic import check_output
 from gpmotion.files.hdf5 import Provenance, content_identity
 from gpmotion.fitting.update.movement import exhale_in_training, movement
 from gpmotion.fitting.update.updating import learn_correction, require_updatable
 from gpmotion.mrd.reader import DynamicsReader, read_scan
+from gpmotion.stages.arguments import (
+    ModelLike,
+    as_model,
+    as_path,
+    check_outputs,
+    check_span,
+    scan_options,
+)
 
 
 def update(
-    model: str | Path,
+    model: ModelLike,
     scan: str | Path,
     output: str | Path,
     *,
@@ -32,16 +38,11 @@ def update(
 
     ``config`` gives another ``[scan]`` table than in training; ``report`` is an HTML page to write.
     """
-    inputs = [Path(each) for each in (model, scan, config) if each]
-    check_output(Path(output), inputs)
-    if report:
-        check_output(Path(report), inputs)
-        if Path(report).resolve() == Path(output).resolve():
-            raise InputError(report, "the report would replace the model", "Give the two different names")
-    parent = load_model(model)
-    require_updatable(parent, str(model))
-    training = load_training(model)
-    options = load_config(config).scan if config else parent.config.scan
+    check_span(start_s, stop_s)
+    check_outputs([model, scan, config], as_path(output, "output"), report)
+    parent, scan = as_model(model), as_path(scan, "scan")
+    require_updatable(parent, "model" if isinstance(model, Model) else str(model))
+    training, options = training_of(parent), scan_options(parent, config)
     next(iter(DynamicsReader(scan, options, parent.setup, None, stop_s)))  # refuses another set-up
     raw = read_scan(scan, options, start_s, stop_s, progress)
     try:
@@ -70,8 +71,7 @@ def update(
         source.config,
         source.bart_version,
     )
-    later = replace(later, provenance=provenance, lineage=lineage)
-    save_model(Path(output), later, training)
+    later = save_model(Path(output), replace(later, provenance=provenance, lineage=lineage), training)
     if report:
         from gpmotion.report.update import write_update_report  # matplotlib is slow to import
 

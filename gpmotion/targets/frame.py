@@ -4,7 +4,6 @@ import hashlib
 import logging
 import re
 import uuid
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -91,18 +90,3 @@ def _miscopied(grid: Grid, reference: Grid) -> str:
     ):
         return "its grid is the reference image's with x and y mirrored, as when LPS is taken for RAS"
     return ""
-
-
-def check_inside(source: Path, grid: Grid, positions_mm: Array, names: Sequence[str] = ()) -> None:
-    """Refuse (n, 3) positions outside ``grid``: points with ``names``, or else the voxels of a mask."""
-    outside = np.flatnonzero(~grid.contains(positions_mm))
-    if len(outside):
-        what = (
-            f"point {names[outside[0]]!r}"
-            if names
-            else f"{len(outside) / len(positions_mm):.1%} of the mask, as"
-        )
-        where, centre = (", ".join(f"{x:.1f}" for x in p) for p in (positions_mm[outside[0]], grid.centre_mm))
-        size = " x ".join(f"{x:.0f}" for x in grid.fov_mm)
-        cause = f"{what} at ({where}) mm lies outside the model's field of view, {size} mm around ({centre})"
-        raise InputError(source, cause, "Give patient LPS millimetres on the model's reference image")

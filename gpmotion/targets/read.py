@@ -1,53 +1,102 @@
 """The one way in for targets. Each kind of file loads its libraries only when it is met."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpmotion.artifacts.fields import as_positions, check_inside
 from gpmotion.artifacts.model import Model
+from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.files.kinds import kind_of
 from gpmotion.files.markups import read_markups
-from gpmotion.files.tables import Points, read_points
+from gpmotion.files.tables import Points, check_count, read_points
+from gpmotion.motion.model import MotionModel, PointModel
 from gpmotion.targets.contour import Contour
-from gpmotion.targets.frame import check_frame, check_inside
+from gpmotion.targets.frame import check_frame
 from gpmotion.targets.names import choose
 
+PointsLike = str | Path | ArrayLike | Mapping[str, ArrayLike]
+"""A file, (n, 3) LPS millimetres on the reference image, or such positions by name."""
+MaskLike = str | Path | Array
+"""A file, or a boolean array of the reference image's shape."""
 
-def target_file(points: str | Path | None, mask: str | Path | None, structure: str | None) -> Path | None:
-    """The file that the three options name, if any."""
-    if points and mask:
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What is tracked and gated: some points, or else a contour."""
+
+    names: tuple[str, ...]
+    gate_points_mm: Array
+    """(n, 3) where a gate applies its tolerance."""
+    contour: Contour | None = None
+
+    def locate(self, motion: MotionModel) -> PointModel:
+        """The motion of the points, or of the contour's centroid."""
+        return self.contour.centroid(motion) if self.contour else motion.at(self.gate_points_mm)
+
+
+def load_target(
+    model: Model, points: PointsLike | None, mask: MaskLike | None, structure: str | None
+) -> Target | None:
+    """The target that the three options name, if any."""
+    if points is not None and mask is not None:
         raise InputError("--points, --mask", "exactly one of them names the target", "Give points or a mask")
-    source = points or mask
-    if structure is not None and not source:
+    if points is not None:
+        found = load_points(points, model, structure)
+        return Target(found.names, found.positions_mm)
+    if mask is not None:
+        contour = load_contour(mask, model, structure)
+        return Target((contour.name,), contour.gate_points_mm(), contour)
+    if structure is not None:
         raise InputError("--structure", "there is no file to pick it from", "Give --mask too")
-    return Path(source) if source else None
+    return None
 
 
-def load_points(path: Path, model: Model, structure: str | None = None) -> Points:
-    """A file's points on the model's reference image: all of them, or the one called ``structure``."""
-    kind, uid = kind_of(path), ""
-    if kind == "volume":
-        raise InputError(path, "it is an image, not a list of points", "Give it as --mask")
-    if kind == "dicom":
-        from gpmotion.targets.rtstruct import read_rt_points
-
-        points, uid = read_rt_points(path)
+def load_points(given: PointsLike, model: Model, structure: str | None = None) -> Points:
+    """Points on the model's reference image: all that are given, or the one called ``structure``."""
+    if isinstance(given, str | PathLike):
+        points, uid = _read_points(path := Path(given))
+        check_frame(path, uid, model)
     else:
-        points = read_markups(path) if kind == "markups" else read_points(path)
+        positions_mm = as_positions(list(given.values()) if isinstance(given, Mapping) else given)
+        names = given if isinstance(given, Mapping) else range(len(positions_mm))
+        points, path = Points(tuple(map(str, names)), positions_mm), Path("points")
+        if len(points.names) != len(positions_mm):
+            raise InputError(path, "each name needs three coordinates", "Give {name: (x, y, z)}, in mm")
+        check_count(path, len(positions_mm))
     if structure is not None:
         index = choose(path, points.names, structure)
         points = Points((points.names[index],), points.positions_mm[[index]])
-    check_frame(path, uid, model)
     check_inside(path, model.motion.grid, points.positions_mm, points.names)
     return points
 
 
-def load_contour(path: Path, model: Model, structure: str | None = None, *, crop: bool = False) -> Contour:
+def _read_points(path: Path) -> tuple[Points, str]:
+    """And their frame of reference, if the file names one."""
+    if (kind := kind_of(path)) == "volume":
+        raise InputError(path, "it is an image, not a list of points", "Give it as --mask")
+    if kind == "dicom":
+        from gpmotion.targets.rtstruct import read_rt_points
+
+        return read_rt_points(path)
+    return read_markups(path) if kind == "markups" else read_points(path), ""
+
+
+def load_contour(
+    given: MaskLike, model: Model, structure: str | None = None, *, crop: bool = False
+) -> Contour:
     """One structure of a mask, label map, Slicer segmentation or RTSTRUCT, on the model's reference image.
 
     One that reaches beyond the model's field of view is refused, or with ``crop`` loses that part.
     """
-    kind, uid = kind_of(path), ""
+    if not isinstance(given, str | PathLike):
+        return _contour_of(np.asarray(given), model, structure)
+    kind, uid = kind_of(path := Path(given)), ""
     if kind == "markups" or path.suffix.lower() in (".csv", ".fcsv", ".tsv"):
         raise InputError(path, "it is a list of points, not a contour", "Give a mask, or use --points")
     if kind == "dicom":
@@ -64,3 +113,15 @@ def load_contour(path: Path, model: Model, structure: str | None = None, *, crop
         return replace(contour, voxels=contour.voxels[inside], share_cropped=float(1 - inside.mean()))
     check_inside(path, model.motion.grid, positions_mm)
     return contour
+
+
+def _contour_of(mask: Array, model: Model, structure: str | None) -> Contour:
+    grid = model.motion.grid
+    if mask.dtype != bool or mask.shape != tuple(grid.shape):
+        remedy = f"Give a file, or a boolean array of the reference image's shape, {tuple(grid.shape)}"
+        raise InputError("mask", f"it holds {mask.dtype} in the shape {mask.shape}", remedy)
+    if not mask.any():
+        raise InputError("mask", "it is empty", "Set the target's voxels to True")
+    if structure is not None:
+        raise InputError("--structure", "an array holds only one structure", "Leave it out")
+    return Contour("mask", grid, np.argwhere(mask))

@@ -136,7 +136,7 @@ class ClosedForm(Subject):
         target.write_text("name,x_mm,y_mm,z_mm\ntarget," + ",".join(map(str, reference_mm[0])))
         infer(path, scan, motion)
         judged = reject(path, motion, gated, points=target, tolerance_mm=TOLERANCE_MM)
-        organs, found = judged.fields(model).at(reference_mm), judged.estimates
+        organs, found = judged.motion_model(model).at(reference_mm), judged.estimates
         errors_mm = organs.positions_mm(found.mean) - self._body(name, case).positions_mm(
             found.time_s, _ORGANS
         )

@@ -1,0 +1,54 @@
+"""The motion model as users' programs get it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpmotion.artifacts.brief import brief
+from gpmotion.core.arrays import Array
+from gpmotion.core.errors import InputError
+from gpmotion.core.geometry import Grid
+from gpmotion.motion.model import MotionModel, PointModel
+
+
+class Fields(MotionModel):
+    """It refuses points beyond the image, where a plain ``MotionModel`` repeats the nearest voxel."""
+
+    __repr__ = brief
+
+    def at(self, positions_mm: ArrayLike) -> PointModel:
+        """The model at (n_points, 3) LPS positions on the reference image, interpolated linearly."""
+        points_mm = as_positions(positions_mm)
+        check_inside("points", self.grid, points_mm, range(len(points_mm)))
+        return super().at(points_mm)
+
+
+def as_positions(given: object) -> Array:
+    """(n, 3) finite numbers, of an array or of nested lists. One point may be given as (3,)."""
+    remedy = "Give an array of shape (n_points, 3), in LPS millimetres"
+    try:
+        points_mm = np.array(given, float, ndmin=2)
+    except (TypeError, ValueError):
+        raise InputError("points", "they are not a table of numbers", remedy) from None
+    if points_mm.shape[1:] != (3,) or not len(points_mm):
+        raise InputError("points", f"their shape is {points_mm.shape}", remedy)
+    if not np.isfinite(points_mm).all():
+        raise InputError("points", "a coordinate is NaN or infinite", remedy)
+    return points_mm
+
+
+def check_inside(source: str | Path, grid: Grid, positions_mm: Array, names: Sequence[object] = ()) -> None:
+    """Refuse (n, 3) positions outside ``grid``: points with ``names``, or else the voxels of a mask."""
+    outside = np.flatnonzero(~grid.contains(positions_mm))
+    if len(outside):
+        what = (
+            f"point {names[outside[0]]!r}"
+            if names
+            else f"{len(outside) / len(positions_mm):.1%} of the mask, as"
+        )
+        where, centre = (", ".join(f"{x:.1f}" for x in p) for p in (positions_mm[outside[0]], grid.centre_mm))
+        size = " x ".join(f"{x:.0f}" for x in grid.fov_mm)
+        cause = f"{what} at ({where}) mm lies outside the model's field of view, {size} mm around ({centre})"
+        raise InputError(source, cause, "Give patient LPS millimetres on the model's reference image")

@@ -1,0 +1,80 @@
+"""What the stages do alike with their arguments, which may be files or objects."""
+
+import math
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+
+from gpmotion.artifacts.model import Model, load_model
+from gpmotion.artifacts.motion import Motion, load_motion
+from gpmotion.core.config.load import load_config
+from gpmotion.core.config.scan import ScanOptions
+from gpmotion.core.errors import InputError
+from gpmotion.files.atomic import check_output
+
+ModelLike = str | Path | Model
+MotionLike = str | Path | Motion
+
+
+def as_model(given: ModelLike, *, volumes: bool = True) -> Model:
+    """The model itself, or that of a file. ``volumes`` says whether the caller needs the fields."""
+    if not isinstance(given, Model):
+        return load_model(as_path(given, "model"), volumes=volumes)
+    if volumes and math.isnan(given.reference.image.item(0)):
+        raise InputError("model", "it was loaded without its fields", "Load it without volumes=False")
+    return given
+
+
+def as_motion(given: MotionLike, model: Model) -> Motion:
+    """The motion itself, or that of a file. It must have been inferred with ``model``."""
+    if not isinstance(given, Motion):
+        return load_motion(as_path(given, "motion"), model)
+    given.require_made_by(model)
+    return given
+
+
+def as_path(given: object, role: str) -> Path:
+    """The name of the file that holds the ``role``, such as the scan."""
+    if not isinstance(given, str | PathLike):
+        cause = f"an object of type {type(given).__name__} was given in its place"
+        raise InputError(role, cause, "Check the order of the arguments; a file is given by its path")
+    return Path(given)
+
+
+def name_of(motion: MotionLike) -> str | Path:
+    """What an error calls it."""
+    return "motion" if isinstance(motion, Motion) else motion
+
+
+def scan_options(model: Model, config: str | Path | None) -> ScanOptions:
+    """How to read a later scan: as ``config`` says, or else as in training."""
+    return load_config(config).scan if config else model.config.scan
+
+
+def check_outputs(
+    inputs: Iterable[object], output: str | Path | None, report: str | Path | None = None, what: str = "model"
+) -> None:
+    """Refuse an ``output``, or a ``report`` on ``what`` it holds, that cannot be written or would do harm.
+
+    A model or a motion among the ``inputs`` protects the file that it came from.
+    """
+    names = (each.file if isinstance(each, Model | Motion) else each for each in inputs)
+    files = [Path(each) for each in names if isinstance(each, str | PathLike)]
+    for path in (output, report):
+        if path is not None:
+            check_output(as_path(path, "output"), files)
+    if output and report and Path(report).resolve() == Path(output).resolve():
+        raise InputError(report, f"the report would replace the {what}", "Give the two different names")
+
+
+def check_whole(option: str, value: int, low: int, high: int) -> None:
+    """Refuse all but a whole number from ``low`` to ``high``."""
+    if value not in range(low, high + 1) or isinstance(value, float):
+        raise InputError(option, f"{value!r} is out of range", f"Give a whole number from {low} to {high}")
+
+
+def check_span(start_s: float | None, stop_s: float | None) -> None:
+    """Refuse a negative time, which does not count from the end."""
+    for option, time_s in (("--from", start_s), ("--to", stop_s)):
+        if time_s is not None and time_s < 0:
+            raise InputError(option, f"{time_s:g} s is negative", "Count the seconds from the scan's start")
