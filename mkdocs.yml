@@ -44,6 +44,7 @@ nav:
       - explanation/sequences.md
       - explanation/accuracy.md
       - explanation/speed.md
+      - explanation/code.md
   - Reference:
       - reference/glossary.md
       - reference/commands.md
