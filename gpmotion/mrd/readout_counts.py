@@ -53,12 +53,12 @@ class Census:
         if self.delays and self.intervals:  # a run's time varies with the readouts that it holds
             return [1 / (median(self.intervals.elements()) * self.clock.tr_s)]
         total = sum(trs * count for trs, count in self.intervals.items())
-        lasting = [
+        sustained = [
             trs
             for trs, count in self.intervals.items()
             if trs * count > _RATE_SHARE * total and (count > 2 or len(self.intervals) == 1)
         ]
-        return [1 / (trs * self.clock.tr_s) for trs in sorted(lasting, reverse=True)]
+        return [1 / (trs * self.clock.tr_s) for trs in sorted(sustained, reverse=True)]
 
 
 def take_census(source: Source, options: ScanOptions, tr_s: float, survey: Survey | None) -> Census:

@@ -8,17 +8,18 @@ import signal
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from pathlib import Path
+from queue import Queue
+from threading import Thread
 from typing import IO, NoReturn, TypeVar
 
 from gpmotion.core.errors import GpmotionError
-from gpmotion.numerics.deep_pipe import deep_pipe
 from gpmotion.numerics.threads import n_threads
 
 Item = TypeVar("Item")
 
 _ITEM, _RECORD, _ERROR, _END = range(4)
+_PIPE_BYTES, _DEPTH = 1 << 20, 16
 
 
 @contextmanager
@@ -43,8 +44,12 @@ def _is_only_thread() -> bool:
 
 
 def _fork(items: Iterator[object], stack: ExitStack) -> IO[bytes]:
-    reading, writing = deep_pipe()
+    import fcntl  # which Windows lacks
+
+    reading, writing = map(os.fdopen, os.pipe(), ("rb", "wb"))
     stack.enter_context(reading)
+    with suppress(OSError):
+        fcntl.fcntl(writing, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
     # The child keeps these blocked: the parent alone handles them, and then ends the child.
     handled = [each for each in signal.valid_signals() if callable(signal.getsignal(each))]
     blocked = signal.pthread_sigmask(signal.SIG_BLOCK, handled)
@@ -65,32 +70,45 @@ def _stop(child: int) -> None:
 
 
 def _produce(items: Iterator[object], reading: IO[bytes], writing: IO[bytes]) -> NoReturn:
-    """The child's side. It must neither return to its parent's code nor clean up its parent's objects."""
+    """The child's side. It must neither return to its parent's code nor clean up its parent's objects.
+
+    A pipe holds a megabyte at most, so further messages wait in a queue, from which a thread writes them.
+    """
+    waiting: Queue[bytes] = Queue(_DEPTH)
+
+    def send(kind: int, content: object) -> None:
+        waiting.put(pickle.dumps((kind, content), pickle.HIGHEST_PROTOCOL))
+
+    def forward(_: logging.Logger, record: logging.LogRecord) -> None:
+        """In place of every logger's filters and handlers, which run in the parent."""
+        record.msg, record.args, record.exc_info = logging.Formatter().format(record), None, None
+        send(_RECORD, record)
+
+    def write() -> NoReturn:
+        try:
+            while message := waiting.get():
+                writing.write(message)
+                writing.flush()
+        finally:
+            os._exit(0)
+
     try:
         gc.freeze()
         reading.close()  # so that writing fails if the parent is killed
-        logging.Logger.handle = staticmethod(partial(_forward, writing))  # type: ignore[method-assign]
+        logging.Logger.handle = forward  # type: ignore[method-assign, assignment]
+        (writer := Thread(target=write)).start()
         try:
             for item in items:
-                _send(writing, _ITEM, item)
-            _send(writing, _END, None)
+                send(_ITEM, item)
+            send(_END, None)
         except Exception as error:
             if not isinstance(error, GpmotionError):
                 error.add_note(traceback.format_exc())
-            _send(writing, _ERROR, error)
+            send(_ERROR, error)
+        waiting.put(b"")
+        writer.join()
     finally:
         os._exit(0)
-
-
-def _forward(pipe: IO[bytes], record: logging.LogRecord) -> None:
-    """In place of every logger's filters and handlers, which run in the parent."""
-    record.msg, record.args, record.exc_info = logging.Formatter().format(record), None, None
-    _send(pipe, _RECORD, record)
-
-
-def _send(pipe: IO[bytes], kind: int, content: object) -> None:
-    pickle.dump((kind, content), pipe, pickle.HIGHEST_PROTOCOL)
-    pipe.flush()
 
 
 def _received(pipe: IO[bytes], task: str) -> Iterator[Item]:

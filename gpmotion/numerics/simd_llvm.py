@@ -42,7 +42,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: A
     return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
 
 
-def _shuffled(builder: Any, value: Any, lanes: list[int]) -> Any:
+def shuffled(builder: Any, value: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
@@ -50,7 +50,7 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, vector: _Vecto
     if kind == vector:
         return value
     number = context.cast(builder, value, kind, types.float32)
-    return _shuffled(builder, builder.insert_element(vector.llvm(None), number, _INT(0)), [0] * vector.width)
+    return shuffled(builder, builder.insert_element(vector.llvm(None), number, _INT(0)), [0] * vector.width)
 
 
 @intrinsic(prefer_literal=True)
@@ -132,7 +132,7 @@ def total(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         value, width = values[0], vector.width
         while width := width // 2:
-            halves = (_shuffled(builder, value, list(range(first, first + width))) for first in (0, width))
+            halves = (shuffled(builder, value, list(range(first, first + width))) for first in (0, width))
             value = builder.fadd(*halves)
         return builder.extract_element(value, _INT(0))
 
@@ -157,7 +157,7 @@ def times_i(_: Any, vector: Any) -> Any:
     """The lanes, taken in pairs as complex numbers, times the imaginary unit."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        swapped = _shuffled(builder, values[0], [lane ^ 1 for lane in range(vector.width)])
+        swapped = shuffled(builder, values[0], [lane ^ 1 for lane in range(vector.width)])
         return builder.fmul(swapped, vector.llvm([-1.0, 1.0] * (vector.width // 2)), flags=["contract"])
 
     return vector(vector), generate

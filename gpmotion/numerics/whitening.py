@@ -24,13 +24,3 @@ def _fill(result: Array, covariance: Array) -> None:
     below = covariance[half:, :half] @ first.T
     _fill(second, covariance[half:, half:] - below @ below.T)
     np.matmul(second, -below @ first, out=result[half:, :half])
-
-
-def whitened_squares(rows: Array, whitener: Array) -> Array:
-    """(m,) ‖W row‖² of (m, n) ``rows``, in their own precision. The zeros of W are mostly skipped."""
-    whitener, squares = whitener.astype(rows.dtype, copy=False), np.zeros(len(rows), rows.dtype)
-    for start in range(0, len(whitener), 2 * _SMALL):
-        stop = start + 2 * _SMALL
-        part = rows[:, :stop] @ whitener[start:stop, :stop].T
-        squares += np.vecdot(part, part)
-    return squares

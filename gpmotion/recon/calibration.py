@@ -20,8 +20,6 @@ _FEWEST_RUNS = 16  # for standard errors worth the name
 _GRADIENT_RUNS = 64
 _DRIFT_RUNS = 192
 _RUN_SWEEPS = 5  # that a run is drawn from, where successive spokes are neighbours
-_TRIPLET_TRS = 3.5  # from the spoke before three navigators to the one after, at least
-_LONGEST_SHOT = 200  # spokes between triplets; rarer pauses are spokes that were left out
 _PARTITIONS = 5  # of a stack, that are fitted
 _FEWEST_ANGLES, _MOST_ANGLES = 40, 400
 _MOST_SPOKES = 900  # means of like spokes, that are fitted in a 3D scan
@@ -31,33 +29,25 @@ _BLOCK = 256  # spokes corrected at a time
 
 
 def calibrate(
-    spokes: Spokes, grid: Grid, whitener: Array | None = None, *, has_triplets: bool | None = None
+    spokes: Spokes, grid: Grid, whitener: Array | None = None, *, has_triplets: bool
 ) -> tuple[Spokes, Calibration]:
     """Estimate the scanner's errors and remove them from ``spokes``, in place.
 
     Gains belong to the physical coils, so give the (n_coils, n_coils) ``whitener`` that mixed them, if any.
     Spokes that show no error, or are too few to tell, stay as they are to the last bit.
 
-    A scan that ``has_triplets`` gets the quick fit of ``gradient_errors.py``, and any other the general one
-    of ``angle_fit.py``. If that is not given, the pauses between the spokes tell.
+    A scan that ``has_triplets`` gets the faster fit of ``gradient_errors.py``, and any other the general one
+    of ``angle_fit.py``.
     """
     n_spokes, n_coils, _ = spokes.samples.shape
     if n_spokes < _FEWEST_RUNS * _RUN:
         return spokes, Calibration.nothing(n_coils)
     whitener = np.eye(n_coils) if whitener is None else whitener.astype(complex)
     stack, sweep = find_stack(spokes.k), n_spokes / (sweeps(spokes.k)[-1] + 1)
-    if has_triplets is None:
-        has_triplets = _pauses_for_triplets(spokes.time_s)
     if has_triplets and not stack and sweep == 1:
         return spokes, _by_runs(spokes, float(grid.fov_mm.max()), whitener)
     fov_mm = float(grid.fov_mm[stack.plane if stack else slice(None)].max())
     return spokes, _by_angle(spokes, fov_mm, whitener, stack, sweep)
-
-
-def _pauses_for_triplets(time_s: Array) -> bool:
-    gaps = np.diff(time_s) / np.median(np.diff(time_s))
-    pauses = gaps[gaps > 1.5]
-    return len(pauses) * _LONGEST_SHOT > len(gaps) and bool(np.median(pauses) > _TRIPLET_TRS)
 
 
 def _by_runs(spokes: Spokes, fov_mm: float, whitener: Array) -> Calibration:

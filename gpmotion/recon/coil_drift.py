@@ -1,7 +1,7 @@
 """Each coil's slow drift in gain and phase, told apart from a slow change in breathing.
 
 Both change the signal at k = 0. But breathing also moves the centre of what a coil sees, which tilts the
-signal about k = 0, and no gain does that. So the tilts measure breathing; the quick breaths show how much
+signal about k = 0, and no gain does that. So the tilts measure breathing; single breaths show how much
 gain goes with it; and what then remains of the gain, smoothed over about a minute, is drift.
 """
 
@@ -104,8 +104,8 @@ def _drift(gains: Array, tilts: Array, time_s: Array) -> CoilDrift:
     degree = min(1 + round((stop_s - start_s) / _SECONDS_PER_DEGREE), _HIGHEST_DEGREE)
     trends = _trends(time_s, start_s, stop_s, degree)
     tilts = np.c_[tilts.real, tilts.imag]
-    quick = tilts - trends @ np.linalg.lstsq(trends, tilts)[0]
-    breathing = tilts @ np.linalg.svd(quick, full_matrices=False)[2][:_BREATHING_RANK].T
+    detrended = tilts - trends @ np.linalg.lstsq(trends, tilts)[0]
+    breathing = tilts @ np.linalg.svd(detrended, full_matrices=False)[2][:_BREATHING_RANK].T
     design = np.c_[trends, breathing]
     solver = np.linalg.pinv(design)
     coefficients = solver @ gains

@@ -29,7 +29,7 @@ from gpmotion.recon.centre import SUPPLE, CentreSeries, EchoWindow
 LONGEST_DELAY = 3  # samples
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 # A coil's terms: T as _PAIRS, then E, then the weights of ``gain_terms`` in its log gain.
-_DIAGONAL, _OBLIQUE, _LEFT_OVER, _GAINS = slice(0, 3), slice(3, 6), slice(6, 15), slice(15, 27)
+_DIAGONAL, _OBLIQUE, _PREVIOUS_SHIFT, _GAINS = slice(0, 3), slice(3, 6), slice(6, 15), slice(15, 27)
 _PREVIOUS, _LINEAR, _QUADRATIC, _DIRECTION = slice(15, 19), slice(19, 22), slice(22, 27), slice(19, 27)
 _SIGNIFICANT = 5.0  # standard errors, for the largest of up to a few hundred parameters
 _ROUGH_RUNS = 12  # find the way from far off
@@ -59,7 +59,7 @@ def _effects(n_coils: int) -> list[_Effect]:
         _Effect(contrasts.reshape(n_coils, len(terms), -1), 0.1, 0.02),  # h, as it differs between coils
         _Effect(1j * shared[..., _QUADRATIC], 0.1, 0.01),  # h, its phase
         _Effect(shared[..., _DIRECTION], 0.2, 0.01),  # h, its magnitude
-        _Effect(shared[..., _LEFT_OVER], 0.05, 0.01),  # E
+        _Effect(shared[..., _PREVIOUS_SHIFT], 0.05, 0.01),  # E
         _Effect(1j * shared[..., _PREVIOUS], 0.05, 0.003),  # b
         _Effect(shared[..., _OBLIQUE], 0.3, 0.02),  # T, off the diagonal
         _Effect(1j * shared[..., _LINEAR], 0.3, 0.01),  # a
@@ -117,7 +117,7 @@ class GradientErrors:
     @property
     def previous_shift_samples(self) -> Array:
         """(3, 3) E."""
-        return self.terms[0, _LEFT_OVER].real.reshape(3, 3)
+        return self.terms[0, _PREVIOUS_SHIFT].real.reshape(3, 3)
 
     @property
     def previous_phase_rad(self) -> Array:
@@ -137,8 +137,8 @@ class GradientErrors:
         """(n, n_samples, 3) where the samples that were meant for ``k`` lie."""
         step: Array = np.gradient(k, axis=1)
         length = np.linalg.norm(step[:, step.shape[1] // 2], axis=1, keepdims=True)
-        left_over = (length * previous @ self.previous_shift_samples.T).astype(k.dtype)
-        return k - step @ self.delays_samples.astype(k.dtype) - left_over[:, None]
+        previous_shift = (length * previous @ self.previous_shift_samples.T).astype(k.dtype)
+        return k - step @ self.delays_samples.astype(k.dtype) - previous_shift[:, None]
 
     def corrected(self, runs: Runs) -> tuple[EchoWindow, Array, Array]:
         """The window about the true echo, with its (n, m, 3) true k and (n, m, n_coils) corrected samples."""
@@ -164,14 +164,14 @@ class _Linearised:
         steps: Array = np.gradient(runs.k, axis=1)
         length = np.linalg.norm(steps[:, steps.shape[1] // 2], axis=1, keepdims=True)
         step = window.of(steps).reshape(-1, 3)
-        left_over = np.repeat(length * runs.previous, k.shape[1], axis=0)
+        previous_shift = np.repeat(length * runs.previous, k.shape[1], axis=0)
         terms = np.repeat(gain_terms(runs.direction, runs.previous), k.shape[1], axis=0)
 
         def of_coil(coil: int) -> tuple[Array, Array]:
             slope, weight = -slopes[..., coil], weights[coil]
             jacobian = np.empty((len(samples), _GAINS.stop), complex)
             jacobian[:, _DIAGONAL] = slope * step
-            jacobian[:, _LEFT_OVER] = (slope[..., None] * left_over[:, None]).reshape(-1, 9)
+            jacobian[:, _PREVIOUS_SHIFT] = (slope[..., None] * previous_shift[:, None]).reshape(-1, 9)
             for column, (i, j) in enumerate(_PAIRS[3:], 3):
                 jacobian[:, column] = slope[:, i] * step[:, j] + slope[:, j] * step[:, i]
             np.multiply(terms, model[:, coil, None], out=jacobian[:, _GAINS])
@@ -214,7 +214,7 @@ def late_echo(k: Array, samples: Array) -> float:
 
 
 def fit_gradient_errors(runs: Runs) -> GradientErrors:
-    """The errors that the runs show beyond doubt; the others are zero."""
+    """The errors that the runs show significantly; the others are zero."""
     effects = _effects(runs.samples.shape[-1])
     weights = np.concatenate([each.weights for each in effects], axis=-1)
     owner = np.repeat(np.arange(len(effects)), [each.weights.shape[-1] for each in effects])

@@ -91,15 +91,10 @@ class Settings(Section):
             raise ValueError("give one number or three")
         return value * 3 if isinstance(value, list | tuple) and len(value) == 1 else value
 
-    @field_validator("trace", "volumes", mode="before")
+    @field_validator("trace", "volumes", "realism", "coughs_s", mode="before")
     @classmethod
-    def _one_file(cls, value: object) -> object:
-        return (value,) if isinstance(value, str | Path) else value
-
-    @field_validator("realism", mode="before")
-    @classmethod
-    def _one_text(cls, value: object) -> object:
-        return (value,) if isinstance(value, str) else value
+    def _one_or_several(cls, value: object) -> object:
+        return (value,) if isinstance(value, str | Path | int | float) else value
 
     @field_validator("realism")
     @classmethod
@@ -125,11 +120,6 @@ class Settings(Section):
                 f"a hold takes {2 * EASE_S:g} s more than SECONDS, and the next cannot start sooner"
             )
         return holds
-
-    @field_validator("coughs_s", mode="before")
-    @classmethod
-    def _one_number(cls, value: object) -> object:
-        return (value,) if isinstance(value, int | float) else value
 
     @field_validator("coughs_s")
     @classmethod

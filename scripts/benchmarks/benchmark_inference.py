@@ -104,7 +104,7 @@ def time_dynamics(bench: Bench) -> Timed:
     """Each dynamic of the navigators, from raw triplet to verdict, and the work that follows it."""
     model = load_model(bench.model())
     rows = list(_rows(model, bench.navigators()))
-    faults, repeats = DynamicCheck(model.setup), RepeatCheck(*rows[0].samples.shape)
+    faults, repeats = DynamicCheck(model.setup), RepeatCheck()
 
     def check(row: _Row) -> Reason:
         repeats(row.samples)  # for its cost alone: warming up repeats triplets

@@ -6,7 +6,7 @@ import pytest
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.progress import silent
 from gpmotion.files.spool import Spool
-from gpmotion.mrd.assembly import dynamic_store, spoke_store, spokes
+from gpmotion.mrd.assembly import dynamic_store, spokes
 from gpmotion.mrd.assembly.sorting import Reading
 from gpmotion.mrd.assembly.spoke_store import Budget, SpokeStore
 from gpmotion.mrd.io.acquisition import Acquisition
@@ -46,7 +46,6 @@ def test_neither_threads_nor_blocks_change_a_scan(fresh, long_readouts, monkeypa
     plain = read(path)
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     monkeypatch.setattr(spokes, "_BLOCK", 7)
-    monkeypatch.setattr(spoke_store, "_AHEAD_BYTES", 5000)
     assert read(path).identity == plain.identity
 
 

@@ -38,12 +38,12 @@ def held(n, noise):
 
 @pytest.mark.parametrize("noise", [1, 1e-2, 1e-4])
 def test_a_breath_hold_passes_however_faint_the_noise(noise):
-    assert not any(map(RepeatCheck(3, 2, 32), held(1000, noise)))
+    assert not any(map(RepeatCheck(), held(1000, noise)))
 
 
 def test_memory_is_bounded_and_a_stuck_navigator_is_never_forgotten(monkeypatch):
-    monkeypatch.setattr(repeats, "REMEMBERED", 10)
-    check, triplets = RepeatCheck(3, 2, 32), held(60, 1)
+    monkeypatch.setattr(repeats, "REMEMBERED", 3 * 10)
+    check, triplets = RepeatCheck(), held(60, 1)
     triplets[20:, 2] = triplets[10, 2]
     assert [check(each) for each in triplets] == [False] * 20 + [True] * 40
     assert not check(triplets[9])

@@ -51,7 +51,7 @@ def test_leaves_less_of_the_angle_than_of_breathing(k, errors, axes):
     assert misfit(spokes, depth)[0] > 5 * breathing(spokes, depth)[0]
     whitener = np.tril(np.random.default_rng(0).normal(size=(3, 6)).view(complex)) + 2 * np.eye(3)
     spokes.samples[:] = whitener @ spokes.samples
-    spokes, found = calibrate(spokes, GRID, whitener)
+    spokes, found = calibrate(spokes, GRID, whitener, has_triplets=False)
     spokes.samples[:] = np.linalg.solve(whitener, spokes.samples)
     np.testing.assert_array_less(misfit(spokes, depth), [1, 0.4] * breathing(spokes, depth))
     np.testing.assert_allclose(found.delays_samples[axes], errors["delays"][axes], atol=0.06)
@@ -62,7 +62,7 @@ def test_keeps_breathing_that_is_nearly_in_step_with_a_harmonic_of_the_angle():
     """The third harmonic of 111.246° comes round every 13.7 stacks, and so does a breath."""
     spokes, _ = acquire(stack(200, np.arange(-2, 2), NEAR), breath_s=13.7 * 0.3)
     k, samples = spokes.k.copy(), spokes.samples.copy()
-    spokes, found = calibrate(spokes, GRID)
+    spokes, found = calibrate(spokes, GRID, has_triplets=False)
     assert not any(each.any() for each in astuple(found))
     np.testing.assert_array_equal(spokes.k, k)
     np.testing.assert_array_equal(spokes.samples, samples)

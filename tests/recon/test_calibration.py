@@ -35,7 +35,7 @@ def misfit(spokes, depth):
 def test_finds_delays_and_eddy_phases_and_leaves_the_body_in_place(n_coils, echo, delays):
     spokes, depth = acquire(n_coils, echo, delays=delays, eddy_deg=EDDY_DEG, previous_deg=PREVIOUS_DEG)
     assert misfit(spokes, depth) > 0.15
-    spokes, found = calibrate(spokes, GRID)
+    spokes, found = calibrate(spokes, GRID, has_triplets=True)
     np.testing.assert_allclose(found.delays_samples, delays, atol=0.02)
     np.testing.assert_allclose(found.eddy_phase_deg, EDDY_DEG, atol=0.5)
     np.testing.assert_allclose(found.previous_phase_deg, PREVIOUS_DEG, atol=0.3)
@@ -57,7 +57,7 @@ def test_changes_nothing_without_evidence(n_coils, echo, options):
     """``sinking`` is breathing whose baseline moves, which must not pass for a drift of the coils."""
     spokes, _ = acquire(n_coils, echo, **options)
     k, samples = spokes.k.copy(), spokes.samples.copy()
-    spokes, found = calibrate(spokes, GRID)
+    spokes, found = calibrate(spokes, GRID, has_triplets=True)
     assert not any(each.any() for each in astuple(found))
     np.testing.assert_array_equal(spokes.k, k)
     np.testing.assert_array_equal(spokes.samples, samples)
@@ -73,7 +73,7 @@ def test_removes_each_physical_coils_drift_and_dependence_on_direction(tmp_path)
     spokes, depth = acquire(4, delays=0.3, gain=gain, sinking=0.5)
     whitener = np.tril(np.random.default_rng(0).normal(size=(4, 8)).view(complex)) + 2 * np.eye(4)
     spokes.samples[:] = whitener @ spokes.samples
-    spokes, found = calibrate(spokes, GRID, whitener)
+    spokes, found = calibrate(spokes, GRID, whitener, has_triplets=True)
     np.testing.assert_allclose(found.delays_samples, 0.3 * np.eye(3), atol=0.02)
     np.testing.assert_allclose(found.gain_drift, [0.04, 0.02, 0, 0], atol=0.003)
     np.testing.assert_allclose(found.phase_drift_deg, [2.9, 0, 0, 0], atol=0.2)
@@ -89,5 +89,7 @@ def test_removes_each_physical_coils_drift_and_dependence_on_direction(tmp_path)
 def test_spokes_that_all_point_one_way_are_left_alone():
     spokes, depth = acquire(2)
     k = np.repeat(spokes.k[5:6], len(depth), axis=0)
-    _, found = calibrate(replace(spokes, k=k, samples=signal(k, depth, 2).astype(np.complex64)), GRID)
+    _, found = calibrate(
+        replace(spokes, k=k, samples=signal(k, depth, 2).astype(np.complex64)), GRID, has_triplets=True
+    )
     assert not any(each.any() for each in astuple(found))

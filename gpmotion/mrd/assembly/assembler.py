@@ -103,7 +103,7 @@ class Assembler:
         self._couch = CouchCheck(source, self._header, expected, _MATCH_MODEL)
         self._shape = count, expected.n_coils, expected.navigator_k.shape[1]
         self._check = DynamicCheck(expected) if count else None
-        self._repeats = RepeatCheck(*self._shape)
+        self._repeats = RepeatCheck()
         self._runs = RunMaker(expected, options, self.clock.tr_s) if self._sequence.has_runs else None
         self._spokes = None if self._runs else TripletSpokes(expected, options, self.clock.tr_s)
         self._kind = SequenceCheck(expected)

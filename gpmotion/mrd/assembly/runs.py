@@ -11,7 +11,7 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.config.scan import ScanOptions
 from gpmotion.core.reasons import Reason
 from gpmotion.core.scan import RUN_REACH, Run, Setup
-from gpmotion.mrd.checks.repeats import ReadoutRepeats
+from gpmotion.mrd.checks.repeats import RepeatCheck
 from gpmotion.mrd.checks.run_faults import RunCheck, partition_heights, star_coordinates
 from gpmotion.sequences.interface import Found, Readout, Reversal
 from gpmotion.sequences.radial import SENSELESS_K, delayed
@@ -67,7 +67,7 @@ class RunMaker:
 
     def __init__(self, setup: Setup, options: ScanOptions, tr_s: float) -> None:
         self._setup, self._options, self._tr_s = setup, options, tr_s
-        self._check, self._repeats = RunCheck(setup), ReadoutRepeats()
+        self._check, self._repeats = RunCheck(setup), RepeatCheck()
 
     def __call__(self, found: Found, reversal: Reversal | None) -> MadeRun:
         """``reversal`` holds unless the navigators have shown another."""

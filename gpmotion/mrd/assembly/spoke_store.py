@@ -1,8 +1,6 @@
 """A training scan's imaging spokes, held in one allocation that no length of scan outgrows."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +9,10 @@ from gpmotion.core.arrays import Array
 from gpmotion.core.errors import InputError
 from gpmotion.files.spool import spool_or_array
 from gpmotion.mrd.io.acquisition import REVERSE, Acquisition
-from gpmotion.numerics.threads import ahead
 from gpmotion.sequences.radial import PARALLEL, golden_means_direction, spoke_directions
 
 _STRETCH_S = 6.0  # over a breath, and short enough to leave no holes between the rings of a phyllotaxis
 _LEAST_STRETCHES = 4
-_AHEAD_BYTES = 8 << 20  # the first write to fresh memory is slow, so another thread does it beforehand
 _PROBES, _LARGEST_HOLE = 400, math.radians(2.5)  # evenly spread spokes of three minutes leave about 1°
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -31,11 +27,6 @@ class Budget(NamedTuple):
     """Of a much longer scan only so much is read, if it fills k-space: every dynamic costs memory later."""
     held_bytes: float = 0.6e9
     """More samples than this wait in a temporary file."""
-
-
-def _touch(*arrays: Array) -> None:
-    for array in arrays:
-        array.view(np.uint8).fill(0)
 
 
 class SpokeStore:
@@ -68,8 +59,6 @@ class SpokeStore:
         self._rank, self._worst, self._n_stretches, self._n_in_stretch = 0.0, 1.0, 1, 0
         self._free: list[int] = []
         self._last_span = np.zeros(3)
-        self._stride = max(_AHEAD_BYTES // spoke_bytes, 1)
-        self._await_room: Callable[[], None] = lambda: None
 
     def add(self, acquisition: Acquisition, time_s: float) -> None:
         k, samples = acquisition.trimmed()
@@ -88,10 +77,6 @@ class SpokeStore:
         else:
             row = len(self.time_s)
             self.time_s.append(time_s)
-            if not row % self._stride and isinstance(self.samples, np.ndarray):
-                self._await_room()
-                later = slice(row + self._stride, row + 2 * self._stride)
-                self._await_room = ahead(partial(_touch, self.samples[later], self.k[later]))
         if acquisition.flags & REVERSE:
             self.reversed_s.append(time_s)
         self._stretches.setdefault(self._rank, []).append(row)

@@ -126,8 +126,8 @@ class Clock:
         if counted > 1 or (self._steps and ticks * self._steps >= longest):
             if not (rate := self.ticks_per_tr):
                 return counted or 1
-            doubt = 0 if self._usual_rate() else counted * self._runs / self._steps  # of a measured slope
-            if counted and abs(ticks - counted * rate) < max(1, 0.5 * rate) + doubt + _ROUNDING_TICKS:
+            error = 0 if self._usual_rate() else counted * self._runs / self._steps  # of a measured slope
+            if counted and abs(ticks - counted * rate) < max(1, 0.5 * rate) + error + _ROUNDING_TICKS:
                 return counted
             steps = max(round(ticks / rate), 1)
             return steps if steps < _LONGEST_GAP_S / self.tr_s else counted or 1

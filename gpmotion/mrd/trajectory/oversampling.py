@@ -50,7 +50,7 @@ def settle_oversampling(
 def check_trajectory_scale(
     source: str, k: Array, unit: str, acquired: Grid, header: Header, options: ScanOptions
 ) -> None:
-    """Refuse (n, n_samples, 3) spokes in cycles/mm whose ``unit`` took a doubtful matrix on trust."""
+    """Refuse (n, n_samples, 3) spokes in cycles/mm whose ``unit`` took an implausible matrix on trust."""
     implied = float(np.median(1 / sample_steps(k * acquired.fov_mm)))
     stated = stated_oversampling(header)
     if is_per_voxel(unit):

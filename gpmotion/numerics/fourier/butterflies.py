@@ -12,6 +12,8 @@ from numba import types
 from numba.core.cgutils import for_range
 from numba.extending import intrinsic
 
+from gpmotion.numerics.simd_llvm import shuffled
+
 RADICES = (2, 3, 4, 5, 6, 8, 9, 10, 12, 15, 16)
 LANES = 16
 """Floats in a cell: the real and imaginary parts of eight coils."""
@@ -47,14 +49,10 @@ class _Value:
         if imaginary is None:
             return self._with("fmul", real)
         swapped = type(self)(
-            self._builder, _shuffled(self._builder, self.value, [n ^ 1 for n in range(_WIDTH)])
+            self._builder, shuffled(self._builder, self.value, [n ^ 1 for n in range(_WIDTH)])
         )
         turned = swapped._with("fmul", imaginary)
         return turned if real is None else turned + self._with("fmul", real)
-
-
-def _shuffled(builder: Any, value: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
 def _dft(x: list[Any]) -> list[Any]:
@@ -119,5 +117,5 @@ def _butterfly(builder: Any, first: Any, gap: Any, size: int, twiddles: Any) -> 
     for n, output in enumerate(_dft([_Value(builder, builder.load(place, align=4)) for place in places])):
         if n and twiddles is not None:
             pairs = (builder.load(builder.gep(twiddles, [_INT(2 * n + part)]), align=4) for part in (0, 1))
-            output = output.times(*(_shuffled(builder, pair, [0, 1] * (_WIDTH // 2)) for pair in pairs))
+            output = output.times(*(shuffled(builder, pair, [0, 1] * (_WIDTH // 2)) for pair in pairs))
         builder.store(output.value, places[n], align=4)
