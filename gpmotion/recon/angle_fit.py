@@ -28,7 +28,7 @@ from gpmotion.recon.angle_errors import (
     profiles,
     shift_terms,
 )
-from gpmotion.recon.centre import SUPPLE, WideSeries
+from gpmotion.recon.centre import SUPPLE, CentreSeries
 from gpmotion.recon.gradient_errors import late_echo
 from gpmotion.sequences.density import Stack
 
@@ -113,7 +113,7 @@ class _Plane:
         self.fading = profiles(k, self.angles.height)
         gains = errors.log_gains(self.angles)[:, None] + errors.central_log_gains(self.angles, self.fading)
         self.samples = (centres.samples[:, window] * np.exp(-gains)).reshape(-1, gains.shape[-1])
-        self.series = WideSeries(k.reshape(-1, len(axes)), REACH[len(axes)], stiffness)
+        self.series = CentreSeries(k.reshape(-1, len(axes)), REACH[len(axes)], stiffness)
         self.coefficients = self.series.solve(self.series.moments(self.samples))
 
     def equations(self, axes: list[int], rise: Array | None, blend: Array, used: Array) -> _Equations:

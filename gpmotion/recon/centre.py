@@ -1,15 +1,11 @@
 """The centre of k-space, where thousands of spokes sample one smooth function per coil.
 
-The body is no larger than about the field of view, so within 1.5 cycles per field of view of k = 0 a coil's
-signal is a short series, with u = 2π σ k for a body of width σ:
-
-    S(k) = exp(-|u|²/2) Σ c_lmn u_x^l u_y^m u_z^n / √(l! m! n!)
-
-A ridge on the coefficients makes that a Gaussian process whose kernel is the body's spectrum. Whatever the
-spokes hold beyond the series is motion, noise, or an error of the scanner.
+The body is no larger than about the field of view, so near k = 0 a coil's signal is a Gaussian process whose
+kernel is the body's spectrum, exp(-|2π σ Δk|² / 2) for a body of width σ. That is a short series of the
+kernel's eigenfunctions, which are Hermite functions (Rasmussen and Williams, 4.3.1), with a ridge on their
+coefficients. Whatever the spokes hold beyond the series is motion, noise, or an error of the scanner.
 """
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -20,15 +16,9 @@ from gpmotion.core.arrays import Array
 
 REACH = 1.5  # cycles per field of view
 _HALF_WINDOW = 3  # samples on either side of the echo, at most
-_DEGREE = 8
 _BODY = 0.17  # fields of view: the standard deviation of tissue's position along an axis
 _WIDE_BODY, _SPARE_DEGREES = 0.55, 4  # fields of view from the centre; and beyond the degree that this needs
 SUPPLE = 1e-6  # a stiffness that settles the terms which a few radii leave open, and no others
-_POWERS = [each for each in itertools.product(range(_DEGREE + 1), repeat=3) if sum(each) <= _DEGREE]
-_RAISED = np.array([
-    [_POWERS.index(up) if (up := tuple(np.add(each, axis))) in _POWERS else len(_POWERS) for each in _POWERS]
-    for axis in np.eye(3, dtype=int)
-])  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +46,35 @@ class EchoWindow:
         return values[np.arange(len(values))[:, None], self.index]
 
 
-class _Series:
-    """Least-squares fits of (n_terms, n) real terms to complex values at n fixed places in k-space."""
+class CentreSeries:
+    """Least-squares fits of the series to complex values at n fixed places in k-space."""
 
-    def __init__(self, basis: Array, stiffness: float) -> None:
+    def __init__(
+        self, k: Array, reach: float, stiffness: float = SUPPLE, inside: Array | bool = True
+    ) -> None:
+        """``k`` is (n, 2 or 3) in cycles per field of view, and not much further out than ``reach``.
+
+        ``stiffness`` is the ridge on the coefficients, per place. Places not (n,) ``inside`` count as zero.
+        """
+        n_axes = k.shape[1]
+        degree = math.ceil(2 * np.pi * reach * _WIDE_BODY - n_axes / 2) + _SPARE_DEGREES - (n_axes == 3)
+        a, b = (1.25 / reach) ** 2, 2 * (np.pi * _BODY) ** 2
+        c = math.sqrt(a * a + 2 * a * b)
+        ratio = b / (a + b + c)
+        self._powers = np.array([p for p in np.ndindex((degree + 1,) * n_axes) if sum(p) <= degree])
+        self._k, self._decay, self._rate = k.astype(float), 2 * (c - a), 2 * math.sqrt(c * ratio)
+        terms = np.zeros((degree + 1, n_axes, len(k)))
+        terms[0] = (1 - ratio**2) ** 0.25 * np.exp(-self._decay / 2 * self._k.T**2) * inside
+        for n in range(1, degree + 1):
+            raised = self._rate * self._k.T * terms[n - 1] - ratio * math.sqrt(n - 1) * terms[n - 2]
+            terms[n] = raised / math.sqrt(n)
+        basis = np.empty((len(self._powers), len(k)))
+        for row, powers in zip(basis, self._powers, strict=True):
+            np.multiply(terms[powers[0], 0], terms[powers[1], 1], out=row)
+            if n_axes == 3:
+                row *= terms[powers[2], 2]
         self._basis = basis
-        self._factor = linalg.cho_factor(basis @ basis.T + stiffness * basis.shape[1] * np.eye(len(basis)))
+        self._factor = linalg.cho_factor(basis @ basis.T + stiffness * len(k) * np.eye(len(basis)))
 
     def moments(self, values: Array) -> Array:
         """(n_terms, p) inner products of the terms with (n, p) values."""
@@ -75,64 +88,10 @@ class _Series:
         """(n, p) the series with (n_terms, p) coefficients."""
         return (self._basis.T @ np.ascontiguousarray(coefficients).view(float)).view(complex)
 
-
-class CentreSeries(_Series):
-    """The series above."""
-
-    def __init__(self, k: Array, inside: Array, stiffness: float = SUPPLE) -> None:
-        """``k`` is (n, 3) in cycles per field of view; places that are not (n,) ``inside`` count as zero.
-
-        ``stiffness`` is the ridge on the coefficients, per place.
-        """
-        self._scaled = (2 * np.pi * _BODY) * k.astype(float)
-        terms = np.empty((3, _DEGREE + 1, len(k)))
-        terms[:, 0] = np.exp(-0.5 * self._scaled.T**2) * inside
-        for power in range(1, _DEGREE + 1):
-            terms[:, power] = terms[:, power - 1] * self._scaled.T / math.sqrt(power)
-        basis = np.empty((len(_POWERS), len(k)))
-        for row, (a, b, c) in zip(basis, _POWERS, strict=True):
-            np.multiply(terms[0, a] * terms[1, b], terms[2, c], out=row)
-        super().__init__(basis, stiffness)
-
-    def gradients(self, coefficients: Array) -> Array:
-        """(n, 3, p) the series' derivatives along k."""
-        derived = np.pad(coefficients, ((0, 1), (0, 0)))[_RAISED.T] * np.sqrt(np.add(_POWERS, 1))[..., None]
-        of_series = self.values(derived.reshape(len(_POWERS), -1)).reshape(-1, *derived.shape[1:])
-        of_envelope = -self._scaled[..., None] * self.values(coefficients)[:, None]
-        return (2 * np.pi * _BODY) * (of_series + of_envelope)
-
     def run_moments(self, values: Array) -> Array:
         """(n_runs, n_terms, p) the moments of (n_runs, n / n_runs, p) values, run by run."""
-        by_run = self._basis.reshape(len(_POWERS), len(values), -1).transpose(1, 0, 2)
+        by_run = self._basis.reshape(len(self._basis), len(values), -1).transpose(1, 0, 2)
         return (by_run @ np.ascontiguousarray(values).view(float)).view(complex)
-
-
-class WideSeries(_Series):
-    """The same Gaussian process out to any radius, in two or three dimensions.
-
-    Its terms are the kernel's eigenfunctions, which are Hermite functions (Rasmussen and Williams, 4.3.1).
-    """
-
-    def __init__(self, k: Array, reach: float, stiffness: float = SUPPLE) -> None:
-        """``k`` is (n, n_axes) in cycles per field of view, and not much further out than ``reach``."""
-        n_axes = k.shape[1]
-        degree = math.ceil(2 * np.pi * reach * _WIDE_BODY - n_axes / 2) + _SPARE_DEGREES - (n_axes == 3)
-        a, b = (1.25 / reach) ** 2, 2 * (np.pi * _BODY) ** 2
-        c = math.sqrt(a * a + 2 * a * b)
-        ratio = b / (a + b + c)
-        self._powers = np.array([p for p in np.ndindex((degree + 1,) * n_axes) if sum(p) <= degree])
-        self._k, self._decay, self._rate = k.astype(float), 2 * (c - a), 2 * math.sqrt(c * ratio)
-        terms = np.zeros((degree + 1, n_axes, len(k)))
-        terms[0] = (1 - ratio**2) ** 0.25 * np.exp(-self._decay / 2 * self._k.T**2)
-        for n in range(1, degree + 1):
-            raised = self._rate * self._k.T * terms[n - 1] - ratio * math.sqrt(n - 1) * terms[n - 2]
-            terms[n] = raised / math.sqrt(n)
-        basis = np.empty((len(self._powers), len(k)))
-        for row, powers in zip(basis, self._powers, strict=True):
-            np.multiply(terms[powers[0], 0], terms[powers[1], 1], out=row)
-            if n_axes == 3:
-                row *= terms[powers[2], 2]
-        super().__init__(basis, stiffness)
 
     def gradients(self, coefficients: Array) -> Array:
         """(n, n_axes, p) the series' derivatives along k."""

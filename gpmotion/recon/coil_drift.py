@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from gpmotion.core.arrays import Array
-from gpmotion.recon.centre import REACH, CentreSeries, WideSeries
+from gpmotion.recon.centre import REACH, CentreSeries
 from gpmotion.recon.gradient_errors import GradientErrors, Runs
 
 _SHORTEST_S = 20.0  # a few breaths
@@ -46,7 +46,7 @@ def _gains_and_tilts(runs: Runs, errors: GradientErrors) -> tuple[Array, Array]:
     """Each run as the whole scan times 1 + gain + tilt·k: (n_runs, n_coils) and (n_runs, 3 n_coils)."""
     window, k, samples = errors.corrected(runs)
     samples, k = samples.reshape(window.index.size, -1), k.reshape(-1, 3)
-    series = CentreSeries(k, window.inside.ravel())
+    series = CentreSeries(k, REACH, inside=window.inside.ravel())
     model = series.values(series.solve(series.moments(samples)))
     terms = np.c_[np.ones(len(k)), k].reshape(runs.n_runs, -1, 4)
     power = np.abs(model.reshape(runs.n_runs, terms.shape[1], -1)) ** 2
@@ -78,7 +78,7 @@ def fit_stack_drift(partitions: list[tuple[Array, Array, Array]]) -> CoilDrift:
     for own_s, k, samples in partitions:
         radius = np.linalg.norm(k, axis=-1)
         near = radius <= REACH + radius.min(axis=1, keepdims=True)
-        series, model = WideSeries(k[near], REACH), np.zeros(samples.shape, complex)
+        series, model = CentreSeries(k[near], REACH), np.zeros(samples.shape, complex)
         model[near] = series.values(series.solve(series.moments(samples[near])))
         model[radius > _AXIS + radius.min(axis=1, keepdims=True)] = 0
         same = np.round(np.interp(time_s, own_s, np.arange(len(own_s)))).astype(int)

@@ -24,7 +24,7 @@ from scipy import linalg
 
 from gpmotion.core.arrays import Array
 from gpmotion.numerics.threads import parallel_imap
-from gpmotion.recon.centre import SUPPLE, CentreSeries, EchoWindow
+from gpmotion.recon.centre import REACH, SUPPLE, CentreSeries, EchoWindow
 
 LONGEST_DELAY = 3  # samples
 _PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
@@ -154,7 +154,7 @@ class _Linearised:
     def __init__(self, runs: Runs, weights: Array, usual: Array, parameters: Array, stiffness: float) -> None:
         window, k, samples = GradientErrors(weights @ parameters).corrected(runs)
         samples = samples.reshape(window.index.size, -1)
-        series = CentreSeries(k.reshape(-1, 3), window.inside.ravel(), stiffness)
+        series = CentreSeries(k.reshape(-1, 3), REACH, stiffness, window.inside.ravel())
         coefficients = series.solve(series.moments(samples))
         model, slopes = series.values(coefficients), series.gradients(coefficients)
         residual = (samples - model).reshape(runs.n_runs, -1, samples.shape[1])
