@@ -1,8 +1,7 @@
 """``gpmotion train``."""
 
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -10,18 +9,12 @@ from .options import Output, ScanFile, Start, Stop, Threads
 from .terminal import progress_display, show_facts
 
 
-class Recon(StrEnum):
-    AUTO = "auto"
-    BART = "bart"
-    BUILTIN = "builtin"
-
-
 def command(
     scan: ScanFile,
     output: Output,
     config: Annotated[str, typer.Option(help="default, paper, or a TOML file.")] = "default",
     recon: Annotated[
-        Recon | None,
+        Literal["auto", "bart", "builtin"] | None,
         typer.Option(help="The reconstruction; auto takes BART where it is found.", show_default="auto"),
     ] = None,
     start: Start = None,
@@ -45,7 +38,6 @@ def command(
     from gpmotion.artifacts.model import load_training
     from gpmotion.stages.train import train, train_part
 
-    engine = recon.value if recon else None
     if part is not None:
         index, _, count = part.partition("/")
         if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
@@ -55,14 +47,14 @@ def command(
         with progress_display() as progress:
             bins = train_part(
                 scan, work_dir, int(index), int(count),
-                config=config, recon=engine, start_s=start, stop_s=stop, progress=progress,
+                config=config, recon=recon, start_s=start, stop_s=stop, progress=progress,
             )  # fmt: skip
         show_facts([("bins finished", ", ".join(map(str, bins)) or "none")])
         return
 
     with progress_display() as progress:
         model = train(
-            scan, output, config=config, recon=engine, start_s=start, stop_s=stop,
+            scan, output, config=config, recon=recon, start_s=start, stop_s=stop,
             report=report, work_dir=work_dir, progress=progress,
         )  # fmt: skip
     training, rank = load_training(output, images=False), len(model.motion.fields)

@@ -98,10 +98,14 @@ class Verdicts:
 
     def longest_hold_s(self, time_s: Array) -> float:
         """The longest time from a rejected dynamic to the next accepted one, or to the scan's end."""
-        edges = np.flatnonzero(np.diff(np.r_[False, ~self.accepted, False]))
-        period_s = time_s[-1] - time_s[-2] if len(time_s) > 1 else 0.0
-        clock_s = np.r_[time_s, time_s[-1] + period_s]
-        return float(np.max(clock_s[edges[1::2]] - clock_s[edges[::2]], initial=0.0))
+        return float(np.max(holds_s(time_s, self.accepted)[:, 1], initial=0.0))
+
+
+def holds_s(time_s: Array, accepted: Array) -> Array:
+    """(n, 2) the start and the duration of each stretch of rejected dynamics."""
+    edges = np.flatnonzero(np.diff(np.r_[False, ~accepted, False]))
+    clock_s = np.r_[time_s, time_s[-1] + (time_s[-1] - time_s[-2] if len(time_s) > 1 else 0.0)]
+    return np.c_[clock_s[edges[::2]], clock_s[edges[1::2]] - clock_s[edges[::2]]]
 
 
 @dataclass(frozen=True, eq=False)

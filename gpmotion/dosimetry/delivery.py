@@ -1,4 +1,4 @@
-"""The dose that the reference tissue collects at the places that it visits.
+"""The dose that the reference tissue collects at the positions that it visits.
 
 With the planned dose P, the field d_t and the beam's own shift b_t, over the N dynamics with the beam on::
 
@@ -32,7 +32,7 @@ class Delivery:
     def __init__(self, planned: PlannedDose, model: MotionModel, estimates: Estimates, beam: Beam) -> None:
         self.planned, self.model, self.beam = planned, model, beam
         self._states = summarise(estimates.mean[beam.known], estimates.variance[beam.known], self._metric())
-        self._lean, self._lean_mean = condense(model, self._states)
+        self._condensed, self._condensed_mean = condense(model, self._states)
 
     def planned_at(self, positions_mm: Array) -> Array:
         """(n,) the dose at (n, 3) positions, had nothing moved."""
@@ -43,33 +43,26 @@ class Delivery:
 
     def at(self, positions_mm: Array) -> Array:
         """(n,) the delivered dose at (n, 3) reference positions."""
-        return self._collect(
-            self.planned.values, positions_mm, self._lean.at(positions_mm).basis, self._lean_mean
-        )
+        return self._sample(self.planned.values, positions_mm)
 
     def volume(self) -> Array:
         """(*model.grid.shape) the delivered dose."""
         grid = self.model.grid
 
         def slab(first: int) -> Array:
-            basis = self._lean.basis_in(slice(first, first + _SLAB))
+            basis = self._condensed.basis_in(slice(first, first + _SLAB))
             start_mm = grid.to_patient(
                 np.indices(basis.shape[1:4]).reshape(3, -1).T + np.array([first, 0, 0])
             )
             return self._collect(
-                self.planned.values, start_mm, basis.reshape(len(basis), -1, 3), self._lean_mean
+                self.planned.values, start_mm, basis.reshape(len(basis), -1, 3), self._condensed_mean
             )
 
         return np.concatenate(parallel_map(slab, range(0, grid.shape[0], _SLAB))).reshape(grid.shape)
 
     def share_off_grid(self, positions_mm: Array) -> float:
         """How much of their known time the points spend beyond the planned dose's grid, where it is zero."""
-        on_grid = self._collect(
-            np.ones_like(self.planned.values),
-            positions_mm,
-            self._lean.at(positions_mm).basis,
-            self._lean_mean,
-        )
+        on_grid = self._sample(np.ones_like(self.planned.values), positions_mm)
         return 1 - float(on_grid.mean()) / (1 - self.beam.unknown_share)
 
     def draws(self, positions_mm: Array) -> Array:
@@ -103,6 +96,11 @@ class Delivery:
         # Evener than chance, so fewer will do.
         uniform = qmc.Sobol(3 + 3 * len(sources) + n_fields, seed=0).random(_N_DRAWS)
         return np.array(parallel_map(dose, ndtri(uniform.clip(1e-6, 1 - 1e-6))))
+
+    def _sample(self, values: Array, positions_mm: Array) -> Array:
+        return self._collect(
+            values, positions_mm, self._condensed.at(positions_mm).basis, self._condensed_mean
+        )
 
     def _collect(self, values: Array, start_mm: Array, basis: Array, coefficients: Array) -> Array:
         grid, states = self.planned.grid, self._states

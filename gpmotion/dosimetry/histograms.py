@@ -72,8 +72,8 @@ def table(structures: list[StructureDose], unit: str, lower_bound: bool) -> list
     digits = int(np.clip(3 - np.floor(np.log10(max(each.high.dose[0] for each in structures) + 1e-9)), 0, 6))
     for each in structures:
         columns = [histogram.figures() for histogram in (each.planned, each.delivered, each.low, each.high)]
-        for place, (key, title) in enumerate(FIGURES.items()):
+        for number, (key, title) in enumerate(FIGURES.items()):
             planned, delivered, low, high = (f"{column[key]:.{digits}f}" for column in columns)
-            name = "" if place else f"{each.contour.name} ({each.contour.volume_ml:.1f} ml)"
+            name = "" if number else f"{each.contour.name} ({each.contour.volume_ml:.1f} ml)"
             rows.append([name, title, planned, delivered + " + unknown" * lower_bound, f"{low} to {high}"])
     return rows

@@ -41,10 +41,10 @@ def summarise(mean: Array, variance: Array, metric: Array) -> States:
         return States(mean, sd, np.full(len(mean), 1 / len(mean)))
     # A little of the plain metric keeps it invertible when a mode moves nothing that matters.
     to_mm = np.linalg.cholesky(metric + (1e-4 * np.trace(metric) + 1e-12) * np.eye(len(metric)))
-    places = mean @ to_mm
+    points = mean @ to_mm
     rng, rows = np.random.default_rng(0), []
-    for members in _clusters(places, N_STATES // 2):
-        variances, axes = _principal_axes(places[members])
+    for members in _clusters(points, N_STATES // 2):
+        variances, axes = _principal_axes(points[members])
         step = np.linalg.solve(to_mm.T, axes @ (rng.choice([-1, 1], len(axes)) * np.sqrt(variances)))
         middle, typical_sd = mean[members].mean(axis=0), sd[members].mean(axis=0)
         rows += [(middle + sign * step, typical_sd, len(members) / len(mean) / 2) for sign in (-1, 1)]
@@ -63,25 +63,25 @@ def condense(model: MotionModel, states: States) -> tuple[MotionModel, Array]:
     middle = states.share @ slow
     scatter = root * (slow - middle)
     products = (layers @ layers.T).astype(float) / (layers.shape[1] / 3)
-    variances, courses = np.linalg.eigh(scatter @ products @ scatter.T)
-    courses = courses[:, np.cumsum(variances) > _NEGLIGIBLE_MM**2]
-    mixed = np.vstack([middle, courses.T @ scatter]).astype(np.float32) @ layers
+    variances, loadings = np.linalg.eigh(scatter @ products @ scatter.T)
+    loadings = loadings[:, np.cumsum(variances) > _NEGLIGIBLE_MM**2]
+    mixed = np.vstack([middle, loadings.T @ scatter]).astype(np.float32) @ layers
     mixed = mixed.reshape(-1, *model.slow.layers.shape[1:])
-    lean = replace(model, slow=SlowModes(["mixed"] * len(mixed), mixed, np.zeros_like(mixed)))
-    return lean, np.c_[dense, np.ones(len(dense)), courses / root]
+    condensed = replace(model, slow=SlowModes(["mixed"] * len(mixed), mixed, np.zeros_like(mixed)))
+    return condensed, np.c_[dense, np.ones(len(dense)), loadings / root]
 
 
-def _clusters(places: Array, count: int) -> list[Array]:
+def _clusters(points: Array, count: int) -> list[Array]:
     """The row numbers in each of at most ``count`` clusters."""
 
     def scatter(members: Array) -> float:
-        return float(len(members) * places[members].var(axis=0).sum())
+        return float(len(members) * points[members].var(axis=0).sum())
 
-    clusters = [np.arange(len(places))]
+    clusters = [np.arange(len(points))]
     scatters = [scatter(clusters[0])]
     while len(clusters) < count and scatters[widest := int(np.argmax(scatters))] > 1e-9:
         members = clusters.pop(widest)
-        along = places[members] @ _principal_axes(places[members])[1][:, -1]
+        along = points[members] @ _principal_axes(points[members])[1][:, -1]
         halves = [members[along > along.mean()], members[along <= along.mean()]]
         del scatters[widest]
         clusters += halves
@@ -89,8 +89,8 @@ def _clusters(places: Array, count: int) -> list[Array]:
     return clusters
 
 
-def _principal_axes(places: Array) -> tuple[Array, Array]:
+def _principal_axes(points: Array) -> tuple[Array, Array]:
     """Rising variances, and their directions as columns."""
-    centred = places - places.mean(axis=0)
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(places))
+    centred = points - points.mean(axis=0)
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(points))
     return np.maximum(variances, 0), axes

@@ -29,13 +29,6 @@ if TYPE_CHECKING:
 _GUIDES = 4  # bins registered for the first guess
 
 
-def register(binned: BinnedScan, images: list[Compact], progress: Progress) -> Array:
-    """What :func:`fit_fields` starts from: every bin's field, or a first guess for the joint fit."""
-    if binned.config.motion.refine:
-        return first_guess(binned.prepared.grid, images, binned.bins, progress)
-    return register_bins(binned.prepared.grid, images, progress)
-
-
 def fit_fields(
     binned: BinnedScan,
     maps: Array,

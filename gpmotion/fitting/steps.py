@@ -85,10 +85,12 @@ def start_encoder(binned: BinnedScan) -> Callable[[], EncoderFit] | None:
 
 
 def register_to_exhale(binned: BinnedScan, images: list[Compact], progress: Progress) -> tuple[Array, Array]:
-    """The fields of ``fields.register`` in mm, and the (n_bins, *grid.shape) images that a report shows."""
+    """Every bin's field in mm, or a first guess for the joint fit; and the bins' images for a report."""
     placed = binned.prepared.on_nominal_grid
     shown = ahead(lambda: np.array([rounded_bin(placed(each.magnitude())) for each in images]))
-    return fields.register(binned, images, progress), shown()
+    if binned.config.motion.refine:
+        return fields.first_guess(binned.prepared.grid, images, binned.bins, progress), shown()
+    return fields.register_bins(binned.prepared.grid, images, progress), shown()
 
 
 def on_scan_grid(binned: BinnedScan, fitted: LowRank) -> FittedMotion:

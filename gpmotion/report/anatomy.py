@@ -8,7 +8,7 @@ from PIL import Image
 from gpmotion.artifacts.model import Training
 from gpmotion.core.arrays import Array
 from gpmotion.motion.warp import jacobian_determinant, pull_back
-from gpmotion.report.planes import OUTLINED, image_row, place, row_height_in
+from gpmotion.report.planes import OUTLINED, add_axes, image_row, row_height_in
 from gpmotion.report.scene import AnatomyScene, MotionPanels, colour_bar, typical_breath
 from gpmotion.report.style import (
     ESTIMATE,
@@ -136,7 +136,7 @@ def jacobians(scene: AnatomyScene, training: Training) -> Picture:
         plane.show(axes, np.where(values <= 0, 1, np.nan), cmap="spring", vmin=0, vmax=1)
         plane.label(axes)
     colour_bar(panels[-1], shade, "Jacobian determinant")
-    axes = place(figure, 0.6, height_in + 0.3, WIDTH_IN - 1.4, 1.45)
+    axes = add_axes(figure, 0.6, height_in + 0.3, WIDTH_IN - 1.4, 1.45)
     least, greatest = training.jacobian_range.T
     numbers = np.arange(len(least))
     axes.bar(numbers, greatest - least, 0.5, least, color=[REJECTED if x <= 0 else ESTIMATE for x in least])

@@ -48,7 +48,7 @@ def write_dose_report(
         pictures.append(_maps(AnatomyScene(model), delivery, [each.contour for each in structures]))
     headlines = [(f"{beam.duty:.1%}", f"duty, of {len(beam.on):,} dynamics")]
     if beam.unknown_share:
-        headlines.append((f"{beam.unknown_share:.1%}", "of the dose went to an unknown place"))
+        headlines.append((f"{beam.unknown_share:.1%}", "of the dose went to an unknown position"))
     for target in structures[:1]:
         planned, delivered = target.planned.figures(), target.delivered.figures()
         headlines += [
@@ -151,7 +151,7 @@ def _maps(scene: AnatomyScene, delivery: Delivery, contours: list[Contour]) -> P
 
 
 def _doses(scene: AnatomyScene, delivery: Delivery, plane: Plane, places_mm: Array) -> tuple[Array, Array]:
-    """(n_up, n_right) planned and delivered, at each pixel's own place; zero outside the body."""
+    """(n_up, n_right) planned and delivered, at each pixel's own position; zero outside the body."""
     in_body, doses = (
         plane.cut(ndimage.gaussian_filter(scene.body * 1.0, 0.8)) > 0.5,
         np.zeros((2, *plane.inside.shape)),

@@ -5,13 +5,13 @@ import numpy as np
 from gpmotion.artifacts.model import Model, Training
 from gpmotion.artifacts.motion import Motion
 from gpmotion.core.arrays import Array
+from gpmotion.evaluation.errors import Z_95
 from gpmotion.gp.posterior import Posterior
 from gpmotion.report.style import (
     ESTIMATE,
     GREY,
     REJECTED,
     TARGETS,
-    Z_95,
     Picture,
     legend_above,
     new_figure,

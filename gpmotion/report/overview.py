@@ -17,7 +17,7 @@ from gpmotion.core.reasons import Reason
 from gpmotion.files.atomic import writing
 from gpmotion.motion.model import MotionModel
 from gpmotion.motion.slow import SHIFT
-from gpmotion.report.planes import place, row_height_in
+from gpmotion.report.planes import add_axes, row_height_in
 from gpmotion.report.scene import AnatomyScene, MotionPanels
 from gpmotion.report.style import ESTIMATE, GREY, REJECTED, WIDTH_IN, encode, house_style, new_figure, render
 from gpmotion.report.traces import draw_along_axes, draw_estimate, draw_truth, shade_rejections
@@ -59,7 +59,7 @@ def draw_overview(
         pitch_in = (height_in - 0.78) / n_rows
         width_in = WIDTH_IN - _TRACES_LEFT_IN - 0.1
         rows = [
-            place(figure, _TRACES_LEFT_IN, 0.56 + row * pitch_in, width_in, pitch_in - 0.25)
+            add_axes(figure, _TRACES_LEFT_IN, 0.56 + row * pitch_in, width_in, pitch_in - 0.25)
             for row in range(n_rows)
         ]
         longest_s = max(np.ptp(evaluation.series.time_s) for _, evaluation in runs.values())

@@ -84,7 +84,7 @@ def anatomical_planes(grid: Grid, through_mm: Array, region: Array) -> list[Plan
     return planes
 
 
-def place(figure: Figure, left_in: float, top_in: float, width_in: float, height_in: float) -> Axes:
+def add_axes(figure: Figure, left_in: float, top_in: float, width_in: float, height_in: float) -> Axes:
     """Axes at a distance from the figure's upper left corner."""
     width, height = figure.get_size_inches()
     box = (left_in / width, 1 - (top_in + height_in) / height, width_in / width, height_in / height)
@@ -97,7 +97,7 @@ def image_row(
     """Black, bare axes side by side, one in the shape of each plane."""
     row = []
     for plane in planes:
-        axes = place(figure, left_in, top_in, plane.aspect * height_in, height_in)
+        axes = add_axes(figure, left_in, top_in, plane.aspect * height_in, height_in)
         axes.set(facecolor="black", xticks=[], yticks=[])
         axes.spines[:].set_visible(False)
         row.append(axes)

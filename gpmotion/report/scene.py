@@ -12,7 +12,7 @@ from scipy import ndimage
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array
 from gpmotion.motion.warp import inverse_field, pull_back
-from gpmotion.report.planes import Plane, anatomical_planes, image_row, place
+from gpmotion.report.planes import Plane, add_axes, anatomical_planes, image_row
 
 _TISSUE = 0.2  # of the reference image, whose tissue is about 1
 _WASH = 0.6  # opacity of the uncertainty map over the anatomy
@@ -117,7 +117,9 @@ def colour_bar(beside: Axes, colours: ScalarMappable, label: str) -> None:
     figure = beside.get_figure()
     assert isinstance(figure, Figure)
     box, (width, height) = beside.get_position(), figure.get_size_inches()
-    axes = place(figure, box.x1 * width + 0.07, (1 - box.y1) * height + 0.06, 0.1, box.height * height - 0.12)
+    axes = add_axes(
+        figure, box.x1 * width + 0.07, (1 - box.y1) * height + 0.06, 0.1, box.height * height - 0.12
+    )
     bar = figure.colorbar(colours, cax=axes, label=label)
     bar.outline.set_visible(False)
     axes.locator_params(axis="y", nbins=5)

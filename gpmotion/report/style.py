@@ -16,7 +16,6 @@ from PIL import Image
 INK, GREY, FAINT = "#1d2733", "#6f7b88", "#e4e8ec"
 ESTIMATE, REJECTED, TARGETS, PURPLE = "#0b6fb8", "#d5480f", "#e69f00", "#8a5bb5"
 WIDTH_IN = 10.4
-Z_95 = 1.96
 
 _STYLE = {
     "figure.dpi": 150,

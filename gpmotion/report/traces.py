@@ -1,13 +1,15 @@
 """The plots of one scan over time."""
 
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from gpmotion.artifacts.evaluation import Errors, Projections, Series
-from gpmotion.artifacts.motion import Motion
+from gpmotion.artifacts.motion import Motion, holds_s
 from gpmotion.core.arrays import Array
+from gpmotion.evaluation.errors import Z_95
 from gpmotion.report.style import (
     ESTIMATE,
     GREY,
@@ -15,7 +17,6 @@ from gpmotion.report.style import (
     PURPLE,
     REJECTED,
     TARGETS,
-    Z_95,
     Picture,
     legend_above,
     new_figure,
@@ -31,11 +32,7 @@ _ON_IMAGE = "#00b4f0"
 
 def shade_rejections(axes: Axes, series: Series, alpha: float = 0.13) -> None:
     """Tint every stretch of rejected dynamics, under a solid mark along the top."""
-    time_s = series.time_s
-    edges = np.flatnonzero(np.diff(np.r_[False, ~series.accepted, False]))
-    if len(edges):
-        clock_s = np.r_[time_s, time_s[-1] + (time_s[-1] - time_s[-2] if len(time_s) > 1 else 0)]
-        spans = list(zip(clock_s[edges[::2]], clock_s[edges[1::2]] - clock_s[edges[::2]], strict=True))
+    if spans := holds_s(series.time_s, series.accepted).tolist():
         style: dict[str, Any] = {"color": REJECTED, "transform": axes.get_xaxis_transform()}
         axes.broken_barh(spans, (0, 1), alpha=alpha, linewidth=0, **style)
         axes.broken_barh(spans, (0.965, 0.035), linewidth=0.5, label="rejected", zorder=3, **style)
@@ -65,8 +62,10 @@ def feet_head(series: Series, errors: Errors | None, projections: Projections | 
     time_s = series.time_s
     windows = [("", time_s[0], max(time_s[-1], time_s[0] + 0.1))]
     if time_s[-1] - time_s[0] > 2 * _CLOSE_UP_S:
-        rejected = not series.accepted.all()
-        middle_s = time_s[_longest_rejection(series) if rejected else np.argmax(series.expected_error_mm)]
+        rejected = holds_s(time_s, series.accepted).tolist()
+        middle_s = (
+            max(rejected, key=itemgetter(1))[0] if rejected else time_s[np.argmax(series.expected_error_mm)]
+        )
         start_s = np.clip(middle_s - _CLOSE_UP_S / 2, time_s[0], time_s[-1] - _CLOSE_UP_S)
         name = "the start of the longest hold" if rejected else "the greatest uncertainty"
         windows.append((f"Close-up of {name}", start_s, start_s + _CLOSE_UP_S))
@@ -185,11 +184,6 @@ def draw_along_axes(axes: Axes, time_s: Array, vectors: Array, names: tuple[str,
     axes.margins(y=0.14)
     low, high = axes.get_ylim()
     axes.set_ylim(min(low, -1), max(high, 1))  # so that noise alone looks small
-
-
-def _longest_rejection(series: Series) -> int:
-    edges = np.flatnonzero(np.diff(np.r_[False, ~series.accepted, False]))
-    return int(edges[::2][np.argmax(series.time_s[edges[1::2] - 1] - series.time_s[edges[::2]])])
 
 
 def draw_projections(

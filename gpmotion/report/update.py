@@ -67,8 +67,8 @@ def _before_and_after(scene: AnatomyScene, views: Views) -> Picture:
     rows = _Rows(scene, titles)
     for row, image in zip(rows.axes, (views.before, views.after), strict=True):
         for axes, plane in zip(row, scene.planes, strict=True):
-            places_mm = scene.grid.to_patient(np.moveaxis(plane.index, 0, -1))
-            cut = replace(plane, index=np.moveaxis(views.grid.to_index(places_mm), -1, 0))
+            positions_mm = scene.grid.to_patient(np.moveaxis(plane.index, 0, -1))
+            cut = replace(plane, index=np.moveaxis(views.grid.to_index(positions_mm), -1, 0))
             then, now = scene.grey(cut, views.reference), scene.grey(cut, image)
             change = np.clip((now - then) / _DIFFERENCE, -1, 1)[..., None]
             tint = np.where(change > 0, [1.0, 0.55, 0.1], [0.15, 0.55, 1.0])

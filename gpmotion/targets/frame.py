@@ -59,17 +59,17 @@ def check_frame(source: Path, uid: str, model: Model) -> None:
         )
 
 
-def check_placed(source: Path, grid: Grid, doubt: str, model: Model) -> None:
-    """Refuse a volume whose place is in ``doubt``, or whose header shows one of the usual slips."""
+def check_placed(source: Path, grid: Grid, defect: str, model: Model) -> None:
+    """Refuse a volume whose geometry has a known ``defect``, or one of the usual mistakes."""
 
     def starts_at_zero(each: Grid) -> bool:
         return np.allclose(each.origin_mm, 0, atol=1e-6) and np.allclose(np.abs(each.direction), np.eye(3))
 
-    if not doubt and starts_at_zero(grid) and not starts_at_zero(model.motion.grid):
-        doubt = "its geometry is lost: it starts at (0, 0, 0), as a bare array does"
-    if doubt := doubt or _miscopied(grid, model.motion.grid):
+    if not defect and starts_at_zero(grid) and not starts_at_zero(model.motion.grid):
+        defect = "its geometry is lost: it starts at (0, 0, 0), as a bare array does"
+    if defect := defect or _miscopied(grid, model.motion.grid):
         remedy = "Save it with the origin, spacing and direction of the image that it was made on"
-        raise InputError(source, doubt, remedy)
+        raise InputError(source, defect, remedy)
 
 
 def _miscopied(grid: Grid, reference: Grid) -> str:

@@ -65,7 +65,7 @@ class _Fitter:
         self._equations = NormalEquations(layers, stack, flow, stiffness)
         self._fit = Detail(layers, self._equations, flow, stack.spacing_mm, factor)
         self._layers, self._flow = layers, flow
-        self._pilot = self._equations.under(np.repeat(_PILOT_MM2 * layers.series.variance[..., None], 6, -1))
+        self._explained = self._equations.pilot(_PILOT_MM2)
 
     @cached_property
     def _response(self) -> Response:
@@ -104,11 +104,6 @@ class _Fitter:
         change = self._flow.changes[j]
         field = self._fit.on_cells(self._explained(change)[2])
         return (change + np.einsum("axyz,xyza->xyz", self._flow.gradient, field)) ** 2
-
-    def _explained(self, change: Array) -> tuple[float, Array, Array]:
-        force = self._equations.force(change)
-        terms = self._pilot(force)
-        return float(np.vdot(force, terms)), force, terms
 
     def _candidate(
         self, name: str, signal: Array, direct: bool, clear: bool, terms: Array, prior: Array, force: Array
@@ -196,7 +191,7 @@ def direct_candidates(
     fitter = _Fitter(like_hysteresis, coarse, flow, _SUPPLE * stiffness, 1)
     candidates = []
     for mode in (each for each in MODES if isinstance(each, DirectMode) and each.name in signals.names):
-        # Where smooth fields leave much unexplained, blood flows in or gas moves: those places count less.
+        # Where smooth fields leave much unexplained, blood flows in or gas moves: those voxels count less.
         rows = [j for j, name in enumerate(signals.names) if name == mode.name]
         left = gaussian(np.max(parallel_map(fitter.unexplained, rows), axis=0), 1.0)
         weight = flow.weight * flow.noise / np.maximum(left, flow.noise)

@@ -80,7 +80,9 @@ class Residuals:
             sense = self._sense(rows, self._weights[self._rows[rows]])
             factors = sense.by_sample((signals[rows] - signals[rows].mean(axis=0)) / total)
             images = (sense.gridded(sense.samples.copy(), each) for each in factors.T)
-            return np.array([stack.pull((each * self._phases[index]).real, voxels, index) for each in images])
+            return np.array(
+                [stack.pull_back((each * self._phases[index]).real, voxels, index) for each in images]
+            )
 
         summed = reduce(np.add, parallel_imap(slopes, range(len(self._members))))
         return gaussian(summed, (0, _BLUR, _BLUR, _BLUR))

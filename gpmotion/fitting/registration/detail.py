@@ -1,7 +1,7 @@
 """The detail that two smooth layers miss, as much of it as the data show, and the error that is left.
 
 A field is the smooth layers plus σ(x) r(x), with r a rough Gaussian process of unit variance. The roughness σ
-is measured place by place. A pilot fit finds detail in the data, in samples of their noise, and in a drawn
+is measured locally. A pilot fit finds detail in the data, in samples of their noise, and in a drawn
 field of known roughness; then, with ⟨·⟩ a local mean within one layer,
 
     σ² = σ_pilot² ⟨data² - noise²⟩ / ⟨drawn²⟩
@@ -33,7 +33,7 @@ _EFFORT = Effort(n_exact=0, iterations=30, tolerance=0.02)  # leaves a few perce
 _UNRESOLVED = 0.4  # that kernel's variance in shorter waves, over its variance in the series
 _PILOT_MM = 0.15  # per standard deviation of a mode
 _LOCAL_MM = 15.0  # the roughness is averaged over this distance
-_POOLING = 0.05  # of the typical local evidence is lent to every place by its layer as a whole
+_POOLING = 0.05  # of the typical local evidence is lent to every cell by its layer as a whole
 _STILL = 0.1  # of the field's mean square: even tissue that seems still may be rough
 _ERROR_MM = 9.0  # sampled errors are averaged over this distance
 
@@ -69,12 +69,12 @@ class Detail:
         self._missed = equations.missed(equations.priors[0])
 
     def force(self, change: Array) -> Array:
-        """(*cells, 3) the pull of one (*shape) change of the images."""
-        pull = -self._flow.weight * change
-        return np.stack([pooled(pull * slope, self._factor) for slope in self._flow.gradient], axis=-1)
+        """(*cells, 3) the force of one (*shape) change of the images: minus the misfit's gradient."""
+        weighted = -self._flow.weight * change
+        return np.stack([pooled(weighted * slope, self._factor) for slope in self._flow.gradient], axis=-1)
 
     def seen(self, field: Array) -> Array:
-        """(*cells, 3) the pull that a (*cells, 3) field would exert."""
+        """(*cells, 3) the force that a (*cells, 3) field would exert."""
         return per_cell(self._curvature, field)
 
     def on_cells(self, terms: Array) -> Array:

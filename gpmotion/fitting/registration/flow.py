@@ -23,9 +23,9 @@ from gpmotion.numerics.threads import ahead, parallel_map
 _BLUR = 0.45  # voxels; radial noise is strongest at the highest frequencies
 _SHADING_MM = 12.0
 _CELL_MM = 14.0  # at most
-_LEAST_NOISE = 0.005  # of tissue's brightness: no model of the images is better than this
+LEAST_NOISE = 0.005  # of tissue's brightness: no model of the images is better than this
 _PLANES = 6  # of all bins are pulled back and summed while they are in the cache
-_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
+DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 
 
 def orthonormal(columns: Array, share: Array) -> Array:
@@ -102,21 +102,23 @@ class BinStack:
         slopes, lit = np.empty((len(weights), *self.shape), np.float32), np.empty_like(self._slab)
         coefficients = self.coefficients
 
-        def pull(planes: slice) -> None:
+        def align_planes(planes: slice) -> None:
             voxels = self.in_voxels(basis[:, planes])
             resample_planes(self.images, voxels, coefficients, self._pulled, planes)
             resample_planes(self._slab[None], voxels, coefficients[-1:], lit[None], planes)
             pulled = self._pulled[:, planes].reshape(len(coefficients), -1)
             np.matmul(weights, pulled, out=slopes[:, planes].reshape(len(weights), -1))
 
-        parallel_map(pull, (slice(first, first + _PLANES) for first in range(0, self.shape[0], _PLANES)))
+        parallel_map(
+            align_planes, (slice(first, first + _PLANES) for first in range(0, self.shape[0], _PLANES))
+        )
         return Aligned(slopes[0], slopes[1:], self._slab * np.clip(lit, 0, 1))
 
     def valid(self, voxels: Array) -> Array:
         """``Aligned.valid`` for a basis :meth:`in_voxels`."""
-        return self._slab * np.clip(self.pull(self._slab, voxels, -1), 0, 1)
+        return self._slab * np.clip(self.pull_back(self._slab, voxels, -1), 0, 1)
 
-    def pull(self, image: Array, voxels: Array, index: int) -> Array:
+    def pull_back(self, image: Array, voxels: Array, index: int) -> Array:
         """An ``image`` of bin ``index`` brought to the reference, by a basis :meth:`in_voxels`."""
         return resample(image, voxels, self.coefficients[index])
 
@@ -171,7 +173,7 @@ class BinStack:
         (gradient, blurs), tissue = slopes(), image > TISSUE * min(image.max(), 1)
         structure = ahead(lambda: self._structure(gradient, changes[-1], tissue, inside))
         unfitted = uniform(np.mean(changes[rank:] ** 2, axis=0), 5)
-        noise = float(np.median(unfitted[tissue])) + _LEAST_NOISE**2
+        noise = float(np.median(unfitted[tissue])) + LEAST_NOISE**2
         variance = np.maximum(unfitted, noise)
         if robust:
             variance += np.maximum(uniform(changes[0] ** 2, 3) - noise, 0)
@@ -188,7 +190,7 @@ class BinStack:
         """
         energy = np.square(uniform(np.sum(gradient**2, axis=0), 3))
         spurious = 2 * np.median(np.sum(self._gradient(noise) ** 2, axis=0)[tissue])
-        spurious += (_LEAST_NOISE / self.spacing_mm.mean()) ** 2
+        spurious += (LEAST_NOISE / self.spacing_mm.mean()) ** 2
         one_sided = np.square(np.square(2 * gaussian(inside, 1) - 1))  # the surface shows both sides
         return one_sided * energy / (energy + np.float32(spurious) ** 2)
 
@@ -206,7 +208,7 @@ class BinStack:
         return self.design - np.linalg.solve(curvature + damping, missed.T).T
 
     def _gradient(self, image: Array) -> Array:
-        taps = [_DERIVATIVE / step_mm for step_mm in self.spacing_mm]
+        taps = [DERIVATIVE / step_mm for step_mm in self.spacing_mm]
         return np.array([correlate(image, taps[axis], axis, nearest=True) for axis in range(3)])
 
 

@@ -117,13 +117,23 @@ class NormalEquations:
         return np.sum(self._members * values**2, axis=(0, 1, 2)) / (self._members.sum(axis=(0, 1, 2)) + 1)
 
     def force(self, change: Array) -> Array:
-        """(*n_terms, 6) the pull of one (*shape) change of the images."""
-        layers, pull = self._layers, -self._weight * change
-        inner = pull * layers.inside
-        sides = (inner, pull - inner)
+        """(*n_terms, 6) the force of one (*shape) change of the images: minus the misfit's gradient."""
+        layers, weighted = self._layers, -self._weight * change
+        inner = weighted * layers.inside
+        sides = (inner, weighted - inner)
         return np.stack(
             [layers.series.adjoint(s * slope) for s in sides for slope in self._flow.gradient], -1
         )
+
+    def pilot(self, variance_mm2: float) -> Callable[[Array], tuple[float, Array, Array]]:
+        """A fit under a plain prior: from a (*shape) change to the gain in fit, its force and its terms."""
+        solve = self.under(np.repeat(variance_mm2 * self._layers.series.variance[..., None], 6, axis=-1))
+
+        def fit(change: Array) -> tuple[float, Array, Array]:
+            terms = solve(force := self.force(change))
+            return float(np.vdot(force, terms)), force, terms
+
+        return fit
 
     def step(self) -> None:
         """Move the layers' terms to the minimum."""

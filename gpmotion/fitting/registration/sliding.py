@@ -17,7 +17,7 @@ WALL_MM = 18.0
 _ACROSS_MM = 2.0  # the price of a surface that runs feet-head, as a thickness of clearly misassigned tissue
 _ALONG_MM = 15.0  # and of one that faces the head, which the organs would run into
 _EDGE = 0.02  # per mm; a surface is cheaper along an edge of the image that is steeper than this
-_DOUBT_MM, _LEAST_DOUBT_VOXELS = 2.7, 0.6  # how well the surface is known
+_SURFACE_SD_MM, _LEAST_SD_VOXELS = 2.7, 0.6  # how well the surface is known
 _ITERATIONS = 200
 _REACH_MM = 25.0  # feet-head distance over which the surface's profile is taken as constant
 _NOISE_FLOOR = 3.0  # times the noise: misalignments below this cannot tell the layers apart
@@ -85,8 +85,8 @@ def soften_surface(layers: Layers, stack: BinStack, flow: Flow) -> None:
 
 def surface_variance(layers: Layers, spacing_mm: Array) -> Array:
     """(rank, *shape, 3) variance of the basis fields from not knowing just where the surface lies."""
-    doubt = gaussian(layers.inside, np.maximum(_DOUBT_MM / spacing_mm, _LEAST_DOUBT_VOXELS))
+    p_inside = gaussian(layers.inside, np.maximum(_SURFACE_SD_MM / spacing_mm, _LEAST_SD_VOXELS))
     variance = layers.slip()
     variance *= variance
-    variance *= np.repeat(np.maximum(doubt * (1 - doubt), 0)[..., None], 3, axis=-1)
+    variance *= np.repeat(np.maximum(p_inside * (1 - p_inside), 0)[..., None], 3, axis=-1)
     return variance

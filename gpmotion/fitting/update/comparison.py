@@ -12,20 +12,18 @@ from scipy import ndimage
 
 from gpmotion.core.arrays import Array
 from gpmotion.fitting.lowrank import TISSUE
-from gpmotion.fitting.registration.flow import Flow, blur_patterns, remove_blur
+from gpmotion.fitting.registration.flow import DERIVATIVE, LEAST_NOISE, Flow, blur_patterns, remove_blur
 from gpmotion.fitting.update.later_images import Scene
 from gpmotion.numerics.interpolation import resample
 from gpmotion.numerics.scales import gaussian_matrix, linear_matrices, separable
 from gpmotion.numerics.threads import parallel_map
 
 _SHADING_MM = 16.0
-_LEAST_NOISE = 0.005  # of tissue's brightness: no model of the images is better than this
 _FOREIGN = 0.1  # of tissue's brightness: a larger change that no motion explains does not count as shading
 _LENT = 0.003  # of the usual evidence goes to the overall brightness, which so holds where no tissue is
 _SOME = 0.05  # of a slice's tissue
 _DIMMEST = 0.3  # of the other image's brightness: tissue that has faded further shows nothing
 _TEXTURE_MM = 8.0  # likeness is judged by what is finer than this
-_DERIVATIVE = np.array([1, -8, 0, 8, -1]) / 12
 
 
 class Design(NamedTuple):
@@ -56,12 +54,12 @@ def pull_back(scene: Scene, design: Design, fields: Array) -> Pulled:
     """By the model and (rank, *shape, 3) further ``fields``."""
     last = len(design.share) - 1
 
-    def pull(index: int) -> tuple[Array, Array | int]:
+    def align(index: int) -> tuple[Array, Array | int]:
         field, one = scene.field(index, design.moved(fields, index))[None], np.ones(1)
         lit = np.clip(resample(scene.lit, field, one), 0, 1) if index in (0, last) else 1
         return resample(scene.images[index], field, one), lit
 
-    images, lit = zip(*parallel_map(pull, range(last + 1)), strict=True)
+    images, lit = zip(*parallel_map(align, range(last + 1)), strict=True)
     weights = (np.c_[design.signals, design.spare].T * design.share).astype(np.float32)
     in_training = scene.lit * resample(
         scene.lit, scene.known[:1], scene.breath / scene.spacing_mm[scene.feet_head]
@@ -77,7 +75,7 @@ class _Shading:
     """
 
     def __init__(self, scene: Scene, image: Array, trust: Array, even: Array, width_mm: float) -> None:
-        self._cavity, self._down, places = scene.cavity, [], []
+        self._cavity, self._down, indices = scene.cavity, [], []
         for axis, size in enumerate(image.shape):
             sigma = max(width_mm / float(scene.spacing_mm[axis]), 2)
             if axis == scene.feet_head:
@@ -87,8 +85,8 @@ class _Shading:
                 self._down.append(
                     gaussian_matrix(np.linspace(0, size - 1, int(size / sigma) + 2), size, sigma)
                 )
-            places.append(np.linspace(0, len(self._down[-1]) - 1, size))
-        self._up = linear_matrices(places, tuple(map(len, self._down)))
+            indices.append(np.linspace(0, len(self._down[-1]) - 1, size))
+        self._up = linear_matrices(indices, tuple(map(len, self._down)))
         self._probes = trust * image * scene.cavity, trust * image * (1 - scene.cavity)
         self._norms = [separable(self._down, probe * image) for probe in self._probes]
         self._lent = np.float32(_LENT * np.mean(sum(self._norms)) + 1e-9)
@@ -131,14 +129,14 @@ class Comparison:
 
         self._tissue = tissue = (then > TISSUE) & (pulled.lit * valid > 0.5)
         misfit = ndimage.uniform_filter(changes[0] ** 2, 3)
-        noise = _typical(misfit, tissue) + _LEAST_NOISE**2
+        noise = _typical(misfit, tissue) + LEAST_NOISE**2
         unfitted = ndimage.uniform_filter(np.mean(changes[rank:] ** 2, axis=0), 5)
         variance = np.maximum(np.maximum(misfit, unfitted), noise) + foreign**2
 
         # Noise has gradients too. Taken for structure, they would pin uniform regions where they are.
         energy = ndimage.uniform_filter(np.sum(gradient**2, axis=0), 3)
         spurious = _typical(np.sum(self._gradient(changes[0]) ** 2, axis=0), tissue)
-        spurious = spurious / 2 + (_LEAST_NOISE / float(scene.spacing_mm.mean())) ** 2
+        spurious = spurious / 2 + (LEAST_NOISE / float(scene.spacing_mm.mean())) ** 2
         one_sided = np.square(np.square(2 * ndimage.gaussian_filter(scene.cavity, 1) - 1))
         weight = valid * trust * one_sided * energy**2 / (energy**2 + spurious**2) / variance
         remove_blur(changes, blur_patterns(then, scene.cavity), weight)
@@ -160,7 +158,7 @@ class Comparison:
         return float(min(np.cov(then, now)[0, 1] / np.sqrt(then.var() * structure + 1e-20), 1))
 
     def _gradient(self, image: Array) -> Array:
-        taps = [_DERIVATIVE / step_mm for step_mm in self._scene.spacing_mm]
+        taps = [DERIVATIVE / step_mm for step_mm in self._scene.spacing_mm]
         return np.array([ndimage.correlate1d(image, taps[axis], axis, mode="nearest") for axis in range(3)])
 
 

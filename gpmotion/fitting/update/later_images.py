@@ -38,8 +38,8 @@ def sort_into_bins(amplitude: Array, second: Array) -> list[Array]:
     """
     order = np.argsort(amplitude, kind="stable")
     low, high = np.quantile(amplitude, [0.01, 0.99])
-    place = np.linspace(0, 1, len(order)) + np.clip((amplitude[order] - low) / (high - low + 1e-9), 0, 1)
-    edges = np.searchsorted(place, np.linspace(0, place[-1], _LEVELS + 1)[1:-1])
+    position = np.linspace(0, 1, len(order)) + np.clip((amplitude[order] - low) / (high - low + 1e-9), 0, 1)
+    edges = np.searchsorted(position, np.linspace(0, position[-1], _LEVELS + 1)[1:-1])
     least = len(order) // (4 * _LEVELS)
     steps = least * np.arange(1, _LEVELS)
     edges = np.maximum.accumulate(np.clip(edges - steps, 0, len(order) - _LEVELS * least)) + steps

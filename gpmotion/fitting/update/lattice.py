@@ -19,15 +19,15 @@ class Lattice:
         """(*shape) ``weight`` says how much each voxel of the working grid matters."""
         counts, index = knot_counts(nominal), indices_on(nominal, working)
         per_voxel = (np.array(counts) - 1) / (np.array(nominal.shape) - 1)
-        places = [each * scale for each, scale in zip(index, per_voxel, strict=True)]
-        self._to_voxels = linear_matrices(places, counts)
+        in_knots = [each * scale for each, scale in zip(index, per_voxel, strict=True)]
+        self._to_voxels = linear_matrices(in_knots, counts)
         knots = [
-            (np.arange(n) - each[0]) / (each[1] - each[0]) for n, each in zip(counts, places, strict=True)
+            (np.arange(n) - each[0]) / (each[1] - each[0]) for n, each in zip(counts, in_knots, strict=True)
         ]
         self._at_knots = linear_matrices(knots, working.shape)
         self._sides = np.repeat(np.stack([cavity, 1 - cavity], axis=-1), 3, axis=-1)
         self._weight = self._sides * weight[..., None]
-        self._faint = np.float32(_FAINT / np.prod([each[1] - each[0] for each in places]))
+        self._faint = np.float32(_FAINT / np.prod([each[1] - each[0] for each in in_knots]))
         self._mass = self._gathered(np.ones_like(self._sides)) + self._faint
 
     def fit(self, layers: Array, variance: Array) -> tuple[Array, Array]:

@@ -129,15 +129,10 @@ class Realignment:
 
     def _clear(self, flow: Flow, equations: NormalEquations, fields: Array) -> list[bool]:
         """For each field after the first, whether the images show more of it than of noise."""
-        pilot = equations.under(np.repeat(_LEAST_MM2[0] * self._series.variance[..., None], 6, axis=-1))
-
-        def explained(change: Array) -> float:
-            force = equations.force(change)
-            return float(np.vdot(force, pilot(force)))
-
-        by_chance = np.mean([explained(noise) for noise in flow.spare[:2]])
+        explained = equations.pilot(_LEAST_MM2[0])
+        by_chance = np.mean([explained(noise)[0] for noise in flow.spare[:2]])
         whole = flow.changes[1:] - np.einsum("axyz,jxyza->jxyz", flow.gradient, fields[1:])
-        return [bool(explained(change) > _CLEAR * by_chance) for change in whole]
+        return [bool(explained(change)[0] > _CLEAR * by_chance) for change in whole]
 
     def _equations(self, scene: Scene, flow: Flow, openness: float) -> NormalEquations:
         stack = BinStack(scene.reference[None], scene.spacing_mm, 0, np.ones(1), np.zeros((1, 0)))

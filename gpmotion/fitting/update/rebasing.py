@@ -20,13 +20,13 @@ from gpmotion.tracking.tracker import Tracker
 from gpmotion.tracking.triplet_background import Usual
 
 _MOVED = 1.5  # mm or degrees between two poses
-_LASTING_S = 2.5  # another pose that holds for this long is a movement, and not a cough
+_LONGEST_COUGH_S = 2.5  # another pose that holds for this long is a movement, and not a cough
 _SETTLING_S = 0.5  # after it
 _LAST_S = 5.0  # gives the final pose
 _UNUSUAL = 2.5  # times the median dynamic's misfit
 _WORTH_A_MODE = 0.2  # RMS misfit along a new direction
 _CLEAR = 2.0  # times the variance that the strongest direction of pure noise would have
-_LONGEST_COUGH = 0.15  # of the dynamics: a direction that fewer of them show is no way of breathing
+_COUGH_SHARE = 0.15  # of the dynamics: a direction that fewer of them show is no way of breathing
 
 
 class Rebased(NamedTuple):
@@ -122,9 +122,11 @@ def _tracked(model: Model, dynamics: Dynamics, rows: Array) -> tuple[Estimates, 
 
 
 def _last_moved_s(time_s: Array, elsewhere: Array) -> float:
-    """When the last lasting stretch of (n,) dynamics ``elsewhere`` was over."""
+    """When the last long stretch of (n,) dynamics ``elsewhere`` was over."""
     edges = np.flatnonzero(np.diff(np.r_[False, elsewhere, False])).reshape(-1, 2)
-    ends_s = [time_s[stop - 1] for start, stop in edges if time_s[stop - 1] - time_s[start] > _LASTING_S]
+    ends_s = [
+        time_s[stop - 1] for start, stop in edges if time_s[stop - 1] - time_s[start] > _LONGEST_COUGH_S
+    ]
     return float(max(ends_s, default=-np.inf) + _SETTLING_S)
 
 
@@ -149,7 +151,7 @@ def _of_triplets(
     )
     rest -= np.outer(rest @ directions[0], directions[0])
     axis = principal_axes(rest, 1)[:, 0]
-    low, high = np.quantile(rest @ axis, (_LONGEST_COUGH, 1 - _LONGEST_COUGH))
+    low, high = np.quantile(rest @ axis, (_COUGH_SHARE, 1 - _COUGH_SHARE))
     spread, noise = (high - low) / 2, 1 + np.sqrt(rest.shape[1] / len(rest))
     if spread * signal.misfit_scale < _WORTH_A_MODE or spread**2 < _CLEAR * noise**2:
         return baseline

@@ -122,9 +122,9 @@ def _still_spokes(scan: Scan, rebased: Rebased, model: Model) -> Spokes:
     """A calibrated copy of the spokes that lie between two usual dynamics."""
     time_s, all_spokes = rebased.time_s, scan.spokes
     longest_s = max(_LONGEST_GAP_S, 1.5 * model.breathing.period_s)
-    sound = rebased.usual[:-1] & rebased.usual[1:] & (np.diff(time_s) <= longest_s)
-    chosen = np.r_[False, sound, False][np.searchsorted(time_s, all_spokes.time_s)] if len(time_s) else []
-    if (still_s := float(np.diff(time_s)[sound].sum())) < SHORTEST_S or np.sum(chosen) < _FEWEST_SPOKES:
+    is_still = rebased.usual[:-1] & rebased.usual[1:] & (np.diff(time_s) <= longest_s)
+    chosen = np.r_[False, is_still, False][np.searchsorted(time_s, all_spokes.time_s)] if len(time_s) else []
+    if (still_s := float(np.diff(time_s)[is_still].sum())) < SHORTEST_S or np.sum(chosen) < _FEWEST_SPOKES:
         cause = (
             f"only {still_s:.1f} s of it show one pose, and an update needs {SHORTEST_S:.0f} s: "
             "the patient moved during it, has moved too far, or is another patient"
