@@ -54,8 +54,8 @@ class Encoded:
     """(n, n_inputs) of the GPs, for each fault-free training dynamic."""
     encoder: Encoder | None
     """``None`` for a sequence without triplets."""
-    runs: Callable[[], RunModel | None]
-    """Waits for the signal model of the imaging spokes, which is fitted beside the GPs."""
+    runs: RunModel | None
+    """The signal model of the imaging spokes, where they take the place of triplets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,13 +114,11 @@ def encode_readouts(
     binned: BinnedScan, maps: Array, motion: FittedMotion, encoder_fit: Callable[[], EncoderFit] | None
 ) -> Encoded:
     """Compress each dynamic to a few numbers: triplets by an encoder, and spokes by their signal model."""
-    given = binned, binned.scan, maps, motion.fitted, motion.moving
     if encoder_fit is None:
-        runs, inputs = learn_runs(*given)
-        return Encoded(inputs, None, lambda: runs)
+        runs, inputs = learn_runs(binned, binned.scan, maps, motion.fitted, motion.moving)
+        return Encoded(inputs, None, runs)
     encoder, inputs = learning.fit_encoder(encoder_fit(), binned, motion.fitted, motion.moving)
-    between = partial(learn_spokes_between_triplets, *given, inputs)
-    return Encoded(inputs, encoder, ahead(between) if motion.slow else lambda: None)
+    return Encoded(inputs, encoder, None)
 
 
 def fit_gaussian_processes(binned: BinnedScan, motion: FittedMotion, encoded: Encoded) -> Regression:
@@ -144,12 +142,17 @@ def round_volumes(motion: FittedMotion, regression: Regression) -> None:
     round_reference(motion.reference)
 
 
-def model_readouts(binned: BinnedScan, maps: Array, motion: FittedMotion, encoded: Encoded) -> ReadoutModel:
-    """Add what pose and drift do to the readouts."""
-    encoder, slow = encoded.encoder, motion.slow
+def model_readouts(
+    binned: BinnedScan, maps: Array, motion: FittedMotion, encoded: Encoded, regression: Regression
+) -> ReadoutModel:
+    """Add the imaging spokes between triplets, and what pose and drift do to all readouts."""
+    encoder, runs, slow = encoded.encoder, encoded.runs, motion.slow
     if slow is None:
-        return ReadoutModel(encoder, encoded.runs())
-    changes, runs = slow.in_navigators(), encoded.runs()
+        return ReadoutModel(encoder, runs)
+    if encoder:
+        given = binned, binned.scan, maps, motion.fitted, motion.moving
+        runs = learn_spokes_between_triplets(*given, regression.breathing.mean)
+    changes = slow.in_navigators()
     runs = runs and with_drifts(runs, binned, maps, slow.drift, slow.drifts)
     return ReadoutModel(encoder, runs, changes, Baseline.of_training(len(encoder.mean) if encoder else 0))
 

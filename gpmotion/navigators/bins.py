@@ -61,20 +61,28 @@ def sort_spokes(spoke_time_s: Array, surrogates: Surrogates, options: BinOptions
     return Bins(members, means, averaging, np.sort(typical))
 
 
+def level_edges(amplitude: Array, n_levels: int, smallest: float) -> Array:
+    """Where to split (n,) sorted amplitudes. No level has under the ``smallest`` part of an equal share.
+
+    Levels lie halfway between equally filled and equally wide, which spends them on the rare deep breaths,
+    and keeps a deep breath-hold apart from those.
+    """
+    count = len(amplitude)
+    low, high = np.quantile(amplitude, (0, _DEEPEST))
+    position = np.linspace(0, 1, count) + np.clip((amplitude - low) / max(high - low, 1e-12), 0, 1)
+    edges = np.searchsorted(position, 2 * np.arange(1, n_levels) / n_levels)
+    least = int(smallest * count / n_levels)
+    steps = least * np.arange(1, n_levels)
+    return np.maximum.accumulate(np.clip(edges - steps, 0, count - n_levels * least)) + steps
+
+
 def _two_sided(spokes: Array, states: Array, count: int) -> list[Array]:
     """``count`` bins of ``spokes``, which come in order of amplitude: levels, each cut in two by hysteresis.
 
-    Levels lie halfway between equally filled and equally wide, which spends bins on the rare deep breaths.
-    Unlike clusters, they move only a little when the data do.
+    Unlike clusters, levels move only a little when the data do.
     """
-    amplitude = states[spokes, 0]
-    low, high = np.quantile(amplitude, (0, _DEEPEST))
-    position = np.linspace(0, 1, len(spokes)) + np.clip((amplitude - low) / max(high - low, 1e-12), 0, 1)
     n_levels = -(-count // 2)
-    levels = np.split(spokes, np.searchsorted(position, 2 * np.arange(1, n_levels) / n_levels))
-    smallest = _SMALLEST * len(spokes) / n_levels
-    if min(map(len, levels)) < smallest:  # the amplitudes leave a gap, as after a breath-hold
-        levels = np.array_split(spokes, n_levels)
+    levels = np.split(spokes, level_edges(states[spokes, 0], n_levels, _SMALLEST))
     bins = levels[: count % 2]
     for level in levels[count % 2 :]:
         bins += np.array_split(level[np.argsort(states[level, 1], kind="stable")], 2)

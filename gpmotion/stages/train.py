@@ -107,7 +107,7 @@ def _learn(
         motion = steps.add_scatter(binned, motion, regression)
         steps.round_volumes(motion, regression)
     with step("slow modes"):
-        readouts = steps.model_readouts(binned, maps, motion, encoded)
+        readouts = steps.model_readouts(binned, maps, motion, encoded, regression)
 
     model = steps.assemble_model(binned, motion, regression, readouts)
     return model, steps.gather_evidence(binned, bin_images, motion, regression, jacobians, step.timings_s)

@@ -53,7 +53,7 @@ class Filter:
         self._job: Work[None] | None
         self._last: tuple[Run | None, Array] | None = None  # the dynamic still to be remembered
         self._time_s = self._remembered_s = self._remembering_s = self._still_since_s = -math.inf
-        self._period_s, self._inputs = math.inf, np.empty(0)
+        self._period_s, self._breathing = math.inf, np.empty(0)
         self._unpaid_s = self._lately_mm2 = self._between_mm = 0.0
         self._failed = self.triplets.background.signal.failed if self.triplets else ()
         # A triplet tests for drift by itself. One run says too little of it.
@@ -97,11 +97,11 @@ class Filter:
         if self.triplets and self.triplets.background.signal.failed is not self._failed:
             self._failed = self.triplets.background.signal.failed
             self._restart(self.state.variance_mm2 + self._model.priors.drift_mm**2)
-        self._last = run, self._inputs
+        self._last = run, self._breathing
         period_s = abs(time_s - self._time_s)
         # The shorter of two periods, or the work that a pause paid for would delay the replies after it.
         self._unpaid_s += min(period_s, self._period_s, _MOST_PIECES * _PIECE_S)
-        self._time_s, self._period_s, self._inputs = time_s, period_s, inputs
+        self._time_s, self._period_s = time_s, period_s
 
         if (place := self._lead.kalman.place) is not self._place:
             moved = (LEVER_MM * (place.mean[POSE] - self.pose)).tolist()
@@ -118,12 +118,13 @@ class Filter:
         self._lately_mm2 += min(period_s / _SOONEST_S, 1) * (self._extra_mm2 - self._lately_mm2)
         return Encoding(inputs, place.mean[:3], max(misfit, self._unconfirmed_mm / MISFIT_MM), variance)
 
-    def complete(self, mean: Array, variance: Array, depth_mm: float) -> tuple[Array, Array]:
-        """The fields' (n_fields,) posterior, with the slow modes' after it. ``depth_mm`` is this very
-        dynamic's first coefficient, where ``mean`` may be an average or a forecast."""
+    def complete(self, mean: Array, variance: Array, latest: Array) -> tuple[Array, Array]:
+        """The fields' (n_fields,) posterior, with the slow modes' after it. ``latest`` holds this very
+        dynamic's coefficients, where ``mean`` may be an average or a forecast."""
         whole, spread, first = self._coefficients.copy(), np.zeros(len(self._coefficients)), mean.item(0)
         whole[: len(mean)], spread[: len(mean)] = mean, variance
-        if depth_mm > self._deepest_mm:  # what the model lacks there would pass for drift
+        self._breathing = latest
+        if latest.item(0) > self._deepest_mm:  # what the model lacks there would pass for drift
             self._last = None
         pose, new = self._followed, self.triplets.new_mode if self.triplets else 0.0
         whole[self._columns] = *pose, pose[5] ** 2, pose[5] * first, first, new
@@ -162,7 +163,7 @@ class Filter:
     def _read_between(self, run: Run, before: Array) -> None:
         channel, spokes = self.spokes
         channel.move_to(self._lead.kalman.place.mean)
-        spokes.between(before, self._inputs, self._period_s)
+        spokes.between(before, self._breathing, self._period_s)
         if not isinstance(reading := channel.step(self._time_s, run), Reason):
             self._between_mm, channel.still_since_s = reading.unexplained_mm, self._lead.still_since_s
             channel.remember()
@@ -194,7 +195,7 @@ class Filter:
         state = yield from self._slow.solve(list(ready.values()), place, mean_mm2)
         for channel, background in ready.items():
             channel.move_to(background.commit(state.unknowns, channel.kalman.place.mean))
-        self._inputs = self._inputs + state.unknowns[: len(self._inputs)]
+        self._breathing = self._breathing + state.unknowns[: len(self._breathing)]
         self._hold(state)
 
     def _restart(self, variance_mm2: Array | float) -> None:

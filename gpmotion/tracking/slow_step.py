@@ -53,6 +53,8 @@ class SlowStep:
         size = min(max(round(priors.memory_s / breathing.period_s), 1), count)
         means = breathing.mean[: count - count % size].reshape(-1, size, n_fields).mean(axis=1)
         self._usual, self._quick_mm2 = means.mean(axis=0), breathing.mean.var(axis=0)
+        if model.encoder:  # its inputs count from the mean breath, and coefficients from end-exhale
+            self._usual[:n_binned] -= model.gp.prior_mean - model.gp.inputs.mean(axis=0)
         self._lasting_mm2 = _WIDER**2 * np.where(
             np.arange(n_fields) < n_binned, self._quick_mm2, means.var(axis=0)
         )

@@ -75,10 +75,9 @@ class Tracker:
             return self._faulty(time_s, encoding)
         inputs, shift_mm, misfit, leak = encoding
 
-        mean, variance = self._posterior(inputs)
-        depth_mm = mean.item(0)
+        latest, variance = self._posterior(inputs)
+        mean = latest
         if self._recent.maxlen != 1:
-            latest = mean
             mean, variance = self._posterior(self._averaged(time_s, inputs))
             if self._lag_counts:  # in millimetres, the lag is part of the error
                 variance = variance + (mean - latest) ** 2
@@ -88,7 +87,7 @@ class Tracker:
         elif self._forecaster:  # kept out of the history, so nothing is known of where it leads
             variance = variance + self._breathing_variance
         if self.filter:
-            mean, variance = self.filter.complete(mean, variance, depth_mm)
+            mean, variance = self.filter.complete(mean, variance, latest)
         return Estimate(time_s, mean, variance, misfit, shift_mm, Reason.OK)
 
     def _encode(self, samples: Array) -> Encoding | Reason:

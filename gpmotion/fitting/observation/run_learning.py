@@ -71,9 +71,9 @@ def learn_runs(
 
 
 def learn_spokes_between_triplets(
-    binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving: Array, inputs: Array
+    binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving: Array, coefficients: Array
 ) -> RunModel | None:
-    """At the (n, n_fields) ``inputs`` of the fault-free triplets. ``None`` if too few have spokes."""
+    """At the (n, n_fields) ``coefficients`` of the fault-free triplets. ``None`` if too few have spokes."""
     runs, periods_s, usual = _sound_runs(scan), np.diff(binned.surrogates.time_s), binned.features.usual
     rows = [
         row for row in np.flatnonzero(usual[1:] & usual[:-1]) if runs[row + 1].reaches_back(periods_s[row])
@@ -83,7 +83,7 @@ def learn_spokes_between_triplets(
 
     def tell(spokes: SpokeObservation, number: int) -> None:
         row = rows[number]
-        spokes.between(inputs[row], inputs[row + 1], periods_s[row])
+        spokes.between(coefficients[row], coefficients[row + 1], periods_s[row])
 
     model = _images(binned, scan, maps, fitted, moving)
     return matched_to_runs(model, scan.setup, [runs[row + 1] for row in rows], tell)

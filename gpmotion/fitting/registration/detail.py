@@ -28,9 +28,9 @@ from gpmotion.numerics.series_solver import Effort, Solver
 from gpmotion.numerics.smooth import CosineSeries, Matern, per_cell
 from gpmotion.numerics.threads import parallel_map
 
-_ROUGH = Matern(length_mm=15.0, smoothness=0.5, shortest_wave_mm=24.0, margin_mm=12.0)
+_ROUGH = Matern(length_mm=15.0, smoothness=1.0, shortest_wave_mm=24.0, margin_mm=12.0)
 _EFFORT = Effort(n_exact=0, iterations=30, tolerance=0.02)  # leaves a few percent of the detail
-_UNRESOLVED = 0.4  # that kernel's variance in shorter waves, over its variance in the series
+_UNRESOLVED = 0.2  # that kernel's variance in shorter waves, over its variance in the series
 _PILOT_MM = 0.15  # per standard deviation of a mode
 _LOCAL_MM = 15.0  # the roughness is averaged over this distance
 _POOLING = 0.05  # of the typical local evidence is lent to every cell by its layer as a whole

@@ -15,6 +15,7 @@ from gpmotion.core.scan import Spokes
 from gpmotion.fitting.lowrank import TISSUE
 from gpmotion.fitting.slab import even_slab
 from gpmotion.motion.slow import SHIFT, TURN, on_voxels
+from gpmotion.navigators.bins import level_edges
 from gpmotion.numerics.interpolation import invert, resample
 from gpmotion.numerics.scales import gaussian_matrix, linear_matrices, pooled, separable, sinc_matrix
 from gpmotion.numerics.threads import parallel_map
@@ -25,6 +26,7 @@ from gpmotion.sequences.known import sequence_of
 
 _FINEST_MM = 4.0  # a minute of spokes does not fill the k-space of smaller voxels
 _LEVELS = 6  # of the amplitude; the blur within one is a fraction of a voxel
+_SMALLEST = 0.25  # of an equal share of the spokes
 _FADING_MM = 6.0  # the slab starts to fade this long before it is plain to see
 _AVERAGE_BLUR = 1.2  # voxels; all spokes together fill the k-space of an image so blurred
 _BIN_BLUR_MM = 12.0  # and one bin's that of this
@@ -32,17 +34,9 @@ _ROOM_MM = 20.0  # around the reference's body, for it to have moved into
 
 
 def sort_into_bins(amplitude: Array, second: Array) -> list[Array]:
-    """The indices of the spokes in each bin: levels of (n,) ``amplitude``, each halved by (n,) ``second``.
-
-    Levels are half-way between equally full and equally wide.
-    """
+    """The indices of the spokes in each bin: levels of (n,) ``amplitude``, each halved by (n,) ``second``."""
     order = np.argsort(amplitude, kind="stable")
-    low, high = np.quantile(amplitude, [0.01, 0.99])
-    position = np.linspace(0, 1, len(order)) + np.clip((amplitude[order] - low) / (high - low + 1e-9), 0, 1)
-    edges = np.searchsorted(position, np.linspace(0, position[-1], _LEVELS + 1)[1:-1])
-    least = len(order) // (4 * _LEVELS)
-    steps = least * np.arange(1, _LEVELS)
-    edges = np.maximum.accumulate(np.clip(edges - steps, 0, len(order) - _LEVELS * least)) + steps
+    edges = level_edges(amplitude[order], _LEVELS, _SMALLEST)
     return [
         np.sort(half)
         for level in np.split(order, edges)
