@@ -10,7 +10,7 @@ from gpmotion.gp.posterior import GaussianProcesses
 _LENGTH_RANGE = (0.5, 30.0)  # times the input's own standard deviation, and the widest input's
 _START_LENGTHS = (1, 4)  # times the widest input's; the likelihood may have a rough and a smooth optimum
 _MOST_AMPLITUDE = 30  # times the targets' standard deviation: with the longest scale, a straight line
-_SLOPE_PRIOR = 3  # times the slope that takes the widest input's spread to the targets'
+_SLOPE_PRIOR = 3  # times the slope that takes the spread of the most alike input to the targets'
 
 
 def negative_log_likelihood(
@@ -37,7 +37,8 @@ def fit(inputs: Array, targets: Array, noise: Array, *, linear: bool) -> Gaussia
     centred = targets - prior_mean
     spread = np.maximum(inputs.std(axis=0), 1e-6 * inputs.std(axis=0).max())
     scale = np.maximum(centred.std(axis=0), noise)
-    slope = _SLOPE_PRIOR * scale / spread.max() if linear else np.zeros_like(scale)
+    alike = np.abs(centred.T @ inputs / spread).argmax(axis=1)
+    slope = _SLOPE_PRIOR * scale / spread[alike] if linear else np.zeros_like(scale)
     lengths = [(_LENGTH_RANGE[0] * each, _LENGTH_RANGE[1] * spread.max()) for each in spread]
     fitted, whitening = [], []
     for j, column in enumerate(centred.T):

@@ -73,8 +73,10 @@ class TripletSignal:
         """(n_fields,) mm² that the inputs gain without the failed coils."""
         if failed:
             self._keep(live)
-        self.noise_variance = changes.noise * np.vecdot(self.readout, self.readout)
+        self.noise_variance = changes.noise * np.vecdot(self.readout, self.readout).astype(float)
         """(n_fields,) mm² of the inputs. The model holds as much as training had."""
+        self.leak = (encoder.leak * encoder.misfit_scale) ** 2
+        """(n_fields,) mm² of the inputs for a unit of energy in changes that nothing explains."""
         self.readout_on_axes = (self.readout @ self.changes.axes.T).astype(float)
 
     def _keep(self, live: Array) -> None:

@@ -117,8 +117,7 @@ class SpokeObservation:
         if fault := self._check_coils(gains):
             return fault
         residual = (samples.values / gains - predicted) * root * self._working
-        squares = np.mean(residual.real**2 + residual.imag**2, axis=1, keepdims=True)
-        kept = np.minimum(_SPIKE * np.median(squares) / (squares + 1e-30), 1) ** 0.5
+        kept = _kept(np.mean(residual.real**2 + residual.imag**2, axis=1))[:, None]
         self._root = root
         root, residual = root * kept * self._working, residual * kept
         shape = predicted * root
@@ -223,6 +222,14 @@ class SpokeObservation:
         self.gains = level / np.median(level)
         self._working = ~((self.gains < self._gain_limits[0]) | (self.gains > self._gain_limits[1]))
         return Reason.OK if 2 * self._working.sum() > len(level) else Reason.COIL_FAILURE
+
+
+def _kept(squares: Array) -> Array:
+    """(n,) factors on residuals with these squares. Large ones are cut down, and a lone one, which is a spike
+    and says nothing of the fit, to the size of a typical one."""
+    typical, beside = np.median(squares), np.convolve(squares, np.array([0.5, 0, 0.5], squares.dtype), "same")
+    is_spike = squares > _SPIKE * np.maximum(beside, typical)
+    return np.minimum(np.where(is_spike, typical, _SPIKE * typical) / (squares + 1e-30), 1) ** 0.5
 
 
 def _group_share(samples: Samples, shape: Array, values: Array) -> Array:

@@ -30,6 +30,7 @@ _FIRST, _LEAST = 25.0, 0.01  # variances of the smooth changes, in units of a mo
 _LEAST_WHITE = 0.3  # of one triplet's noise: about that of the training scan's own mean and slopes
 _ANYWHERE = 0.02  # of the pockets' variance is spread evenly, so that a new one can appear
 _MOST_POCKETS = 12.0  # summed variance of their weights, of which 1 empties one; more would take up a drift
+_TILT = slice(2, 3)  # of ``SlowChanges.pose_error``
 _RIDGE = np.array([9.0, 6.0])  # mm² and s²: triplets that differ by less say little of a slope
 _ROUGH = 0.005  # as a misfit for each mm of a move: the image is off by a percent here and there
 
@@ -45,6 +46,8 @@ class Usual(NamedTuple):
     amplitude_mm: float
     odd: float
     """The energy of that change which training does not explain."""
+    noise: tuple[float, float] = (0.0, 0.0)
+    """The variances of the two rows of ``features``, over that of one triplet."""
 
 
 class TripletBackground:
@@ -178,11 +181,10 @@ class TripletBackground:
         error = readout @ (along + undone) - leaning @ self._measured - self.inputs
         rows = np.c_[np.eye(len(readout)), readout @ slopes.T - leaning @ self._slopes.T]
         correction = leaning @ (self._measured - unknowns[len(readout) :] @ self._slopes)
-        spread = (
-            readout @ lasting @ readout.T
-            - leaning @ leaning.T
-            + np.diag((self._priors.misjudged * correction) ** 2)
-        )
+        # A field gradient's effect depends on the phase of every voxel, so its error may resemble breathing.
+        tilted = others[:-1][_TILT] @ np.trace(changes.pose_error[_TILT], axis1=1, axis2=2)
+        misjudged = self._priors.misjudged**2 * (correction**2 + tilted * signal.leak)
+        spread = readout @ lasting @ readout.T - leaning @ leaning.T + np.diag(misjudged)
         weighted = np.linalg.solve(spread, rows)
         curvature, pull = rows.T @ weighted, error @ weighted
         curvature[len(readout) :, len(readout) :] += self._slopes @ self._slopes.T
@@ -212,11 +214,12 @@ class TripletBackground:
         signal, rows = self.signal, self._features(place := self._place_of(unknowns))
         (mean, slope), inputs = self._weights @ rows, self.inputs + unknowns[: self._n_fields]
         rest = slope - signal.explained @ slope @ signal.explained
-        odd = max(rest @ rest - signal.floor * np.sum(self._weights[1] ** 2), 0.0)
+        noise = tuple(np.vecdot(self._weights, self._weights).tolist())
+        odd = max(rest @ rest - signal.floor * noise[1], 0.0)
         slope -= rest * (1 - odd / (rest @ rest + 1e-30))  # as much as is noise
         # A new way of breathing has a mode of its own, whose signal is no part of what is usual.
         features, directions = np.array([mean, slope]), self.baseline.directions
         features -= (features - np.outer([1, 0], self.baseline.features)) @ directions.T @ directions
-        self.usual = Usual(place, features, signal.readout @ mean - inputs, inputs[0], odd)
+        self.usual = Usual(place, features, signal.readout @ mean - inputs, inputs[0], odd, noise)
         self.views, self.is_solved = {}, True
         return place

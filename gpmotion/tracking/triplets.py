@@ -4,6 +4,7 @@ Everything is linear in these features, so a table turns a triplet into its evid
 out of that, and is read by the encoder.
 """
 
+import math
 from collections import defaultdict
 from weakref import WeakKeyDictionary
 
@@ -17,6 +18,7 @@ from gpmotion.navigators.place import HEIGHT, N_SHARED
 from gpmotion.navigators.triplet_signal import Triplet, TripletSignal
 from gpmotion.tracking.channel import Shown, least_move_mm
 from gpmotion.tracking.kalman import Evidence, Gaussian
+from gpmotion.tracking.trend import Trend
 from gpmotion.tracking.triplet_background import TripletBackground
 
 _LINEAR = 0.3  # mm or degrees, against a blur of 4 mm
@@ -24,6 +26,7 @@ _HEIGHTS_MM = (0.0, -6.0, 6.0, -12.0, 12.0)  # a fit finds its way only from wit
 _NO_NEWS = 40.0  # χ² of the place's seven innovations, which noise passes about once in a million
 _UNKNOWN_MM = 2.0  # along each axis: the drift that would change triplets as 1.25 mm of breathing does
 _N_LATELY = 8  # triplets
+_LATELY_S, _SUDDEN = 0.05, 2.0  # the tests for motion are averaged so long, unless over this many floors
 _SIGNALS: WeakKeyDictionary[Model, TripletSignal] = WeakKeyDictionary()
 
 
@@ -36,13 +39,15 @@ class TripletObservation:
             _SIGNALS[model] = TripletSignal(model.setup, model.encoder, model.slow_changes)
         self._model, self.jump = model, np.diag(np.square(model.priors.jump))
         self.background = TripletBackground(_SIGNALS[model], model.baseline, model.priors)
-        self._leak = (model.encoder.leak * model.encoder.misfit_scale) ** 2
+        self._trend = Trend(model.breathing)
         self._lately: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(N_SHARED))  # by polarity
+        self._tests: dict[tuple[int, ...], Array] = {}
         self.has_moved, self.new_mode = False, 0.0
         """The last triplet's signal of the new way of breathing that an update found."""
 
     def begin(self, readouts: Triplet, place: Array, gap_s: float, lost: bool) -> tuple[Array, None]:
         self._place: Array | None = place
+        self._gap_s = math.inf if lost else gap_s
         self._triplet = readouts[0].copy(), readouts[1]  # it is remembered after the caller has gone on
         if lost:  # a feet-head shift resembles a breath, so the nearest fit may be the wrong one
             place = min(place + np.outer(_HEIGHTS_MM, np.arange(N_SHARED) == HEIGHT), key=self._measure)
@@ -78,24 +83,34 @@ class TripletObservation:
             step = posterior.mean - self._at
             inputs, tests = inputs - table.inputs.dot(step), tests - table.tests.dot(step)
         noise = 1 + excess / signal.floor  # spikes raise it in all directions alike
-        motion_mm2 = max(table.weights.dot(tests * tests).item() - noise * table.floor, 0.0)
+        motion_mm2 = self._hidden_motion(tests, noise * table.floor)
         unexplained_mm2 = min(motion_mm2, excess * (signal.misfit_scale * MISFIT_MM) ** 2)
         shaped = max(excess - signal.floor, 0.0)  # more than the noise itself is no spike
-        misfit = (unexplained_mm2 + self._leak.item(0) * shaped) ** 0.5 / MISFIT_MM
-        variance = self._leak * (shaped + self.background.usual.odd * self._depth_mm**2)
+        misfit = (unexplained_mm2 + signal.leak.item(0) * shaped) ** 0.5 / MISFIT_MM
+        variance = signal.leak * (shaped + self.background.usual.odd * self._depth_mm**2)
         variance += signal.noise_variance * (noise - 1) + signal.lost_variance
         if not self.background.is_solved:  # any change since the baseline may yet prove a drift
             motion_mm2 = max(motion_mm2, 3 * excess * (_UNKNOWN_MM * signal.misfit_scale) ** 2)
+        inputs = self._trend.follow(inputs, signal.noise_variance, self._gap_s)
         return Shown(inputs, variance, motion_mm2**0.5, misfit)
 
     def remember(self, time_s: float, still_since_s: float) -> None:
         self.background.add(time_s, still_since_s, self._triplet)
 
+    def _hidden_motion(self, tests: Array, floor_mm2: float) -> float:
+        """mm² beyond the noise's floor: a sudden one in this triplet, or a small one in the last few."""
+        weights, share = self._table.weights, min(self._gap_s / _LATELY_S, 1.0)
+        lately = self._tests.setdefault(self._triplet[1], tests.copy())
+        lately += share * (tests - lately)
+        lasting_mm2 = weights.dot(lately * lately) - floor_mm2 * (share / (2 - share)) ** 0.5
+        return max(float(lasting_mm2), float(weights.dot(tests * tests)) - _SUDDEN * floor_mm2, 0.0)
+
     def _shows_movement(self, innovations: Array, place: Array) -> bool:
         """One that a single triplet cannot tell from noise shows in the mean of a few."""
         lately = self._lately[self._triplet[1]]
         lately += (innovations - lately) / _N_LATELY
-        if (2 * _N_LATELY - 1) * lately.dot(lately) < _NO_NEWS:
+        steady, by_depth = self.background.usual.noise
+        if lately.dot(lately) < _NO_NEWS * (1 / (2 * _N_LATELY - 1) + steady + by_depth * self._depth_mm**2):
             return False
         moves = [self.background.signal.table(each).move.dot(mean) for each, mean in self._lately.items()]
         if moved := bool(np.linalg.norm(np.mean(moves, axis=0)) > least_move_mm(place, self._model.priors)):

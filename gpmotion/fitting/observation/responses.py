@@ -21,6 +21,7 @@ from gpmotion.numerics.scales import gradient, slope
 
 _STEP_DEG = 2.5  # turns are parabolas through this angle on either side
 _TILT = 5e-4  # cycles/mm, from 0.2 Hz/mm at an echo time of 2.5 ms; its square matters too
+_STRETCH = 1.5e-3  # of a readout by that gradient, which adds to the readout's own of 130 Hz/mm
 _FLATTER = -0.7  # power of the waves' sizes: errors of the coil maps are rougher than drift is
 # Standard deviations for 1 mm of movement:
 _SHADING, _PHASE = 0.002, 0.0025  # of the brightness and in radians, in all coils alike: see shading.py
@@ -95,7 +96,10 @@ def contrast_responses(signal: SignalModel, drift: Drift) -> Array:
 
 
 def _tilted(signal: SignalModel) -> Array:
-    """Independent changes for a gradient of the main field in any direction, which offsets k by ``_TILT``."""
+    """Independent changes for a gradient of the main field in any direction.
+
+    It offsets k, and it slides each voxel along every readout by the voxel's own offset in frequency.
+    """
     index = np.indices(signal.grid.shape, np.float32, sparse=True)
     along_mm = [
         (each - each.mean()) * np.float32(step)
@@ -110,7 +114,9 @@ def _tilted(signal: SignalModel) -> Array:
         for each in tilts
     )
     changes = signal.difference(signal.projections(x * y * z * signal.image for x, y, z in phasors)[0])
-    return changes / len(tilts) ** 0.5
+    moments = signal.projections(each * signal.image for each in along_mm)[0]
+    slid = signal.changes(_slope(signal.positions_mm, moments.real) + 1j * _slope(signal.positions_mm, moments.imag))
+    return np.r_[changes / len(tilts) ** 0.5, _STRETCH / 3**0.5 * slid]
 
 
 def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array, shared: Array) -> Array:
@@ -131,9 +137,13 @@ def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array, sh
 
 def _slide(setup: Setup, positions_mm: Array, mean: Array) -> Array:
     """For 1 mm along L, P and S: each projection moves along itself."""
+    return -(setup.grid.direction @ navigator_directions(setup).T)[..., None, None] * _slope(positions_mm, mean)
+
+
+def _slope(positions_mm: Array, profiles: Array) -> Array:
+    """Per millimetre, along the last axis of real ``profiles``."""
     waves = 2j * np.pi * np.fft.rfftfreq(len(positions_mm), positions_mm[1] - positions_mm[0])
-    slopes = np.fft.irfft(waves * np.fft.rfft(mean), len(positions_mm))
-    return -(setup.grid.direction @ navigator_directions(setup).T)[..., None, None] * slopes
+    return np.fft.irfft(waves * np.fft.rfft(profiles), len(positions_mm))
 
 
 def _edges(signal: SignalModel, ends: Array, mean: Array) -> Array:

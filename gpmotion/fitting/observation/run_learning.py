@@ -128,7 +128,7 @@ def _require_explained(binned: BinnedScan, amplitude_mm: Array, scatter: Array) 
 def with_drifts(model: RunModel, binned: BinnedScan, maps: Array, drift: Drift, drifts: Drifts) -> RunModel:
     """``model``, with how each of the motion model's ``drifts`` changes the image."""
     fine, coarse = drift.grid, Coarsening(drift.grid)
-    image = np.abs(binned.average_image(maps))
+    image = binned.average_image(maps).real
     slope = slab_slopes(fine, image).moving - binned.shading_slope(maps).real * image
     slope = np.stack([coarse.blurred(drift.cavity * each) for each in slope], axis=-1).reshape(-1, 3)
     fields = drift.at(model.grid.positions_mm().reshape(-1, 3), drifts.mixing)
@@ -146,7 +146,7 @@ def _images(binned: BinnedScan, scan: Scan, maps: Array, fitted: LowRank, moving
     apart[:, 0] = coefficients[:, 0] - middle_mm
     spread = np.r_[np.sqrt(share @ apart**2)[: fitted.binned.shape[1]], fitted.direct.std(axis=0)]
     average = binned.average_image(maps)
-    slab, turns = pose_images(fine, coarse, np.abs(average), scan.setup.grid.centre_mm)
+    slab, turns = pose_images(fine, coarse, average.real, scan.setup.grid.centre_mm)
     n_coils = scan.setup.n_coils
     return RunModel(
         grid=coarse.grid,
