@@ -38,7 +38,11 @@ class Priors:
     heavy-tailed: the worse a dynamic fits, the less it counts."""
     misjudged: float = 0.3
     """Of the bias that a change of brightness gives the triplets: its shape is none of the assumed ones."""
+    extrapolated: float = 0.3
+    """Of the depth by which a breath exceeds those of training. The path may bend there, and the readouts
+    stop following it."""
     pose_error: float = 0.02
     """Of a movement's size: the coil maps, and so the response to a movement, are known only this well."""
-    unresolved: float = 0.45
-    """Of the organs' deformation in a region: what is too fine for its modes, or lies in uniform tissue."""
+    unresolved: float = 1.0
+    """Of the organs' deformation in the finer two thirds of the drifts: as much again is too fine for any
+    of them, or lies in uniform tissue."""

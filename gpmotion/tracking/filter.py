@@ -123,6 +123,7 @@ class Filter:
         dynamic's coefficients, where ``mean`` may be an average or a forecast."""
         whole, spread, first = self._coefficients.copy(), np.zeros(len(self._coefficients)), mean.item(0)
         whole[: len(mean)], spread[: len(mean)] = mean, variance
+        spread[0] += (self._model.priors.extrapolated * max(first - self._deepest_mm, 0)) ** 2
         self._breathing = latest
         if latest.item(0) > self._deepest_mm:  # what the model lacks there would pass for drift
             self._last = None

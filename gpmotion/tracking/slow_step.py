@@ -26,6 +26,7 @@ _GROWING = 4.0  # times a variance in a round, which has then only begun to grow
 _TOGETHER = np.equal.outer(*[[0, 0, 0, 1, 2, 3, 4]] * 2)  # the three shifts share one variance
 _MOVED_MM = 1.5
 _REGIONAL = 5.0  # times the drift of all organs: no region drifts more, or it would take up the slab's ends
+_COARSE = 1 / 3  # of the drifts, which come in order of their waves' length
 _MOST_ROUNDS = 10
 _SETTLED_MM = 0.1  # a round that changes no position and no standard deviation by more is the last
 
@@ -159,7 +160,8 @@ class SlowStep:
             1 / shown - 1
         )  # what is not shown yet is extrapolated, and the more the worse
         unshown[self._drifts, self._drifts] = self._drift_covariance(guessed**2)
-        finer = priors.unresolved**2 * np.outer(rough, rough)
+        fine = np.arange(self._size) >= self._drifts.start + _COARSE * len(pull)
+        finer = priors.unresolved**2 * np.outer(fine, fine) * (np.outer(rough, rough) + covariance)
         products = np.array([covariance + np.outer(unfollowed, unfollowed), finer + unshown])
         products = products[:, self._moving][:, :, self._moving].astype(drift.spread.dtype)
         variance, drifted = np.tensordot(products, drift.spread, ((1, 2), (1, 2))).astype(float)

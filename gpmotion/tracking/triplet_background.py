@@ -181,9 +181,11 @@ class TripletBackground:
         error = readout @ (along + undone) - leaning @ self._measured - self.inputs
         rows = np.c_[np.eye(len(readout)), readout @ slopes.T - leaning @ self._slopes.T]
         correction = leaning @ (self._measured - unknowns[len(readout) :] @ self._slopes)
-        # A field gradient's effect depends on the phase of every voxel, so its error may resemble breathing.
+        # A field gradient's effect depends on the phase of every voxel. What is misjudged of it may resemble
+        # breathing, and is no larger than all else that has changed.
         tilted = others[:-1][_TILT] @ np.trace(changes.pose_error[_TILT], axis1=1, axis2=2)
-        misjudged = self._priors.misjudged**2 * (correction**2 + tilted * signal.leak)
+        mistilted = min(self._priors.misjudged**2 * tilted, np.trace(lasting) - tilted)
+        misjudged = (self._priors.misjudged * correction) ** 2 + mistilted * signal.leak
         spread = readout @ lasting @ readout.T - leaning @ leaning.T + np.diag(misjudged)
         weighted = np.linalg.solve(spread, rows)
         curvature, pull = rows.T @ weighted, error @ weighted

@@ -29,6 +29,7 @@ _HIGHEST_RANK = 8  # each field costs 24 MB of memory at 100³
 _MATTERS_MM = 0.15  # RMS over solid tissue, between a mode's extremes
 _SAMPLES = (8, 4)  # of the error: of the first field, and of each other one
 _WIDER = (1.5, 1.0)  # than their prior are the layers drawn: a real first field is less smooth than that
+_FINER = 3.0  # the heart's wall and the bowel move in shorter waves than a breath does
 _DEEPER = 1.4  # fields must not fold in breaths this much deeper than the deepest bin
 _WIDEST_LOOP = 4.0  # nor at this many standard deviations of the hysteresis
 _TASK = "modes and uncertainty"
@@ -95,7 +96,8 @@ def select_modes(
 
 
 def _with_error(kept: Candidate, j: int) -> KeptMode:
-    variance = kept.fit.variance(kept.prior, kept.roughness, _SAMPLES[j > 0], seed=j, wider=_WIDER[j > 0])
+    wider, finer = _WIDER[j > 0], _FINER if kept.direct else 1.0
+    variance = kept.fit.variance(kept.prior, kept.roughness, _SAMPLES[j > 0], j, wider, finer)
     return KeptMode(kept.name, kept.signal, kept.direct, kept.detail, variance)
 
 

@@ -115,7 +115,9 @@ def _tilted(signal: SignalModel) -> Array:
     )
     changes = signal.difference(signal.projections(x * y * z * signal.image for x, y, z in phasors)[0])
     moments = signal.projections(each * signal.image for each in along_mm)[0]
-    slid = signal.changes(_slope(signal.positions_mm, moments.real) + 1j * _slope(signal.positions_mm, moments.imag))
+    slid = signal.changes(
+        _slope(signal.positions_mm, moments.real) + 1j * _slope(signal.positions_mm, moments.imag)
+    )
     return np.r_[changes / len(tilts) ** 0.5, _STRETCH / 3**0.5 * slid]
 
 
@@ -137,7 +139,9 @@ def _turned(setup: Setup, signal: SignalModel, turn_deg: Array, inner: Array, sh
 
 def _slide(setup: Setup, positions_mm: Array, mean: Array) -> Array:
     """For 1 mm along L, P and S: each projection moves along itself."""
-    return -(setup.grid.direction @ navigator_directions(setup).T)[..., None, None] * _slope(positions_mm, mean)
+    return -(setup.grid.direction @ navigator_directions(setup).T)[..., None, None] * _slope(
+        positions_mm, mean
+    )
 
 
 def _slope(positions_mm: Array, profiles: Array) -> Array:

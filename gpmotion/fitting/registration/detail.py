@@ -121,12 +121,19 @@ class Detail:
         return self._solver(roughness)(force)
 
     def variance(
-        self, prior: Array, roughness: Array, n_samples: int, seed: int, wider: float = 1.0
+        self,
+        prior: Array,
+        roughness: Array,
+        n_samples: int,
+        seed: int,
+        wider: float = 1.0,
+        finer: float = 1.0,
     ) -> Array:
         """(*cells, 3) of a field's error, with the sliding surface taken as known.
 
         Each sample draws layers so much ``wider`` than their ``prior`` and detail of this ``roughness``, adds
-        real noise, and is fitted as the data were. What the fit misses is the error, of either cause.
+        real noise, and is fitted as the data were. What the fit misses is the error, of either cause. Waves too
+        short for the fit add to it, with ``finer`` times the variance that the detail's prior gives them.
         """
         solve, missed = self._solver(roughness), self._equations.missed(prior)
 
@@ -140,7 +147,7 @@ class Detail:
 
         squares = np.mean(parallel_map(squared_error, range(n_samples)), axis=0)
         squares = gaussian(squares, (*(_ERROR_MM / self._spacing_mm), 0))
-        return squares + _UNRESOLVED * roughness[..., None] ** 2
+        return squares + finer * _UNRESOLVED * roughness[..., None] ** 2
 
     def _drawn(self, rng: np.random.Generator) -> Array:
         terms = np.sqrt(self._prior) * rng.standard_normal(self._prior.shape, np.float32)
