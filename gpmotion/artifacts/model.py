@@ -24,7 +24,7 @@ from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.sequences.known import sequence_of
 
-_PRIORS = Priors()
+_PRIORS = Priors(lingers_s=0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,9 @@ class Priors:
     """Without a movement before the pose counts as held: longer than the pause between a cough's jerks."""
     memory_s: float = 4.0
     """Of the readouts that the slow step explains: about one breath."""
+    lingers_s: float = 2.0
+    """The correlation time of a breath's departure from its usual path, such as its hysteresis: half a
+    breath. Runs of spokes show that departure too faintly to be read one by one. Format 2 has zero."""
     drift_mm: float = 1.0
     """Of the organs along each axis, until the readouts have shown the drift's size."""
     drift_margin: float = 1.8

@@ -31,11 +31,12 @@ _LONGEST_STEP_MM = 8.0  # a quarter of the shortest wave
 _ROUGH = 0.03  # of any sample is not predicted, however bright it is
 _POSE_ROUGH = 0.04  # root of what each mm of a move adds to the scatter, since the coils are known roughly
 _SPIKE = 4.0  # times the median sample's squared residual, beyond which a sample loses weight
+_BY_CHANCE = 0.05  # of the scatter's floor: one run may exceed it by this much, but not two in a row
 _ANY_AMPLITUDE, _WIDER = 10.0, 1.5  # the priors' standard deviations, over the spreads
 _SPEED_MM_S = 20.0  # standard deviation of the amplitude's change within the run
 _TILT_SHARE = 0.3  # of a run's tilt is expected of the next
 _HABIT_S = 15.0  # over this time the priors widen to a new way of breathing
-_FRESH_S = 0.25  # an older amplitude is no start for a fit
+_FRESH_S = 0.35  # an older amplitude is no start for a fit
 _TABLES: WeakKeyDictionary[Model, tuple[RunSignal, ImageSlopes]] = WeakKeyDictionary()
 
 
@@ -46,9 +47,16 @@ class SpokeObservation:
     has_moved = False
 
     def __init__(
-        self, signal: RunSignal, priors: Priors, n_known: int, slopes: ImageSlopes | None = None
+        self,
+        signal: RunSignal,
+        priors: Priors,
+        n_known: int,
+        slopes: ImageSlopes | None = None,
+        n_binned: int = 1,
     ) -> None:
-        """The first ``n_known`` entries of the place are given."""
+        """The first ``n_known`` entries of the place are given. The first ``n_binned`` coefficients
+        describe the breath, and so change smoothly from run to run."""
+        self._lingering, self._doubt = slice(1, n_binned), np.zeros(len(signal.model.spread))
         self.signal, self._model, self._priors, self._still = (
             signal,
             signal.model,
@@ -59,6 +67,7 @@ class SpokeObservation:
         self.jump = np.diag(np.r_[priors.jump, [0.8 * priors.jump[HEIGHT]] * 2] ** 2)
         self.jump[ENDS, HEIGHT] = self.jump[HEIGHT, ENDS] = self.jump[HEIGHT, HEIGHT] / 2  # as likely as not
         self.jump[:n_known] = self.jump[:, :n_known] = 0
+        self._excess = math.inf  # of the last run's scatter
         self._between: tuple[Array, Array] | None = None
         self._tilt, self._tilt_sd = np.zeros(3), np.full(3, priors.tilt_per_m / 1000 / TILT_UNIT)
         self._gain_limits, self._working = np.array([[0], [np.inf]]), np.ones(len(self._model.to_coils), bool)
@@ -71,7 +80,9 @@ class SpokeObservation:
         if model not in _TABLES:
             _TABLES[model] = (signal := RunSignal(model.runs, model.setup)), ImageSlopes(signal)
         signal, slopes = _TABLES[model]
-        spokes = cls(signal.fresh(), model.priors, N_SHARED if model.encoder else 0, slopes)
+        spokes = cls(
+            signal.fresh(), model.priors, N_SHARED if model.encoder else 0, slopes, len(model.gp.noise)
+        )
         spokes._gain_limits = model.runs.noise.gains * np.reshape(model.limits.coil_gains, (2, 1))
         return spokes
 
@@ -104,6 +115,9 @@ class SpokeObservation:
                 start = np.r_[self._likeliest_node(), mean[1:]]
             else:
                 start[0] += gap_s * start[-1]
+                kept, some = math.exp(-gap_s / max(self._priors.lingers_s, 1e-9)), self._lingering
+                mean[some] = kept * start[some]
+                sd[some] = np.sqrt(kept**2 * self._doubt[some] + (1 - kept**2) * sd[some] ** 2)
         self._fresh = Gaussian(np.r_[mean, self._tilt], np.diag(np.r_[sd, self._tilt_sd] ** 2))
         return np.r_[start, self._tilt, place], self._fresh
 
@@ -153,8 +167,11 @@ class SpokeObservation:
         self.residual = left.view(np.complex64).reshape(self._root.shape) / self._root
         if not math.isfinite(self.scatter):
             return Shown(step, step, math.nan, math.nan)
-        unexplained_mm = (max(self.scatter - self._floor, 0) / self._per_mm) ** 0.5
+        before, self._excess = self._excess, self.scatter - self._floor
+        excess = max(min(self._excess, before), self._excess - _BY_CHANCE * self._floor, 0)
+        unexplained_mm = (excess / self._per_mm) ** 0.5
         self._breathing, variance = (self._at + step)[: _TILT.start], covariance.diagonal()
+        self._doubt = variance
         self._tilt = self._tilt + _TILT_SHARE * (state[_TILT] - self._tilt)
         if unexplained_mm <= MISFIT_MM:
             squares = state[:_SPEED] ** 2 + variance[:_SPEED]

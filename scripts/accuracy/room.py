@@ -61,19 +61,13 @@ class Entry(NamedTuple):
 SUBJECTS = {
     f"{entry.subject}-{entry.sequence}": entry
     for entry in (
-        Entry(1, "triplets"),
-        Entry(1, "stack"),
-        Entry(2, "triplets"),
-        Entry(2, "phyllotaxis"),
-        Entry(2, "radial", minute=True),
-        Entry(41, "triplets", "living", contrast=True, minute=True),
-        Entry(41, "radial", "living", contrast=True),
-        Entry(42, "triplets", "living", ct=True),
-        Entry(42, "stack-of-stars", "living", ct=True),
-        Entry(43, "triplets", "living,inflow,fat,arms"),
-        Entry(44, "triplets", "living,rough-lung"),
-        Entry(45, "phyllotaxis", "living", contrast=True),
-        Entry(45, "stack-of-stars", "living", contrast=True),
+        Entry(3, "triplets"),
+        Entry(4, "phyllotaxis"),
+        Entry(51, "triplets", "living", contrast=True, minute=True),
+        Entry(52, "stack-of-stars", "living", ct=True),
+        Entry(53, "triplets", "living,inflow,fat,arms"),
+        Entry(54, "triplets", "living,rough-lung"),
+        Entry(55, "radial", "living", contrast=True),
     )
 }
 
@@ -160,7 +154,7 @@ def main() -> None:
     parser.add_argument(
         "subjects", nargs="*", metavar="SUBJECT", help="or its start:\n" + "\n".join(SUBJECTS)
     )
-    parser.add_argument("--data", type=Path, help="the public anatomy and traces, for seed 42")
+    parser.add_argument("--data", type=Path, help="the public anatomy and traces, for seed 52")
     parser.add_argument("--cache", type=Path, required=True, help="keeps scans and models, 1 GB a subject")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--matrix", type=int, help="another size, in a folder of its own in the cache")
@@ -179,7 +173,7 @@ def main() -> None:
             parser.error(f"no subject starts with {start!r}; choose from {', '.join(SUBJECTS)}")
         chosen |= matching
     if not options.table and not options.data and any(entry.ct for entry in chosen.values()):
-        parser.error("seed 42 needs --data")
+        parser.error("seed 52 needs --data")
     cache = options.cache / f"matrix-{options.matrix}" if options.matrix else options.cache
     for name, entry in () if options.table else chosen.items():
         measure(entry, cache / name, options)

@@ -57,7 +57,7 @@ def learn_runs(
         model, scan.setup, list(compress(runs, usual)), lambda spokes, row: spokes.expect(guesses_mm[row])
     )
 
-    inputs, scatter, gains = _followed(model, scan.setup, binned.surrogates.time_s, runs)
+    inputs, scatter, gains = _followed(model, scan.setup, time_s, runs, fitted.binned.shape[1])
     sound = np.flatnonzero(np.isfinite(scatter))
     _require_explained(binned, inputs[:, 0], scatter)
     inputs = np.array([np.interp(range(len(runs)), sound, each[sound]) for each in inputs.T]).T
@@ -93,14 +93,16 @@ def _sound_runs(scan: Scan) -> list[Run]:
     return list(compress(scan.dynamics.runs, scan.dynamics.fault == Reason.OK))
 
 
-def _followed(model: RunModel, setup: Setup, time_s: Array, runs: list[Run]) -> tuple[Array, Array, Array]:
+def _followed(
+    model: RunModel, setup: Setup, time_s: Array, runs: list[Run], n_binned: int
+) -> tuple[Array, Array, Array]:
     """The runs' (n, n_fields) coefficients, (n,) scatter and (n, n_coils) gains; NaN where a fit failed."""
     inputs, scatter, gains = (
         np.full((len(runs), *shape), np.nan) for shape in (model.spread.shape, (), (setup.n_coils,))
     )
 
     def follow(rows: Array) -> None:
-        spokes = SpokeObservation(signal.fresh(), Priors(), N_OF_RUNS)
+        spokes = SpokeObservation(signal.fresh(), Priors(), N_OF_RUNS, n_binned=n_binned)
         channel = Channel(spokes, np.zeros(6), Priors())
         for row in rows:
             if not isinstance(reading := channel.step(time_s[row], runs[row]), Reason):
