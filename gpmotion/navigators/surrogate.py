@@ -33,6 +33,7 @@ _LEAST_MOTION_MM = 0.05  # RMS shift of the feet-head projections, static tissue
 _PROMINENCE = 0.7  # standard deviations by which a breath stands out; an even one has nearly 3
 _SQUASH = 3.0  # standard deviations; beyond them the amplitude is flattened, so that no sigh leads a fit
 _DEGREE = 6  # of the polynomial that takes all that follows the amplitude out of the hysteresis
+_LASTING = 0.55  # the correlation of a breath of 4 s with itself 0.6 s later
 _NUDGE = 0.1  # standard deviations of a surrogate, for a slope by central differences
 _FILTER_STEP_S = 0.05  # at least: 20 Hz holds the heartbeat, and a faster rate only costs time
 _FILTER_ORDER = 4  # of the Butterworth filter, which runs twice
@@ -132,8 +133,23 @@ def find_surrogates(source: str, setup: Setup, dynamics: Dynamics, options: Navi
     rest = without_heartbeat(time_s, rest - rest.mean(axis=0), options.cardiac_band_hz[0])
     # Its direction comes from changes as quick as a breath, or gas would sort the spokes by time.
     hysteresis = rest @ principal_axes(rest - slow @ weights[powers.shape[1] :], 1)[:, 0]
+    rate = np.gradient(amplitude, time_s)
+    rate -= powers @ np.linalg.lstsq(powers, rate)[0]
+    hysteresis = _denoised(time_s, hysteresis, _standardised(rate), options.cardiac_band_hz[0])
     hysteresis *= np.sign(hysteresis[np.abs(hysteresis).argmax()])
     return Surrogates(time_s, np.c_[amplitude, _standardised(hysteresis)], n_breaths, sure)
+
+
+def _denoised(time_s: Array, hysteresis: Array, rate: Array, cutoff_hz: float) -> Array:
+    """What of (n,) ``hysteresis`` follows the breath's ``rate``, and as much of the rest as is no noise.
+
+    Noise that was filtered at ``cutoff_hz`` is uncorrelated after half a cycle of that, and breathing is not.
+    A lone projection shows little hysteresis, and the spokes are then sorted into inhaling and exhaling.
+    """
+    following = rate * np.mean(rate * hysteresis)
+    rest = hysteresis - following
+    lasting = rest @ np.interp(time_s + 0.5 / cutoff_hz, time_s, rest) / (rest @ rest + 1e-30)
+    return following + np.clip(lasting / _LASTING, 0, 1) ** 2 * rest
 
 
 def _principal_scores(series: Array, count: int) -> Array:
