@@ -213,3 +213,24 @@ def test_a_new_encoder_is_one_entry(monkeypatch):
         np.ones((2, 2, 2), bool),
     )
     np.testing.assert_allclose(inputs[:, 0], depth_mm, atol=0.3)
+
+
+def test_a_deep_hold_shares_no_bin_with_ordinary_breaths():
+    abdomen = np.where((TIME_S > 41) & (TIME_S < 47), 2.0, breath())
+    spoke_time_s = np.arange(TIME_S[0], TIME_S[-1], 0.01)
+    bins = sort_spokes(spoke_time_s, surrogates(dynamics(abdomen, abdomen)), CONFIG.bins)
+    depths = [np.interp(spoke_time_s[each], TIME_S, abdomen) for each in bins.members]
+    assert min(each.min() for each in depths[-2:]) > 1.8
+    assert min(map(len, depths)) > 0.09 * len(spoke_time_s) / len(depths)
+
+
+def test_where_noise_hides_the_hysteresis_the_second_surrogate_is_the_direction_of_the_breath():
+    scan = dynamics(breath(), breath(0.3))
+    noise = np.random.default_rng(1).normal(0, 0.12, (*scan.samples.shape, 2)) @ [1, 1j]
+    found = surrogates(replace(scan, samples=(scan.samples + noise).astype(np.complex64)))
+    assert abs(np.corrcoef(found.values[:, 1], np.gradient(breath()))[0, 1]) > 0.9
+
+
+def test_a_chest_that_breathes_on_its_own_stays_in_the_second_surrogate():
+    chest = np.sin(2 * np.pi * TIME_S / 9)
+    assert abs(np.corrcoef(surrogates(dynamics(breath(), chest)).values[:, 1], chest)[0, 1]) > 0.95

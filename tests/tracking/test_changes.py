@@ -7,8 +7,10 @@ import pytest
 
 import gpmotion
 from gpmotion.core.reasons import Reason
-from gpmotion.navigators.place import FREQUENCY
+from gpmotion.navigators.place import FREQUENCY, N_OF_RUNS
+from gpmotion.navigators.run_signal import samples_of
 from gpmotion.refreshing.advice import remedy, update_is_enough
+from gpmotion.tracking.spokes import SpokeObservation
 from gpmotion.tracking.tracker import Tracker
 from tests.sequences.ellipsoids import Hold, Scanner, Subject
 from tests.tracking.following import dynamics_of, follow
@@ -130,16 +132,42 @@ def test_a_breath_far_too_deep_is_named_and_leaves_no_trace(room):
 @pytest.mark.parametrize("drift_mm", [(1.2, -1.2, 1.06), (0, 1.41, -1.41)])
 def test_2_mm_of_drift_are_followed_from_navigators_alone(room, drift_mm):
     found = room.followed(replace(LATER, drift_mm=drift_mm), 8)
-    worst_mm = found.error_mm[found.accepted].max()
-    assert found.accepted.mean() >= 0.75
-    if not drift_mm[0] and TOLERANCE_MM <= worst_mm < 1.05 * TOLERANCE_MM:
-        pytest.xfail("with this drift, one inhale passes the gate just over the tolerance")
-    assert worst_mm < TOLERANCE_MM
-    if drift_mm[0] and found.error_mm[found.between(3)].mean() < 1.3:
-        pytest.xfail("three projections overstate this subject's sideways drift, and leave 1.2 mm")
     assert_tracked(found, 3, duty=0.75, error_mm=1.0, coverage=0.85)
 
 
 def test_5_mm_of_drift_are_followed_from_the_imaging_spokes(room):
     found = room.followed(replace(LATER, drift_mm=(3, -3, 2.65)), 20, spokes_per_triplet=28)
     assert_tracked(found, 15, error_mm=1.25)
+
+
+@pytest.fixture(scope="module")
+def interleaved(room):
+    tracker = Tracker(room.model)
+    dynamics = room.dynamics(LATER, 4, spokes_per_triplet=28)
+    return tracker, dynamics, [tracker.update(*each) for each in dynamics]
+
+
+def test_spokes_between_triplets_are_predicted_at_the_depth_of_the_breath(interleaved):
+    tracker, _, estimates = interleaved
+    depth_mm = np.mean([each.mean[0] for each in estimates[:-1]])
+    assert depth_mm > 1 and tracker.filter.spokes[1].background.inputs[0] == pytest.approx(depth_mm, rel=0.5)
+
+
+def test_spokes_that_recur_between_slow_steps_do_not_overshoot(room, interleaved):
+    spokes, place = SpokeObservation.of(room.model), np.zeros(N_OF_RUNS)
+    samples = samples_of(interleaved[1][5][3], room.model.runs.delays_samples)
+    view = spokes.signal.view(samples, place[:3], place)
+    change = 0.1 * view.forward(spokes.signal.middle[:1])[0]
+    state = np.r_[room.model.runs.middle_mm, np.zeros(len(room.model.runs.spread) + 5)]
+    for number in range(12):
+        spokes.background.add(0.08 * number, -1.0, (view, samples), change, state)
+    spokes.background.gather(place, room.model.runs.spread**2)
+    left = change - view.forward(spokes.signal.offset[:1])[0]
+    assert np.linalg.norm(left) < 0.5 * np.linalg.norm(change)
+
+
+def test_beyond_the_depths_of_training_the_doubt_grows_with_the_depth(room):
+    found = room.followed(replace(LATER, holds=(Hold(2, 3, 1.9),)), 4)
+    beyond = found.estimates.mean[:, 0] > 1.2 * room.model.breathing.deepest_mm
+    assert beyond.sum() > 50 and found.covered[beyond].mean() > 0.99
+    assert np.all(found.estimates.variance[beyond, 0] ** 0.5 > 0.05 * room.model.breathing.deepest_mm)

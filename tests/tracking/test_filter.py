@@ -90,10 +90,7 @@ def test_a_move_out_of_range_keeps_the_gate_shut_and_says_why(restless):
 def test_no_estimate_that_a_movement_puts_2_mm_off_is_accepted(restless):
     moving = restless.between(0, MOVE_AT_S + MOVE_S + 2.5) | restless.between(FAR_AT_S)
     assert restless.error_mm[restless.accepted].max() < TOLERANCE_MM and restless.error_mm.max() > 5
-    over_mm = restless.error_mm[restless.accepted & moving & (restless.error_mm >= 2)]
-    if 0 < len(over_mm) <= 2 and over_mm.max() < 2.2:
-        pytest.xfail("two dynamics in mid-movement pass this wider gate while 2.15 mm off")
-    assert not len(over_mm)
+    assert restless.error_mm[restless.accepted & moving].max() < 2
 
 
 @pytest.mark.parametrize("pose", ["-3,2,-5", "0,0,0,2.5"], ids=["shift", "roll"])
