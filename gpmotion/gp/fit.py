@@ -10,7 +10,7 @@ from gpmotion.gp.posterior import GaussianProcesses
 _LENGTH_RANGE = (0.5, 30.0)  # times the input's own standard deviation, and the widest input's
 _START_LENGTHS = (1, 4)  # times the widest input's; the likelihood may have a rough and a smooth optimum
 _MOST_AMPLITUDE = 30  # times the targets' standard deviation: with the longest scale, a straight line
-_SLOPE_PRIOR = 3  # times the slope that takes the spread of the most alike input to the targets'
+_SLOPE_PRIOR = 3  # times the slope that takes an input's spread to the targets'
 
 
 def negative_log_likelihood(
@@ -27,18 +27,19 @@ def negative_log_likelihood(
     return float(value), np.tensordot(derivatives, sensitivity, 2) / 2
 
 
-def fit(inputs: Array, targets: Array, noise: Array, *, linear: bool) -> GaussianProcesses:
+def fit(inputs: Array, targets: Array, noise: Array, *, linear: bool, n_paired: int = 0) -> GaussianProcesses:
     """One GP per column of (n, n_outputs) ``targets``, whose (n_outputs,) ``noise`` is given.
 
     The linear term has a wide prior, so that the data alone decide the slope. Beside it the Matérn term
     keeps an amplitude of at least the noise, so that the variance always grows away from the data.
+    The first ``n_paired`` inputs each estimate the output of the same number, however small their spread.
     """
     prior_mean = targets.mean(axis=0)
     centred = targets - prior_mean
     spread = np.maximum(inputs.std(axis=0), 1e-6 * inputs.std(axis=0).max())
     scale = np.maximum(centred.std(axis=0), noise)
-    alike = np.abs(centred.T @ inputs / spread).argmax(axis=1)
-    slope = _SLOPE_PRIOR * scale / spread[alike] if linear else np.zeros_like(scale)
+    leading = np.r_[spread[:n_paired], np.full(len(scale) - n_paired, spread.max())]
+    slope = _SLOPE_PRIOR * scale / leading if linear else np.zeros_like(scale)
     lengths = [(_LENGTH_RANGE[0] * each, _LENGTH_RANGE[1] * spread.max()) for each in spread]
     fitted, whitening = [], []
     for j, column in enumerate(centred.T):

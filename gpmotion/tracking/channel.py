@@ -128,6 +128,9 @@ class Channel:
                 self._anchor, self.still_since_s = LEVER_MM * place[POSE], time_s - self._priors.still_s
             elif math.dist(LEVER_MM * place[POSE], self._anchor) > least_move_mm(place, self._priors):
                 self._anchor, self.still_since_s = LEVER_MM * place[POSE], time_s
+            else:  # an estimate that creeps is settling, which is no movement
+                share = min(2 * gap_s / self._priors.memory_s, 1)
+                self._anchor = self._anchor + share * (LEVER_MM * place[POSE] - self._anchor)
         self._time_s = time_s
         return reading
 

@@ -31,6 +31,7 @@ _LONGEST_STEP_MM = 8.0  # a quarter of the shortest wave
 _ROUGH = 0.03  # of any sample is not predicted, however bright it is
 _POSE_ROUGH = 0.04  # root of what each mm of a move adds to the scatter, since the coils are known roughly
 _SPIKE = 4.0  # times the median sample's squared residual, beyond which a sample loses weight
+_FADED = 0.1  # of a coil's greatest gain in a run: a spoke with less holds only that coil's noise
 _BY_CHANCE = 0.05  # of the scatter's floor: one run may exceed it by this much, but not two in a row
 _ANY_AMPLITUDE, _WIDER = 10.0, 1.5  # the priors' standard deviations, over the spreads
 _SPEED_MM_S = 20.0  # standard deviation of the amplitude's change within the run
@@ -130,10 +131,11 @@ class SpokeObservation:
         root, gains = self._weights_and_gains(predicted)
         if fault := self._check_coils(gains):
             return fault
-        residual = (samples.values / gains - predicted) * root * self._working
+        live = self._working & (np.abs(gains) > _FADED * np.abs(gains).max(axis=0))
+        residual = (samples.values / gains - predicted) * root * live
         kept = _kept(np.mean(residual.real**2 + residual.imag**2, axis=1))[:, None]
         self._root = root
-        root, residual = root * kept * self._working, residual * kept
+        root, residual = root * kept * live, residual * kept
         shape = predicted * root
         jacobian *= root
         jacobian -= shape * _group_share(samples, shape, jacobian)
@@ -142,7 +144,7 @@ class SpokeObservation:
 
         products, pull = np.zeros((len(state),) * 2), np.zeros(len(state))
         products[np.ix_(self._free, self._free)], pull[self._free] = rows @ rows.T, rows @ self._left
-        self._count = len(residual) * int(self._working.sum())
+        self._count = int(live.sum())
         self._per_mm = products[0, 0] / self._count / model.tissue_mm**2
         self._floor = model.noise.floor + _POSE_ROUGH**2 * np.sum((LEVER_MM * place[POSE]) ** 2)
         least = self._left @ self._left - pull @ np.linalg.solve(products + np.eye(len(state)), pull)

@@ -133,7 +133,7 @@ class TripletBackground:
         return True
 
     def _place_of(self, unknowns: Array) -> Array:
-        """A mean of both polarities hides the frequency, which the quick step then knows well."""
+        """A mean of both polarities hides the frequency, which their difference shows instead."""
         place = self._origin + unknowns[self._n_fields :][:N_SHARED]
         if not self._polarity.any():
             place[FREQUENCY] = self._frequency_mm
@@ -212,8 +212,19 @@ class TripletBackground:
         self._pockets = pockets + _ANYWHERE * (max(pockets.mean(), 1e-3 / len(pockets)) - pockets)
         yield
 
+    def _slide_between_polarities(self, rows: Array) -> float:
+        """mm of frequency that are left in the (n, n_features) ``rows``, which alternate in polarity."""
+        apart, pull, curvature = rows - rows.mean(axis=0), 0.0, 0.0
+        for row, (_, polarity) in zip(apart, self._triplets, strict=True):
+            table = self.signal.table(polarity)
+            slope = table.place[:, FREQUENCY]
+            pull, curvature = pull + slope @ (table.rows[:N_SHARED] @ row), curvature + slope @ slope
+        return pull / curvature
+
     def commit(self, unknowns: Array, place: Array) -> Array:
         signal, rows = self.signal, self._features(place := self._place_of(unknowns))
+        if not self._polarity.any():
+            place[FREQUENCY] += self._slide_between_polarities(rows)
         (mean, slope), inputs = self._weights @ rows, self.inputs + unknowns[: self._n_fields]
         rest = slope - signal.explained @ slope @ signal.explained
         noise = tuple(np.vecdot(self._weights, self._weights).tolist())

@@ -103,7 +103,8 @@ class TripletObservation:
         lately = self._tests.setdefault(self._triplet[1], tests.copy())
         lately += share * (tests - lately)
         lasting_mm2 = weights.dot(lately * lately) - floor_mm2 * (share / (2 - share)) ** 0.5
-        return max(float(lasting_mm2), float(weights.dot(tests * tests)) - _SUDDEN * floor_mm2, 0.0)
+        now_mm2 = float(weights.dot(tests * tests))
+        return max(float(lasting_mm2), now_mm2 - floor_mm2 if now_mm2 > _SUDDEN * floor_mm2 else 0.0)
 
     def _shows_movement(self, innovations: Array, place: Array) -> bool:
         """One that a single triplet cannot tell from noise shows in the mean of a few."""

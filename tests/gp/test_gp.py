@@ -60,5 +60,5 @@ def test_the_linear_term_extrapolates_while_the_variance_grows():
 def test_the_linear_term_extrapolates_along_an_input_far_smaller_than_the_others():
     """Bins hold only two levels of hysteresis, through which a saturating curve would pass as well."""
     inputs = np.c_[np.repeat(np.linspace(-2, 6, 10), 2), np.tile([-0.2, 0.2], 10)]
-    gp = fit(inputs, inputs * [1, 2], np.array([0.05, 0.05]), linear=True)
+    gp = fit(inputs, inputs * [1, 2], np.array([0.05, 0.05]), linear=True, n_paired=2)
     assert Posterior(gp)(np.array([3.0, 0.7]))[0] == pytest.approx([3, 1.4], abs=0.1)

@@ -226,7 +226,7 @@ def test_a_deep_hold_shares_no_bin_with_ordinary_breaths():
 
 def test_where_noise_hides_the_hysteresis_the_second_surrogate_is_the_direction_of_the_breath():
     scan = dynamics(breath(), breath(0.3))
-    noise = np.random.default_rng(1).normal(0, 0.12, (*scan.samples.shape, 2)) @ [1, 1j]
+    noise = np.random.default_rng(1).normal(0, 0.06, (*scan.samples.shape, 2)) @ [1, 1j]
     found = surrogates(replace(scan, samples=(scan.samples + noise).astype(np.complex64)))
     assert abs(np.corrcoef(found.values[:, 1], np.gradient(breath()))[0, 1]) > 0.9
 

@@ -168,6 +168,6 @@ def test_spokes_that_recur_between_slow_steps_do_not_overshoot(room, interleaved
 
 def test_beyond_the_depths_of_training_the_doubt_grows_with_the_depth(room):
     found = room.followed(replace(LATER, holds=(Hold(2, 3, 1.9),)), 4)
-    beyond = found.estimates.mean[:, 0] > 1.2 * room.model.breathing.deepest_mm
+    beyond = found.estimates.mean[:, 0] > 1.1 * room.model.breathing.deepest_mm
     assert beyond.sum() > 50 and found.covered[beyond].mean() > 0.99
-    assert np.all(found.estimates.variance[beyond, 0] ** 0.5 > 0.05 * room.model.breathing.deepest_mm)
+    assert not found.accepted[beyond].any()

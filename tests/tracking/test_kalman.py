@@ -150,7 +150,7 @@ def slow():
     drift = DriftPrior(np.ones(N_DRIFTS), parts, np.zeros(2, bool), np.array([np.eye(size)] * 4))
     breathing, gp = Breathing(time_s, breath, 0 * breath), SimpleNamespace(noise=np.ones(1))
     priors = replace(Priors(), drift_margin=1.0)
-    return SlowStep(SimpleNamespace(drift=drift, priors=priors, breathing=breathing, gp=gp))
+    return SlowStep(SimpleNamespace(drift=drift, priors=priors, breathing=breathing, gp=gp, encoder=None))
 
 
 class Linear:

@@ -15,8 +15,10 @@ from gpmotion.motion.model import MotionModel
 from gpmotion.navigators.coefficients import Coefficients
 from gpmotion.navigators.encoder import Encoder
 from gpmotion.navigators.examples import EncoderFit, Examples, Targets
+from gpmotion.navigators.modes import BREATHING
 
 _INTERVAL_95 = 1.96  # standard deviations
+_BINS_PER_SLOPE = 3  # with fewer, the bins cannot tell the hysteresis from the curvature of a deep breath
 _LEAST_NOISE = 1e-3  # of the coefficients' range; keeps the GP's covariance well conditioned
 
 
@@ -49,7 +51,10 @@ def fit_gp(bin_inputs: Array, fitted: LowRank, config: Config) -> GaussianProces
     else:
         noise = np.sqrt(np.mean(np.diff(coefficients, axis=0) ** 2, axis=0)) / _INTERVAL_95
     noise = np.maximum(noise, _LEAST_NOISE * np.ptp(coefficients))
-    return fit(bin_inputs, coefficients, noise, linear=linear)
+    # Higher powers of the breath are read too poorly to be extrapolated in their own inputs.
+    is_paired = config.navigators.compression == "supervised" and fitted.modes[:2] == list(BREATHING[:2])
+    is_paired &= len(bin_inputs) >= _BINS_PER_SLOPE * (bin_inputs.shape[1] + 1)
+    return fit(bin_inputs, coefficients, noise, linear=linear, n_paired=2 * is_paired)
 
 
 def training_breathing(gp: GaussianProcesses, rank: int, time_s: Array, inputs: Array) -> Breathing:
