@@ -105,18 +105,17 @@ class Filter:
 
         if (place := self._lead.kalman.place) is not self._place:
             moved = (LEVER_MM * (place.mean[POSE] - self.pose)).tolist()
-            self._place, self._unconfirmed_mm, moved_mm = (
-                place,
-                math.hypot(*moved[HEIGHT:]),
-                math.hypot(*moved),
-            )
-            followed = place.mean[POSE] if moved_mm <= self._model.limits.shifted_mm else self.pose
+            self._place, moved_mm, shifted_mm = place, math.hypot(*moved), self._model.limits.shifted_mm
+            sideways = min(math.hypot(*moved[:HEIGHT]) / shifted_mm, 1)  # beyond, the gate names the shift
+            self._unconfirmed = math.hypot(sideways, math.hypot(*moved[HEIGHT:]) / MISFIT_MM)
+            followed = place.mean[POSE] if moved_mm <= shifted_mm else self.pose
             self._followed = followed.tolist()
             self._followed[HEIGHT] = place.mean.item(HEIGHT)  # the breathing was read at this height
             self._unsettled_mm2 = moved_mm**2 + place.covariance.diagonal()[POSE].dot(LEVER_MM**2).item()
         self._extra_mm2 = max(unexplained_mm, self._between_mm) ** 2 + self._unsettled_mm2
         self._lately_mm2 += min(period_s / _SOONEST_S, 1) * (self._extra_mm2 - self._lately_mm2)
-        return Encoding(inputs, place.mean[:3], max(misfit, self._unconfirmed_mm / MISFIT_MM), variance)
+        # While the patient moves, the fit lags, so what it has found and what it leaves are one movement.
+        return Encoding(inputs, place.mean[:3], math.hypot(misfit, self._unconfirmed), variance)
 
     def complete(self, mean: Array, variance: Array, latest: Array) -> tuple[Array, Array]:
         """The fields' (n_fields,) posterior, with the slow modes' after it. ``latest`` holds this very

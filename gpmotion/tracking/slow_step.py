@@ -161,7 +161,11 @@ class SlowStep:
         )  # what is not shown yet is extrapolated, and the more the worse
         unshown[self._drifts, self._drifts] = self._drift_covariance(guessed**2)
         fine = np.arange(self._size) >= self._drifts.start + _COARSE * len(pull)
-        finer = priors.unresolved**2 * np.outer(fine, fine) * (np.outer(rough, rough) + covariance)
+        finer = (
+            priors.unresolved**2
+            * np.outer(fine, fine)
+            * (np.outer(rough, rough) + covariance / priors.drift_margin**2)
+        )
         products = np.array([covariance + np.outer(unfollowed, unfollowed), finer + unshown])
         products = products[:, self._moving][:, :, self._moving].astype(drift.spread.dtype)
         variance, drifted = np.tensordot(products, drift.spread, ((1, 2), (1, 2))).astype(float)

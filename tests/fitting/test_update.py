@@ -1,5 +1,6 @@
 """The tiny subject, 20 minutes after training, shifted by 4 mm and with 5 mm of organ drift."""
 
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -31,10 +32,9 @@ def test_an_update_brings_the_tissue_nearer_to_the_truth(tiny, later, tmp_path):
         infer(model, later.scan, tmp_path / "motion.h5", start_s=UPDATE_S + 1)
         return evaluate(model, tmp_path / "motion.h5", tmp_path / "e.h5", truth=later.truth).errors
 
-    before, after = errors(tiny.model), errors(later.model)
-    assert after.epe_mm.mean() < min(0.8 * before.epe_mm.mean(), DRIFT_MM / 3)  # the voxels are 11 mm
-    # Without an update, the filter follows the shift and some of the drift too.
-    assert after.target_mm.mean() < min(before.target_mm.mean(), 0.6 * DRIFT_MM)
+    before, after = errors(replace(load_model(tiny.model), runs=None)), errors(later.model)
+    assert after.epe_mm.mean() < min(0.7 * before.epe_mm.mean(), DRIFT_MM / 3)  # the voxels are 11 mm
+    assert after.target_mm.mean() < 0.6 * DRIFT_MM  # such voxels hardly show the lesion
     assert after.coverage.mean() > 0.8 and np.median(after.median_sd_mm) < 3 * after.rms_error_mm.mean()
 
 

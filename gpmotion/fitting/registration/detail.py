@@ -132,8 +132,8 @@ class Detail:
         """(*cells, 3) of a field's error, with the sliding surface taken as known.
 
         Each sample draws layers so much ``wider`` than their ``prior`` and detail of this ``roughness``, adds
-        real noise, and is fitted as the data were. What the fit misses is the error, of either cause. Waves too
-        short for the fit add to it, with ``finer`` times the variance that the detail's prior gives them.
+        real noise, and is fitted as the data were. What the fit misses is the error, of either cause.
+        Waves too short for the fit add to it, with ``finer`` times the variance that their prior gives them.
         """
         solve, missed = self._solver(roughness), self._equations.missed(prior)
 
