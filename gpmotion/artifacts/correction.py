@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from gpmotion.artifacts.brief import brief
 from gpmotion.artifacts.model import Model
+from gpmotion.core.brief import brief
 from gpmotion.motion.slow import SlowModes
 from gpmotion.navigators.baseline import Baseline
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from gpmotion.artifacts.brief import brief
 from gpmotion.core.arrays import Array, Unit, since
+from gpmotion.core.brief import brief
 from gpmotion.files.hdf5 import Provenance, open_artifact, read_record, write_artifact
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpmotion.artifacts.brief import brief
 from gpmotion.core.arrays import Array
+from gpmotion.core.brief import brief
 from gpmotion.core.errors import InputError
 from gpmotion.core.geometry import Grid
 from gpmotion.motion.model import MotionModel, PointModel

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from gpmotion.artifacts.brief import brief
 from gpmotion.core.arrays import Array, Unit, since, usual_step
+from gpmotion.core.brief import brief
 from gpmotion.core.calibration import Calibration
 from gpmotion.core.config.schema import Config
 from gpmotion.core.errors import InputError

@@ -7,11 +7,11 @@ from typing import Annotated
 
 import numpy as np
 
-from gpmotion.artifacts.brief import brief
 from gpmotion.artifacts.correction import Refresh
 from gpmotion.artifacts.fields import Fields
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array, Unit, usual_step
+from gpmotion.core.brief import brief
 from gpmotion.core.errors import InputError
 from gpmotion.core.estimate import Estimate, Verdict
 from gpmotion.core.reasons import Reason

@@ -18,6 +18,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from gpmotion.core.arrays import Array, Unit, since
+from gpmotion.core.brief import brief
 from gpmotion.core.geometry import Grid
 from gpmotion.motion.slow import SlowModes, on_voxels
 
@@ -39,6 +40,8 @@ class PointModel:
     """(rank, n_points, 3)"""
     floor_variance: Annotated[Array, Unit("mm^2")]
     """(n_points, 3)"""
+
+    __repr__ = brief
 
     def displacement_mm(self, mean: Array) -> Array:
         """(..., n_points, 3) for (..., rank) coefficients."""
@@ -78,6 +81,8 @@ class MotionModel:
     cavity: Annotated[Array, Unit("1")] = since(2, np.empty(0, np.float32))
     """(*grid.shape) float32, 1 inside the sliding surface and 0 in the body wall; empty without ``slow``."""
     slow: SlowModes | None = since(2, None)
+
+    __repr__ = brief
 
     @property
     def rank(self) -> int:

@@ -13,6 +13,8 @@ from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.place import LEVER_MM, N_SHARED, POSE
 from gpmotion.tracking.kalman import Evidence, Gaussian, JumpFilter
 
+FAR_MM = 1.5
+"""After a movement of this size, the organs may lie elsewhere, and the frequency is harder to tell."""
 _MOST_STEPS = 6  # of Gauss-Newton in one dynamic; the next goes on from there
 _INEXACT = 0.1  # of a pose
 _FARTHEST = np.array([25.0, 25, 25, 8, 8, 8, 12])  # mm and degrees; a fit that goes further is lost

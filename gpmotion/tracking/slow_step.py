@@ -14,7 +14,7 @@ import numpy as np
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array
 from gpmotion.navigators.place import FREQUENCY, HEIGHT, LEVER_MM, N_SHARED, POSE
-from gpmotion.tracking.channel import Background, Work
+from gpmotion.tracking.channel import FAR_MM, Background, Work
 from gpmotion.tracking.kalman import Evidence, Gaussian
 
 _WIDER = 3.0  # times as far as in training, the breathing coefficients may stray
@@ -24,7 +24,6 @@ _BEAT_S, _LEAST_SHARE = (
 )  # what comes and goes takes this long to cancel in a mean, down to this share
 _GROWING = 4.0  # times a variance in a round, which has then only begun to grow
 _TOGETHER = np.equal.outer(*[[0, 0, 0, 1, 2, 3, 4]] * 2)  # the three shifts share one variance
-_MOVED_MM = 1.5
 _REGIONAL = 5.0  # times the drift of all organs: no region drifts more, or it would take up the slab's ends
 _COARSE = 1 / 3  # of the drifts, which come in order of their waves' length
 _MOST_ROUNDS = 10
@@ -82,7 +81,7 @@ class SlowStep:
         """From the quick step's (7,) ``place``, which counts from the baseline. The first one leads."""
         self._error = Gaussian(self._usual - backgrounds[0].inputs, mean_mm2)
         change = place - self.state.place
-        if self.state.unknowns.any() and np.linalg.norm(LEVER_MM * change[POSE]) > _MOVED_MM:
+        if self.state.unknowns.any() and np.linalg.norm(LEVER_MM * change[POSE]) > FAR_MM:
             self._frequency_mm, self._seen_mm = self.state.place[FREQUENCY], 0.0
         else:
             self._seen_mm += change[FREQUENCY]
@@ -133,6 +132,9 @@ class SlowStep:
         found, expected = pulls.diagonal(axis1=1, axis2=2)[:, self._place]
         self._doubted_mm = pull[self._place][FREQUENCY] / (expected[FREQUENCY] + 1e-2)
         self._doubted_mm += self._frequency_mm - posterior.mean[self._place][FREQUENCY]
+        if np.isfinite(self._seen_mm):  # it would have changed just as the patient moved: that takes more
+            significance = np.sqrt(found[FREQUENCY] / (expected[FREQUENCY] + 1e-2))
+            self._doubted_mm *= min(significance / (2 * self._priors.frequency_evidence), 1)
         found, expected = _TOGETHER @ found, _TOGETHER @ expected
         found[FREQUENCY] /= self._priors.frequency_evidence**2
         self._place_variance = rescaled(self._place_variance, found, expected, least)
@@ -171,9 +173,7 @@ class SlowStep:
         variance, drifted = np.tensordot(products, drift.spread, ((1, 2), (1, 2))).astype(float)
         variance[:-1] += np.tile(drifted[:-1].reshape(3, -1).mean(axis=0), 3)
         variance += priors.pose_error**2 * np.sum((LEVER_MM * place[POSE]) ** 2)
-        variance += (
-            self._doubted_mm / 2
-        ) ** 2  # of the frequency that the readouts show and the prior denies
+        variance += (self._doubted_mm / 2) ** 2  # a frequency that the readouts show and the prior denies
         # The wall shows its height poorly, so what is misjudged of the organs may pass for that.
         height = covariance.diagonal()[self._place][HEIGHT] + drifted[:-1].mean()
         drift_mm = mean[self._drifts][:n_modes] * drift.sizes_mm

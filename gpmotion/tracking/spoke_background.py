@@ -12,11 +12,10 @@ from gpmotion.navigators.baseline import Baseline
 from gpmotion.navigators.image_slopes import ImageSlopes
 from gpmotion.navigators.place import LEVER_MM, POSE
 from gpmotion.navigators.run_signal import RunSignal, Samples, View
-from gpmotion.tracking.channel import Work
+from gpmotion.tracking.channel import FAR_MM, Work
 from gpmotion.tracking.kalman import Evidence, Gaussian
 
 _LEAST_NOISE = 0.002  # of tissue's brightness
-_MOVED_MM = 1.5  # a larger movement may take the organs elsewhere
 _SHOWN = (0.05, 0.97)  # shares of a drift: the least that is divided by, and what counts as all
 
 
@@ -49,7 +48,7 @@ class SpokeBackground:
         moved_mm = np.linalg.norm(LEVER_MM * (state - self._mean)[-6:]) * (
             still_since_s != self._still_since_s
         )
-        if time_s - self._time_s > self._memory_s or moved_mm > _MOVED_MM:  # what has changed is yet to show
+        if time_s - self._time_s > self._memory_s or moved_mm > FAR_MM:  # what has changed is yet to show
             self._watched_s, self._taken[:] = 0.0, 0
             self._unseen = self._slopes.probe.copy() if self._slopes else None
         self._time_s = time_s

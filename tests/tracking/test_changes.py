@@ -110,6 +110,13 @@ def test_a_move_is_followed_at_a_tr_of_2_2_ms(room):
     assert_tracked(found, 1 + RESUMES_S, error_mm=0.7)
 
 
+@pytest.mark.parametrize("offset_hz", [-250, 250])
+def test_alternating_polarity_tells_a_new_frequency_from_a_move_at_the_same_time(room, offset_hz):
+    subject = replace(LATER, shift_mm=SHIFT_MM, shift_s=1, move_s=0.5)
+    found = room.followed(subject, 5, offset_hz=offset_hz, offset_s=(1, 0.5), alternates=True)
+    assert_tracked(found, 1.5 + RESUMES_S, duty=0.75, error_mm=0.8)
+
+
 def test_tracking_goes_on_without_a_failed_coil(room):
     assert_tracked(room.followed(LATER, QUIET_S, failed_coil=2, failure_s=1.5), 1.5)
 
