@@ -29,7 +29,7 @@ class ImageSlopes:
         shifts = -gradient(model.grid, image) + model.shared_slope.real * image
         shifts[2] += model.slab[0].sum(axis=0)
         self.quick = np.concatenate([breath[None], others, shifts, model.turns], dtype="f4")
-        """(n_fields + 6, *shape) for what the quick step follows."""
+        """(n_fields + 6, *shape) for what the fast step follows."""
         x, y, z = np.meshgrid(*(np.linspace(-1, 1, n, dtype="f4") for n in image.shape), indexing="ij")
         shading = _SHADING * image * np.array([x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z])
         self.body = ndimage.binary_dilation(image > _BODY)

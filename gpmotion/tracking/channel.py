@@ -1,4 +1,4 @@
-"""The quick step on one kind of readout, and what the filter asks of each kind."""
+"""The fast step on one kind of readout, and what the filter asks of each kind."""
 
 import math
 from collections.abc import Generator
@@ -45,7 +45,7 @@ class Background(Protocol):
     """
 
     inputs: Array
-    """(n_fields,) the mean of the breathing coefficients, as the quick step read them."""
+    """(n_fields,) the mean of the breathing coefficients, as the fast step read them."""
     shown: float
     """The share of a drift that these readouts have had the time to show."""
 
@@ -61,7 +61,7 @@ class Background(Protocol):
         """Adjust the variances of all that moves nothing."""
 
     def commit(self, unknowns: Array, place: Array) -> Array:
-        """Read later dynamics in this light. Returns the quick step's ``place``, corrected."""
+        """Read later dynamics in this light. Returns the fast step's ``place``, corrected."""
 
 
 class Observation(Protocol):

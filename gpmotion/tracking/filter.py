@@ -1,4 +1,4 @@
-"""The one filter for every sequence: a quick step for each dynamic, and a slow step between replies.
+"""The one filter for every sequence: a fast step for each dynamic, and a slow step between replies.
 
 The readouts that make a dynamic lead: triplets where a sequence has them, else runs of spokes. The imaging
 spokes between triplets are read after the reply, at the breathing and the place that the triplets showed.
@@ -49,7 +49,7 @@ class Filter:
             np.array(model.motion.columns(*DOUBT[:-1])),
             _NEW_VARIANCE * forecasting,
         )
-        self._place: Gaussian | None = None  # the quick step's, as last compared with the slow step's
+        self._place: Gaussian | None = None  # the fast step's, as last compared with the slow step's
         self._job: Work[None] | None
         self._last: tuple[Run | None, Array] | None = None  # the dynamic still to be remembered
         self._time_s = self._remembered_s = self._remembering_s = self._still_since_s = -math.inf
@@ -89,7 +89,7 @@ class Filter:
     def step(
         self, time_s: float, samples: Array, run: Run | None, polarity: tuple[int, ...]
     ) -> Encoding | Reason:
-        """The quick step."""
+        """The fast step."""
         reading = self._lead.step(time_s, (samples, polarity) if self.triplets else run)
         if isinstance(reading, Reason):
             return reading

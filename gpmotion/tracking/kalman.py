@@ -1,4 +1,4 @@
-"""The quick step's Kalman filter, whose state lies still or jumps.
+"""The fast step's Kalman filter, whose state lies still or jumps.
 
 The state's first entries, if any, are what each dynamic shows afresh, such as breathing. The rest is the
 place. Since the last dynamic that has crept, or it has also jumped by one of a few sizes. Each hypothesis

@@ -78,7 +78,7 @@ class SlowStep:
         return self._lasting_mm2 + share * self._quick_mm2 + 1e-4
 
     def solve(self, backgrounds: Sequence[Background], place: Array, mean_mm2: Array) -> Work[SlowState]:
-        """From the quick step's (7,) ``place``, which counts from the baseline. The first one leads."""
+        """From the fast step's (7,) ``place``, which counts from the baseline. The first one leads."""
         self._error = Gaussian(self._usual - backgrounds[0].inputs, mean_mm2)
         change = place - self.state.place
         if self.state.unknowns.any() and np.linalg.norm(LEVER_MM * change[POSE]) > FAR_MM:

@@ -106,7 +106,7 @@ class SpokeBackground:
         yield
 
     def commit(self, unknowns: Array, place: Array) -> Array:
-        """What is breathing or pose leaves the offset, for the quick step to find."""
+        """What is breathing or pose leaves the offset, for the fast step to find."""
         assert self._slopes
         step = unknowns[: len(self._mean)] - np.r_[0 * self.inputs, self._pose]
         self._signal.offset[0] -= np.tensordot(step.astype(np.float32), self._slopes.quick, 1)

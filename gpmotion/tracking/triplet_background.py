@@ -51,7 +51,7 @@ class Usual(NamedTuple):
 
 
 class TripletBackground:
-    """A ``Background``, which also tells the quick step what is ``usual``."""
+    """A ``Background``, which also tells the fast step what is ``usual``."""
 
     shown = 1.0
     views: dict[tuple[int, ...], tuple[Array, Array, Array, Array, bool]]
