@@ -117,7 +117,6 @@ def other(model):
         (lambda model, motion: gpmotion.track(model, motion, mask=model.reference.image), "boolean"),
         (lambda model, motion: gpmotion.track(model, motion, mask=model.reference.image < 0), "empty"),
         (lambda model, motion: gpmotion.infer(model, np.zeros(3)), "scan: an object of type ndarray"),
-        (lambda model, motion: gpmotion.infer(model, "scan.h5", start_s=-5), "negative"),
         (lambda model, motion: gpmotion.infer(model, "scan.h5", average=2.5), "whole number"),
         (lambda model, motion: gpmotion.export(model, motion, "f.mha", dynamic=1.5), "no whole number"),
         (lambda model, motion: gpmotion.StreamTracker(model, POINTS_MM), "no ISMRMRD header"),

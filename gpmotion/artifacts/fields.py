@@ -1,7 +1,9 @@
 """The motion model as users' programs get it."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,9 +22,21 @@ class Fields(MotionModel):
 
     def at(self, positions_mm: ArrayLike) -> PointModel:
         """The model at (n_points, 3) LPS positions on the reference image, interpolated linearly."""
-        points_mm = as_positions(positions_mm)
+        points_mm = (
+            np.empty((0, 3)) if getattr(positions_mm, "shape", None) == (0, 3) else as_positions(positions_mm)
+        )
         check_inside("points", self.grid, points_mm, range(len(points_mm)))
         return super().at(points_mm)
+
+
+_CHECKED: WeakKeyDictionary[MotionModel, Fields] = WeakKeyDictionary()
+
+
+def checked(motion: MotionModel) -> Fields:
+    """The same object for the same ``motion``, since its ``basis`` is kept and can take gigabytes."""
+    if motion not in _CHECKED:
+        _CHECKED[motion] = Fields(*(getattr(motion, field.name) for field in fields(motion)))
+    return _CHECKED[motion]
 
 
 def as_positions(given: object) -> Array:

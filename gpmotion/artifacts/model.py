@@ -24,7 +24,7 @@ from gpmotion.navigators.run_model import RunModel
 from gpmotion.navigators.slow_changes import SlowChanges
 from gpmotion.sequences.known import sequence_of
 
-_PRIORS = Priors(lingers_s=0.0)
+_PRIORS = Priors(lingers_s=0.0, unresolved=0.45)  # of format 2, whose drifts all count as fine
 
 
 @dataclass(frozen=True, eq=False)

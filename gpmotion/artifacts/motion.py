@@ -1,14 +1,14 @@
 """The motion file: what ``infer`` writes and ``reject`` completes."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
 import numpy as np
 
 from gpmotion.artifacts.correction import Refresh
-from gpmotion.artifacts.fields import Fields
+from gpmotion.artifacts.fields import Fields, checked
 from gpmotion.artifacts.model import Model
 from gpmotion.core.arrays import Array, Unit, usual_step
 from gpmotion.core.brief import brief
@@ -144,8 +144,7 @@ class Motion:
     def fields(self, model: Model) -> Fields:
         """What the estimates are coefficients of: ``model.motion``, followed by the modes of each refresh."""
         self.require_made_by(model)
-        whole = self.motion_model(model)
-        return Fields(*(getattr(whole, field.name) for field in fields(whole)))
+        return checked(self.motion_model(model))
 
     def motion_model(self, model: Model) -> MotionModel:
         """:meth:`fields` without its checks, for code that samples right up to the image's edge."""

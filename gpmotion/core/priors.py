@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Priors:
-    """The defaults serve new models, and those of format 2. Sizes are standard deviations."""
+    """The defaults are those of a new model. Sizes are standard deviations."""
 
     jump: tuple[float, ...] = (5.0, 5.0, 5.0, 1.0, 1.0, 2.0, 2.0)
     """Of a sudden change of place: mm along L, P and S; degrees about them, of which people roll most easily;

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 
@@ -67,14 +68,8 @@ def check_outputs(
         raise InputError(report, f"the report would replace the {what}", "Give the two different names")
 
 
-def check_whole(option: str, value: int, low: int, high: int) -> None:
+def check_whole(option: str, value: int, low: int, high: float = math.inf) -> None:
     """Refuse all but a whole number from ``low`` to ``high``."""
-    if value not in range(low, high + 1) or isinstance(value, float):
-        raise InputError(option, f"{value!r} is out of range", f"Give a whole number from {low} to {high}")
-
-
-def check_span(start_s: float | None, stop_s: float | None) -> None:
-    """Refuse a negative time, which does not count from the end."""
-    for option, time_s in (("--from", start_s), ("--to", stop_s)):
-        if time_s is not None and time_s < 0:
-            raise InputError(option, f"{time_s:g} s is negative", "Count the seconds from the scan's start")
+    if not isinstance(value, Integral) or not low <= int(value) <= high:
+        limits = f"from {low} to {high}" if high < math.inf else f"of at least {low}"
+        raise InputError(option, f"{value!r} is out of range", f"Give a whole number {limits}")

@@ -18,7 +18,6 @@ from gpmotion.stages.arguments import (
     as_motion,
     as_path,
     check_outputs,
-    check_span,
     check_whole,
     name_of,
     scan_options,
@@ -50,8 +49,7 @@ def infer(
     if refresh_as and (refresh or start_s is not None or stop_s is not None):
         cause = "the recording settles both the range and the refreshes"
         raise InputError("--refresh-as", cause, "Leave out --from, --to and --refresh")
-    check_span(start_s, stop_s)
-    check_whole("--average", average, 1, 1000)
+    check_whole("--average", average, 1)
     check_outputs([model, scan, config, refresh_as], output)
     trained, scan, horizon_s = as_model(model, volumes=refresh), as_path(scan, "scan"), predict_ms / 1000
     tracker = Tracker(trained, average, horizon_s)

@@ -47,7 +47,7 @@ def serve(
     to the next free name after it.
     """
     check_whole("--port", port, 0, 65535)
-    check_whole("--average", average, 1, 1000)
+    check_whole("--average", average, 1)
     if not predict_ms >= 0:
         raise InputError("--predict-ms", f"{predict_ms:g} is no time", "Give 0 to 1000 milliseconds")
     if gate_at_points and alpha is not None:

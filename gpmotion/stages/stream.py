@@ -58,7 +58,7 @@ class StreamTracker:
         predict_ms: float = 0.0,
         config: str | Path | None = None,
     ) -> None:
-        check_whole("--average", average, 1, 1000)
+        check_whole("--average", average, 1)
         trained, horizon_s = as_model(model), predict_ms / 1000
         target = load_target(trained, points, mask, structure)
         self._points = target.locate(trained.motion) if target else None

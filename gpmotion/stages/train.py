@@ -23,7 +23,6 @@ from gpmotion.numerics.memory import return_freed_memory
 from gpmotion.stages.arguments import (
     as_path,
     check_outputs,
-    check_span,
 )
 
 _log = logging.getLogger(__name__)
@@ -46,7 +45,6 @@ def train(
     ``config`` is ``default``, ``paper`` or a TOML file; ``recon`` (``auto``, ``bart`` or ``builtin``)
     overrides its engine. Finished bins are kept in ``work_dir``; ``report`` is an HTML page to write.
     """
-    check_span(start_s, stop_s)
     check_outputs([scan, config], as_path(output, "output"), report)
     settings, folder = _settings(config, recon), Path(work_dir) if work_dir else None
     with threadpool_limits(1, "blas"):  # threads go to whole bins, so no result depends on their number

@@ -18,7 +18,6 @@ from gpmotion.stages.arguments import (
     as_model,
     as_path,
     check_outputs,
-    check_span,
     scan_options,
 )
 
@@ -38,7 +37,6 @@ def update(
 
     ``config`` gives another ``[scan]`` table than in training; ``report`` is an HTML page to write.
     """
-    check_span(start_s, stop_s)
     check_outputs([model, scan, config], as_path(output, "output"), report)
     parent, scan = as_model(model), as_path(scan, "scan")
     require_updatable(parent, "model" if isinstance(model, Model) else str(model))

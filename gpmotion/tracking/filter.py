@@ -122,7 +122,8 @@ class Filter:
         dynamic's coefficients, where ``mean`` may be an average or a forecast."""
         whole, spread, first = self._coefficients.copy(), np.zeros(len(self._coefficients)), mean.item(0)
         whole[: len(mean)], spread[: len(mean)] = mean, variance
-        spread[0] += (self._model.priors.extrapolated * max(first - self._deepest_mm, 0)) ** 2
+        beyond_mm = max(first, latest.item(0), self._deepest_mm) - self._deepest_mm
+        spread[0] += (self._model.priors.extrapolated * beyond_mm) ** 2
         self._breathing = latest
         if latest.item(0) > self._deepest_mm:  # what the model lacks there would pass for drift
             self._last = None

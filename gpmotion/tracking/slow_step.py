@@ -25,7 +25,7 @@ _BEAT_S, _LEAST_SHARE = (
 _GROWING = 4.0  # times a variance in a round, which has then only begun to grow
 _TOGETHER = np.equal.outer(*[[0, 0, 0, 1, 2, 3, 4]] * 2)  # the three shifts share one variance
 _REGIONAL = 5.0  # times the drift of all organs: no region drifts more, or it would take up the slab's ends
-_COARSE = 1 / 3  # of the drifts, which come in order of their waves' length
+_N_FINE = 96  # the last drifts, whose waves are the shortest: two thirds of them, or all of format 2's
 _MOST_ROUNDS = 10
 _SETTLED_MM = 0.1  # a round that changes no position and no standard deviation by more is the last
 
@@ -162,7 +162,7 @@ class SlowStep:
             1 / shown - 1
         )  # what is not shown yet is extrapolated, and the more the worse
         unshown[self._drifts, self._drifts] = self._drift_covariance(guessed**2)
-        fine = np.arange(self._size) >= self._drifts.start + _COARSE * len(pull)
+        fine = np.arange(self._size) >= max(self._drifts.start, self._size - _N_FINE)
         finer = (
             priors.unresolved**2
             * np.outer(fine, fine)

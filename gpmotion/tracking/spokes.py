@@ -132,8 +132,10 @@ class SpokeObservation:
         if fault := self._check_coils(gains):
             return fault
         live = self._working & (np.abs(gains) > _FADED * np.abs(gains).max(axis=0))
+        if 2 * (heard := live.any(axis=1)).sum() < len(live):
+            return Reason.NO_SIGNAL
         residual = (samples.values / gains - predicted) * root * live
-        kept = _kept(np.mean(residual.real**2 + residual.imag**2, axis=1))[:, None]
+        kept = _kept(np.mean(residual.real**2 + residual.imag**2, axis=1), heard)[:, None]
         self._root = root
         root, residual = root * kept * live, residual * kept
         shape = predicted * root
@@ -243,10 +245,13 @@ class SpokeObservation:
         return Reason.OK if 2 * self._working.sum() > len(level) else Reason.COIL_FAILURE
 
 
-def _kept(squares: Array) -> Array:
+def _kept(squares: Array, heard: Array) -> Array:
     """(n,) factors on residuals with these squares. Large ones are cut down, and a lone one, which is a spike
-    and says nothing of the fit, to the size of a typical one."""
-    typical, beside = np.median(squares), np.convolve(squares, np.array([0.5, 0, 0.5], squares.dtype), "same")
+    and says nothing of the fit, to the size of a typical one among those ``heard``."""
+    typical, beside = (
+        np.median(squares[heard]),
+        np.convolve(squares, np.array([0.5, 0, 0.5], squares.dtype), "same"),
+    )
     is_spike = squares > _SPIKE * np.maximum(beside, typical)
     return np.minimum(np.where(is_spike, typical, _SPIKE * typical) / (squares + 1e-30), 1) ** 0.5
 

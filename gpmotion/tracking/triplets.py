@@ -40,7 +40,7 @@ class TripletObservation:
         self._model, self.jump = model, np.diag(np.square(model.priors.jump))
         self.background = TripletBackground(_SIGNALS[model], model.baseline, model.priors)
         self._trend = Trend(model.breathing)
-        self._lately: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(N_SHARED))  # by polarity
+        self._lately: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros((2, N_SHARED)))
         self._tests: dict[tuple[int, ...], Array] = {}
         self.has_moved, self.new_mode = False, 0.0
         """The last triplet's signal of the new way of breathing that an update found."""
@@ -107,13 +107,18 @@ class TripletObservation:
         return max(float(lasting_mm2), now_mm2 - floor_mm2 if now_mm2 > _SUDDEN * floor_mm2 else 0.0)
 
     def _shows_movement(self, innovations: Array, place: Array) -> bool:
-        """One that a single triplet cannot tell from noise shows in the mean of a few."""
-        lately = self._lately[self._triplet[1]]
+        """One that a single triplet cannot tell from a spike shows in two in a row, and one that it cannot
+        tell from noise shows in the mean of a few."""
+        lately, last = self._lately[self._triplet[1]]
         lately += (innovations - lately) / _N_LATELY
+        agreement, last[:] = innovations.dot(last), innovations
         steady, by_depth = self.background.usual.noise
-        if lately.dot(lately) < _NO_NEWS * (1 / (2 * _N_LATELY - 1) + steady + by_depth * self._depth_mm**2):
+        noise = steady + by_depth * self._depth_mm**2  # of what is usual, which no mean of triplets lowers
+        if agreement > _NO_NEWS * (1 + noise):
+            lately[:] = innovations
+        elif lately.dot(lately) < _NO_NEWS * (1 / (2 * _N_LATELY - 1) + noise):
             return False
-        moves = [self.background.signal.table(each).move.dot(mean) for each, mean in self._lately.items()]
+        moves = [self.background.signal.table(each).move.dot(rows[0]) for each, rows in self._lately.items()]
         if moved := bool(np.linalg.norm(np.mean(moves, axis=0)) > least_move_mm(place, self._model.priors)):
             self._lately.clear()
         return moved

@@ -160,6 +160,13 @@ def test_spokes_between_triplets_are_predicted_at_the_depth_of_the_breath(interl
     assert depth_mm > 1 and tracker.filter.spokes[1].background.inputs[0] == pytest.approx(depth_mm, rel=0.5)
 
 
+def test_spokes_without_signal_between_triplets_cost_no_estimate(room, interleaved):
+    tracker, silent = Tracker(room.model), []
+    for time_s, samples, fault, run, polarity in interleaved[1][:4]:
+        silent.append(tracker.update(time_s, samples, fault, run._replace(samples=0 * run.samples), polarity))
+    assert not any(each.fault for each in silent) and np.isfinite(silent[-1].mean).all()
+
+
 def test_spokes_that_recur_between_slow_steps_do_not_overshoot(room, interleaved):
     spokes, place = SpokeObservation.of(room.model), np.zeros(N_OF_RUNS)
     samples = samples_of(interleaved[1][5][3], room.model.runs.delays_samples)
