@@ -104,14 +104,16 @@ class Filter:
         self._time_s, self._period_s = time_s, period_s
 
         if (place := self._lead.kalman.place) is not self._place:
-            moved = (LEVER_MM * (place.mean[POSE] - self.pose)).tolist()
-            self._place, moved_mm, shifted_mm = place, math.hypot(*moved), self._model.limits.shifted_mm
-            sideways = min(math.hypot(*moved[:HEIGHT]) / shifted_mm, 1)  # beyond, the gate names the shift
-            self._unconfirmed = math.hypot(sideways, math.hypot(*moved[HEIGHT:]) / MISFIT_MM)
+            squares_mm2 = (LEVER_MM * (place.mean[POSE] - self.pose)) ** 2
+            noise_mm2 = LEVER_MM**2 * place.covariance.diagonal()[POSE]
+            self._place, moved_mm, shifted_mm = place, squares_mm2.sum() ** 0.5, self._model.limits.shifted_mm
+            sideways_mm2, other_mm2 = np.add.reduceat(np.maximum(squares_mm2 - noise_mm2, 0), [0, HEIGHT])
+            # A larger sideways shift has a reason of its own in the gate.
+            self._unconfirmed = (min(sideways_mm2 / shifted_mm**2, 1) + other_mm2 / MISFIT_MM**2) ** 0.5
             followed = place.mean[POSE] if moved_mm <= shifted_mm else self.pose
             self._followed = followed.tolist()
             self._followed[HEIGHT] = place.mean.item(HEIGHT)  # the breathing was read at this height
-            self._unsettled_mm2 = moved_mm**2 + place.covariance.diagonal()[POSE].dot(LEVER_MM**2).item()
+            self._unsettled_mm2 = float(moved_mm**2 + noise_mm2.sum())
         self._extra_mm2 = max(unexplained_mm, self._between_mm) ** 2 + self._unsettled_mm2
         self._lately_mm2 += min(period_s / _SOONEST_S, 1) * (self._extra_mm2 - self._lately_mm2)
         # While the patient moves, the fit lags, so what it has found and what it leaves are one movement.

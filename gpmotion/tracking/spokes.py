@@ -37,7 +37,7 @@ _ANY_AMPLITUDE, _WIDER = 10.0, 1.5  # the priors' standard deviations, over the 
 _SPEED_MM_S = 20.0  # standard deviation of the amplitude's change within the run
 _TILT_SHARE = 0.3  # of a run's tilt is expected of the next
 _HABIT_S = 15.0  # over this time the priors widen to a new way of breathing
-_FRESH_S = 0.35  # an older amplitude is no start for a fit
+_FRESH_S = 0.25  # an older amplitude is no start for a fit
 _TABLES: WeakKeyDictionary[Model, tuple[RunSignal, ImageSlopes]] = WeakKeyDictionary()
 
 
@@ -116,8 +116,9 @@ class SpokeObservation:
                 start = np.r_[self._likeliest_node(), mean[1:]]
             else:
                 start[0] += gap_s * start[-1]
+            if not lost:
                 kept, some = math.exp(-gap_s / max(self._priors.lingers_s, 1e-9)), self._lingering
-                mean[some] = kept * start[some]
+                mean[some] = kept * self._breathing[some]
                 sd[some] = np.sqrt(kept**2 * self._doubt[some] + (1 - kept**2) * sd[some] ** 2)
         self._fresh = Gaussian(np.r_[mean, self._tilt], np.diag(np.r_[sd, self._tilt_sd] ** 2))
         return np.r_[start, self._tilt, place], self._fresh

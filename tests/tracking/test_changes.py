@@ -113,8 +113,9 @@ def test_a_move_is_followed_at_a_tr_of_2_2_ms(room):
 @pytest.mark.parametrize("offset_hz", [-250, 250])
 def test_alternating_polarity_tells_a_new_frequency_from_a_move_at_the_same_time(room, offset_hz):
     subject = replace(LATER, shift_mm=SHIFT_MM, shift_s=1, move_s=0.5)
-    found = room.followed(subject, 5, offset_hz=offset_hz, offset_s=(1, 0.5), alternates=True)
-    assert_tracked(found, 1.5 + RESUMES_S, duty=0.75, error_mm=0.8)
+    found = room.followed(subject, 3, offset_hz=offset_hz, offset_s=(1, 0.5), alternates=True)
+    assert found.pose[-1] == pytest.approx((*SHIFT_MM, 0, 0, 0), abs=0.5)
+    assert found.error_mm[found.between(2.5)].max() < 1 and found.covered[found.between(2.5)].all()
 
 
 def test_tracking_goes_on_without_a_failed_coil(room):
