@@ -20,6 +20,7 @@ _FEWEST_RUNS = 16  # for standard errors worth the name
 _GRADIENT_RUNS = 64
 _DRIFT_RUNS = 192
 _RUN_SWEEPS = 5  # that a run is drawn from, where successive spokes are neighbours
+_OFF_PARTITION = 0.25  # of a stack's step: spokes moved further would mix with the next partition
 _PARTITIONS = 5  # of a stack, that are fitted
 _FEWEST_ANGLES, _MOST_ANGLES = 40, 400
 _MOST_SPOKES = 900  # means of like spokes, that are fitted in a 3D scan
@@ -88,7 +89,11 @@ def _by_angle(
 
     if errors.shifts.any():
         for block in _blocks(len(direction)):
-            spokes.k[block] = errors.true_k(spokes.k[block], angles.of(block))
+            k = errors.true_k(spokes.k[block], angles.of(block))
+            if stack:
+                given, most = spokes.k[block][..., stack.axis], _OFF_PARTITION * stack.step
+                k[..., stack.axis] = np.clip(k[..., stack.axis], given - most, given + most)
+            spokes.k[block] = k
     by_direction = errors.log_gains(angles)
     _divide(spokes, by_direction, whitener, colouring)
     _divide_centres(spokes, errors, angles, axes, fov_mm, whitener)

@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from gpmotion.recon.calibration import calibrate
+from gpmotion.sequences.density import find_stack
 from tests.recon.breathing_balls import FOV_MM, GRID, signal
 from tests.recon.other_sequences import FULL, acquire, golden_means, phyllotaxis, stack
 
@@ -66,3 +67,11 @@ def test_keeps_breathing_that_is_nearly_in_step_with_a_harmonic_of_the_angle():
     assert not any(each.any() for each in astuple(found))
     np.testing.assert_array_equal(spokes.k, k)
     np.testing.assert_array_equal(spokes.samples, samples)
+
+
+def test_a_large_offset_along_the_stack_leaves_its_partitions_apart():
+    across = np.array([[0, 0, 0.9], [0, 0, 0], [0.9, 0, 0]])
+    spokes, _ = acquire(stack(110, np.arange(-3, 3), NEAR), 3, delays=across)
+    spokes, found = calibrate(spokes, GRID, has_triplets=False)
+    assert found.delays_samples[0, 2] > 0.8
+    assert len(find_stack(spokes.k).heights) == 6
