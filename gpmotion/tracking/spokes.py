@@ -69,6 +69,7 @@ class SpokeObservation:
         self.jump[ENDS, HEIGHT] = self.jump[HEIGHT, ENDS] = self.jump[HEIGHT, HEIGHT] / 2  # as likely as not
         self.jump[:n_known] = self.jump[:, :n_known] = 0
         self._excess = math.inf  # of the last run's scatter
+        self._lately_mm2, self._still_since_s = 0.0, math.nan
         self._between: tuple[Array, Array] | None = None
         self._tilt, self._tilt_sd = np.zeros(3), np.full(3, priors.tilt_per_m / 1000 / TILT_UNIT)
         self._gain_limits, self._working = np.array([[0], [np.inf]]), np.ones(len(self._model.to_coils), bool)
@@ -186,9 +187,15 @@ class SpokeObservation:
         # What goes with an error of the height is in the uncertainty of that.
         variance = variance - covariance[HEIGHT - N_OF_RUNS] ** 2 / (variance[HEIGHT - N_OF_RUNS] + 1e-30)
         variance = model.readout[:, :-1] ** 2 @ variance[:_SPEED]
-        return Shown(model.readout @ coefficients, variance, unexplained_mm, unexplained_mm / MISFIT_MM)
+        self._unexplained_mm2 = min(unexplained_mm, MISFIT_MM) ** 2
+        hidden_mm = max(unexplained_mm, self._lately_mm2**0.5)
+        return Shown(model.readout @ coefficients, variance, hidden_mm, unexplained_mm / MISFIT_MM)
 
     def remember(self, time_s: float, still_since_s: float) -> None:
+        # A drift shows only in runs of some directions, so what the last ones left unexplained still counts.
+        if still_since_s != self._still_since_s:
+            self._lately_mm2, self._still_since_s = 0.0, still_since_s
+        self._lately_mm2 += self._gap_s / self._priors.memory_s * (self._unexplained_mm2 - self._lately_mm2)
         self.background.add(time_s, still_since_s, (self.view, self.samples), self.residual, self._latest)
 
     def _usual(self, amplitude_mm: float) -> Array:
