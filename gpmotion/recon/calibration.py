@@ -91,8 +91,8 @@ def _by_angle(
         for block in _blocks(len(direction)):
             k = errors.true_k(spokes.k[block], angles.of(block))
             if stack:
-                given, most = spokes.k[block][..., stack.axis], _OFF_PARTITION * stack.step
-                k[..., stack.axis] = np.clip(k[..., stack.axis], given - most, given + most)
+                given, reach = spokes.k[block][..., stack.axis], _OFF_PARTITION * stack.step
+                k[..., stack.axis] = np.clip(k[..., stack.axis], given - reach, given + reach)
             spokes.k[block] = k
     by_direction = errors.log_gains(angles)
     _divide(spokes, by_direction, whitener, colouring)
