@@ -89,7 +89,7 @@ class Tolerance:
             return Reason.BULK_SHIFT if shift_mm > limits.shifted_mm else Reason.UNEXPLAINED, score
         self._violated = False
         if time_s < self._closed_until_s:
-            return Reason.SETTLING, score
+            return Reason.TOO_DEEP if is_deep else Reason.SETTLING, score
         self._alarm.reset()
         if score <= self.threshold:
             return Reason.OK, score

@@ -99,7 +99,7 @@ class SpokeObservation:
     def begin(self, readouts: Run, place: Array, gap_s: float, lost: bool) -> tuple[Array, Gaussian]:
         model, samples = self._model, samples_of(readouts, self._model.delays_samples)
         middle_s = float(readouts.offset_s.mean())
-        values = samples.values / np.abs(samples.values).max()
+        values = samples.values / (np.abs(samples.values).max() or 1)
         self.samples = samples._replace(values=values, offset_s=samples.offset_s - middle_s)
         self._gap_s = min(gap_s, self._priors.memory_s / 4)
         self._look_from(self._tilt, place)
@@ -248,7 +248,9 @@ class SpokeObservation:
     def _check_coils(self, gains: Array) -> Reason:
         """Leave out of this run the coils whose signal is beyond its limits, unless they are half of all."""
         level = np.sqrt(np.mean(np.abs(gains[self.samples.starts]) ** 2, axis=0))
-        self.gains = level / np.median(level)
+        if not (typical := np.median(level)) > 0:
+            return Reason.COIL_FAILURE if level.any() else Reason.NO_SIGNAL
+        self.gains = level / typical
         self._working = ~((self.gains < self._gain_limits[0]) | (self.gains > self._gain_limits[1]))
         return Reason.OK if 2 * self._working.sum() > len(level) else Reason.COIL_FAILURE
 
