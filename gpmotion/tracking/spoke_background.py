@@ -54,8 +54,9 @@ class SpokeBackground:
         self._time_s = time_s
         self._watched_s += span_s
         n_runs = min(self._memory_s, (self._memory_s + self._watched_s) / 3) / span_s  # quicker at first
-        pending = self._pending[0] + np.float32(self._signal.depth(state[0])) * self._pending[1]
-        residual = residual - run[0].forward(pending[None])[0]  # or a spoke that recurs would overshoot
+        if self._pending.any():  # the prediction lacks it, so a spoke that recurs would overshoot
+            pending = self._pending[0] + np.float32(self._signal.depth(state[0])) * self._pending[1]
+            residual = residual - run[0].forward(pending[None])[0]
         self._pending += self._signal.absorbed(*run, residual, state[0], n_runs)
         if self._unseen is not None:  # a known change goes the same way, to tell how far the offset has come
             self._unseen -= self._signal.absorbed(
